@@ -1,0 +1,41 @@
+"""``jax.jit`` with compiler options that suit many tiny operations on a CPU."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+# A chain is one thread of small matrix products: XLA's own thread pool and library fusions only
+# add hand-over time, and its default vectors are narrower than recent processors'.
+_CPU_OPTIONS = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+}
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    """The options above if this JAX knows them; they change the speed only."""
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(lambda: 0).lower().compile(_CPU_OPTIONS)
+    except Exception:  # the type differs between versions
+        return {}
+    return _CPU_OPTIONS
+
+
+def jit(function: Callable[..., Any], **jit_arguments: Any) -> Callable[..., Any]:
+    """Like ``jax.jit``, for outermost calls: JAX refuses compiler options on nested ones."""
+    # Deferred, because asking for the backend starts it, which an import must not do.
+    compiled = functools.cache(
+        lambda: jax.jit(function, compiler_options=_options(), **jit_arguments)
+    )
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        return compiled()(*arguments, **keywords)
+
+    return call

@@ -1,0 +1,28 @@
+"""Double precision without touching JAX's global flag."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+
+
+@contextmanager
+def float64() -> Iterator[None]:
+    """Run a block, or a decorated function, in double precision on this thread."""
+    with jax.enable_x64(True):
+        yield
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any leaf is being traced by ``jit``, ``vmap``, ``grad`` or the like."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def require_float64(name: str, *values: Any) -> None:
+    """Refuse values that the caller's own JAX transformation holds in single precision."""
+    if is_traced(*values) and not jax.config.read("jax_enable_x64"):
+        raise ValueError(
+            f"{name} needs float64, but is being traced in float32; call "
+            'jax.config.update("jax_enable_x64", True) at the top of the program.'
+        )

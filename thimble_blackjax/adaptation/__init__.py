@@ -1,0 +1,1 @@
+"""Warm-up: start plane, step sizes, ladder and flow time."""

@@ -1,0 +1,1 @@
+"""The integration domain: start plane, flow and effective action. Knows no sampler."""

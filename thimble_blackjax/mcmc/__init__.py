@@ -1,0 +1,1 @@
+"""BlackJAX kernels, one a file. The tempering ones know no physics."""

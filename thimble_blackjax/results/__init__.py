@@ -1,0 +1,1 @@
+"""The result container, estimates and diagnostics. Reads draws, never samples."""

@@ -1,0 +1,1 @@
+"""Running chains: stopping, checkpoints, scans and many hosts."""
