@@ -1,3 +1,22 @@
-"""The largest shipped model that can be built; a sampler may refuse a smaller one."""
+"""Limits that the shipped models share. A sampler may refuse a model well within them."""
+
+from thimble_blackjax import _checks
 
 MAX_VARIABLES = 65_536
+
+
+def variables(count: int, arguments: str) -> None:
+    """Refuse a lattice of ``count`` real variables if it is too large to build."""
+    if count > MAX_VARIABLES:
+        raise ValueError(
+            f"{arguments} give {count} variables, past the limit of {MAX_VARIABLES}; "
+            "pass a smaller lattice."
+        )
+
+
+def chemical_potential(mu: float) -> float:
+    """Return ``mu`` as a float whose exponential is far from overflow, or raise."""
+    mu = _checks.number("mu", mu)
+    if abs(mu) > 100:
+        raise ValueError(f"mu must lie between -100 and 100, got {mu!r}; pass it in lattice units.")
+    return mu

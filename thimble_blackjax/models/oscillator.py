@@ -1,0 +1,138 @@
+"""An anharmonic oscillator in real time, on the Schwinger-Keldysh contour."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from thimble_blackjax import _checks
+from thimble_blackjax.model import Model
+from thimble_blackjax.models import _limits
+
+
+def oscillator(
+    n_time: int = 2,
+    n_beta: int = 2,
+    spacing: float = 0.4,
+    omega: float = 1.0,
+    coupling: float = 1.0,
+) -> Model:
+    """A quantum oscillator with a quartic term, in real time at finite temperature.
+
+    The closed contour takes ``n_time`` steps ``a_j = spacing``, as many steps ``-spacing`` and
+    ``n_beta`` steps ``-i spacing``, with one variable a step:
+    ``S = -i sum((x[j+1] - x[j])**2 / (2 a_j) - a_j (V(x[j]) + V(x[j+1])) / 2)``, where
+    ``V(x) = omega**2 x**2 / 2 + coupling x**4 / 24``.
+
+    Parameters
+    ----------
+    n_time
+        Steps forward in real time.
+    n_beta
+        Steps in imaginary time; the inverse temperature is ``n_beta * spacing``.
+    spacing
+        Length of a step; below ``2 / omega``.
+    omega
+        Frequency of the harmonic part; positive.
+    coupling
+        Coefficient of the quartic term.
+
+    Returns
+    -------
+    Model
+        With the observable ``"correlator"``: ``x(t) x(0)`` at the ``n_time + 1`` times
+        ``0, spacing, ...``. Its exact value is left out if the transfer matrix does not converge.
+    """
+    n_time = _checks.integer("n_time", n_time)
+    n_beta = _checks.integer("n_beta", n_beta)
+    _limits.variables(2 * n_time + n_beta, "n_time and n_beta")
+    spacing = _checks.number("spacing", spacing, 0, strict=True)
+    omega = _checks.number("omega", omega, 0, strict=True)
+    coupling = _checks.number("coupling", coupling, 0)
+    if spacing * omega >= 2:
+        raise ValueError(
+            f"spacing must be below 2 / omega = {2 / omega:g} for stable steps in real time, "
+            f"got {spacing!r}; pass a smaller value."
+        )
+
+    steps = spacing * np.repeat([1, -1, -1j], [n_time, n_time, n_beta])
+    # The action gathered by powers of x, which leaves autodiff the fewest operations.
+    hopping = 1j / steps
+    duration = 0.5j * (steps + np.roll(steps, 1))
+    quadratic = (duration * omega**2 - hopping - np.roll(hopping, 1)) / 2
+    quartic = duration * coupling / 24
+
+    def action(x: jax.Array) -> jax.Array:
+        square = x * x
+        return jnp.sum(square * (quadratic + quartic * square) + hopping * x * jnp.roll(x, -1))
+
+    if coupling == 0:
+        exact = _harmonic(n_time, n_beta, spacing, omega)
+    else:
+        exact = _anharmonic(n_time, n_beta, spacing, omega, coupling)
+    return Model(
+        action,
+        np.zeros(steps.size),
+        {"correlator": lambda x: x[: n_time + 1] * x[0]},
+        exact={} if exact is None else {"correlator": exact},
+        name="oscillator",
+        parameters={
+            "n_time": n_time,
+            "n_beta": n_beta,
+            "spacing": spacing,
+            "omega": omega,
+            "coupling": coupling,
+        },
+    )
+
+
+def _harmonic(n_time: int, n_beta: int, spacing: float, omega: float) -> np.ndarray:
+    """The thermal variance and the commutator, carried along by the lattice's own frequency."""
+    momenta = 2 * np.pi * np.arange(n_beta) / n_beta
+    variance = np.mean(spacing / (4 * np.sin(momenta / 2) ** 2 + (spacing * omega) ** 2))
+    angle = 2 * np.arcsin(spacing * omega / 2)
+    angles = angle * np.arange(n_time + 1)
+    return variance * np.cos(angles) - 0.5j * spacing * np.sin(angles) / np.sin(angle)
+
+
+def _anharmonic(
+    n_time: int, n_beta: int, spacing: float, omega: float, coupling: float
+) -> np.ndarray | None:
+    """The correlator on ever wider and finer grids, once two agree; None if none do."""
+    width = (omega**3 + coupling / 4) ** (-1 / 6)  # roughly that of the ground state
+
+    def potential(x: Any) -> Any:
+        return omega**2 * x**2 / 2 + coupling * x**4 / 24
+
+    previous = np.full(n_time + 1, np.inf)
+    for size in (64, 96, 144, 216, 324):
+        grid = (np.arange(size) - (size - 1) / 2) * width * np.sqrt(2 * np.pi / size)
+        current = _transfer_matrix(n_time, n_beta, spacing, potential, grid)
+        if np.abs(current - previous).max() < 1e-6 * current[0].real:
+            return current
+        previous = current
+    return None
+
+
+def _transfer_matrix(
+    n_time: int, n_beta: int, spacing: float, potential: Callable[[Any], Any], grid: np.ndarray
+) -> np.ndarray:
+    """``tr(rho U**-k x U**k x) / tr(rho)``: past time k the two real branches cancel."""
+    momenta = 2 * np.pi * np.fft.fftfreq(grid.size, grid[1] - grid[0])
+
+    def propagate(states: np.ndarray, step: complex) -> np.ndarray:
+        kick, drift = np.exp(-0.5j * step * potential(grid)), np.exp(-0.5j * step * momenta**2)
+        return kick * np.fft.ifft(drift * np.fft.fft(kick * states))
+
+    levels, vectors = np.linalg.eigh(propagate(np.eye(grid.size), -1j * spacing).real)
+    weights = (levels / levels[-1]) ** n_beta
+    occupied = weights > 1e-12
+    thermal = (vectors[:, occupied] * np.sqrt(weights[occupied] / weights.sum())).T
+    states = np.stack([thermal, grid * thermal])
+    correlator = []
+    for _ in range(n_time + 1):
+        correlator.append(np.sum(states[0].conj() * grid * states[1]))
+        states = propagate(states, spacing)
+    return np.array(correlator)
