@@ -1,0 +1,117 @@
+"""Local steps at the target, followed by one tempered transition."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
+from blackjax.mcmc import random_walk
+from blackjax.types import Array, ArrayTree, PRNGKey
+
+from thimble_blackjax.mcmc._excursion import walk
+from thimble_blackjax.mcmc._rungs import make_rungs, step_count
+from thimble_blackjax.mcmc.tempered_transition import TemperedState, conclude, init
+from thimble_blackjax.mcmc.transport import TransportFn
+
+__all__ = ["SweepInfo", "TemperedState", "as_top_level_api", "build_kernel", "init"]
+
+
+class SweepInfo(NamedTuple):
+    """The fields of `TemperedInfo`, and the mean acceptance of the local steps.
+
+    The counts include the local steps, and ``rung_acceptance[0]`` is ``local_acceptance_rate``.
+    """
+
+    acceptance_rate: Array
+    is_accepted: Array
+    proposal: ArrayTree
+    is_valid: Array
+    rung_acceptance: Array
+    num_evaluations: Array
+    num_failures: Array
+    outward_log_weights: Array
+    return_log_weights: Array
+    local_acceptance_rate: Array
+
+
+def build_kernel(
+    mcmc_step_fn: Callable, mcmc_init_fn: Callable, transport_fn: TransportFn | None = None
+) -> Callable:
+    """Build a sweep kernel.
+
+    Returns
+    -------
+    ``kernel(rng_key, state, logdensity_fn, ladder, mcmc_parameters, num_mcmc_steps=1,
+    num_rungs=None, num_local_steps=10)``. Every array and count may be traced.
+    """
+
+    def kernel(
+        rng_key: PRNGKey,
+        state: TemperedState,
+        logdensity_fn: Callable,
+        ladder: Any,
+        mcmc_parameters: Mapping[str, Any],
+        num_mcmc_steps: Any = 1,
+        num_rungs: Any = None,
+        num_local_steps: Any = 10,
+    ) -> tuple[TemperedState, SweepInfo]:
+        rungs = make_rungs(ladder, mcmc_parameters, num_mcmc_steps, num_rungs)
+        num_local_steps = step_count("num_local_steps", num_local_steps)
+        walk_key, accept_key = jax.random.split(rng_key)
+        moves = mcmc_step_fn, mcmc_init_fn, transport_fn
+        path = walk(walk_key, state.position, logdensity_fn, *moves, rungs, num_local_steps)
+        state, info = conclude(accept_key, path, logdensity_fn, rungs.levels)
+        return state, SweepInfo(*info, local_acceptance_rate=info.rung_acceptance[0])
+
+    return kernel
+
+
+def _random_walk_step(
+    rng_key: PRNGKey, state: random_walk.RWState, logdensity_fn: Callable, sigma: Any = 1.0
+) -> tuple[random_walk.RWState, random_walk.RWInfo]:
+    """BlackJAX's Gaussian random walk, with its scale as an array that can vary by rung."""
+    sigma = jnp.asarray(sigma, jnp.result_type(*jax.tree.leaves(state.position)))
+    step = random_walk.build_additive_step()
+    return step(rng_key, state, logdensity_fn, random_walk.normal(sigma))
+
+
+def as_top_level_api(
+    logdensity_fn: Callable,
+    ladder: Any,
+    mcmc_step_fn: Callable | None = None,
+    mcmc_init_fn: Callable | None = None,
+    mcmc_parameters: Mapping[str, Any] | None = None,
+    num_mcmc_steps: Any = 1,
+    *,
+    num_local_steps: Any = 10,
+    num_rungs: Any = None,
+    transport_fn: TransportFn | None = None,
+) -> SamplingAlgorithm:
+    """Local steps and a tempered transition as one BlackJAX sampling algorithm.
+
+    Parameters
+    ----------
+    logdensity_fn, ladder, num_mcmc_steps, num_rungs, transport_fn
+        As for `tempered_transition`.
+    mcmc_step_fn, mcmc_init_fn, mcmc_parameters
+        The inner kernel, as for `tempered_transition`. The default is BlackJAX's Gaussian random
+        walk, whose one parameter is its scale ``sigma`` (1 unless given).
+    num_local_steps
+        Inner steps at the target, with the first rung's parameters, before the transition.
+
+    Returns
+    -------
+    A ``SamplingAlgorithm`` whose step returns a `TemperedState` and a `SweepInfo`.
+    """
+    if mcmc_step_fn is None and mcmc_init_fn is None:
+        mcmc_step_fn, mcmc_init_fn = _random_walk_step, random_walk.init
+    if mcmc_step_fn is None or mcmc_init_fn is None:
+        raise ValueError("mcmc_step_fn and mcmc_init_fn belong together; pass both or neither.")
+    parameters = {} if mcmc_parameters is None else mcmc_parameters
+    # Refuse bad arguments now, not at the first step.
+    make_rungs(ladder, parameters, num_mcmc_steps, num_rungs)
+    step_count("num_local_steps", num_local_steps)
+    arguments = ladder, parameters, num_mcmc_steps, num_rungs, num_local_steps
+    kernel = build_kernel(mcmc_step_fn, mcmc_init_fn, transport_fn)
+    return build_sampling_algorithm(kernel, init, logdensity_fn, (ladder,), arguments)

@@ -1,0 +1,168 @@
+"""Tempered transitions (Neal 1996) over any family of log-densities.
+
+A family is ``logdensity_fn(position, level)``, and a ladder lists its levels, target first. The
+proposal walks down the ladder to a level where modes merge and back up, and is accepted on the
+sum of its log-weights. Only the target has to be exact; the other levels are guides.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
+from blackjax.mcmc.proposal import static_binomial_sampling
+from blackjax.types import Array, ArrayLikeTree, ArrayTree, PRNGKey
+
+from thimble_blackjax.mcmc._excursion import Excursion, walk
+from thimble_blackjax.mcmc._rungs import as_levels, make_rungs, mean_acceptance
+from thimble_blackjax.mcmc.transport import TransportFn
+
+__all__ = ["TemperedInfo", "TemperedState", "as_top_level_api", "build_kernel", "init"]
+
+
+class TemperedState(NamedTuple):
+    """A position and its log-density at the ladder's first level."""
+
+    position: ArrayTree
+    logdensity: Array
+
+
+class TemperedInfo(NamedTuple):
+    """What happened in one tempered transition.
+
+    Attributes
+    ----------
+    acceptance_rate
+        The probability with which the proposal was accepted.
+    is_accepted
+        Whether it was.
+    proposal
+        The position where the walk ended; a point of the target level only if ``is_valid``.
+    is_valid
+        False if an invalid transport or a non-finite weight stopped the walk.
+    rung_acceptance
+        The inner kernel's mean acceptance on each rung; NaN where it took no step.
+    num_evaluations, num_failures
+        The transport's evaluations and invalid results, plus the inner kernel's counts of these
+        names if its info has them.
+    outward_log_weights, return_log_weights
+        Each gap's share of the log-weight on either leg: -inf where the walk stopped, NaN for a
+        gap that it did not cross.
+    """
+
+    acceptance_rate: Array
+    is_accepted: Array
+    proposal: ArrayTree
+    is_valid: Array
+    rung_acceptance: Array
+    num_evaluations: Array
+    num_failures: Array
+    outward_log_weights: Array
+    return_log_weights: Array
+
+
+def init(position: ArrayLikeTree, logdensity_fn: Callable, ladder: Any) -> TemperedState:
+    """Create a state at the target, ``ladder[0]``."""
+    return TemperedState(position, logdensity_fn(position, as_levels(ladder)[0]))
+
+
+def conclude(
+    rng_key: PRNGKey, path: Excursion, logdensity_fn: Callable, ladder: Array
+) -> tuple[TemperedState, TemperedInfo]:
+    """Accept or reject the end of a walk."""
+    position, (is_accepted, acceptance_rate, _) = static_binomial_sampling(
+        rng_key, path.log_weight, path.start, path.position
+    )
+    info = TemperedInfo(
+        acceptance_rate=acceptance_rate,
+        is_accepted=is_accepted,
+        proposal=path.position,
+        is_valid=jnp.isfinite(path.log_weight),
+        rung_acceptance=mean_acceptance(path.acceptance, path.num_steps),
+        num_evaluations=path.work.num_evaluations,
+        num_failures=path.work.num_failures,
+        outward_log_weights=path.increments[0],
+        return_log_weights=path.increments[1],
+    )
+    return init(position, logdensity_fn, ladder), info
+
+
+def build_kernel(
+    mcmc_step_fn: Callable, mcmc_init_fn: Callable, transport_fn: TransportFn | None = None
+) -> Callable:
+    """Build a tempered-transition kernel.
+
+    Parameters
+    ----------
+    mcmc_step_fn, mcmc_init_fn, transport_fn
+        As in `as_top_level_api`.
+
+    Returns
+    -------
+    ``kernel(rng_key, state, logdensity_fn, ladder, mcmc_parameters, num_mcmc_steps=1,
+    num_rungs=None)``. Every array and count may be traced, so new values need no compilation;
+    only concrete ones are checked.
+    """
+
+    def kernel(
+        rng_key: PRNGKey,
+        state: TemperedState,
+        logdensity_fn: Callable,
+        ladder: Any,
+        mcmc_parameters: Mapping[str, Any],
+        num_mcmc_steps: Any = 1,
+        num_rungs: Any = None,
+    ) -> tuple[TemperedState, TemperedInfo]:
+        rungs = make_rungs(ladder, mcmc_parameters, num_mcmc_steps, num_rungs)
+        walk_key, accept_key = jax.random.split(rng_key)
+        moves = mcmc_step_fn, mcmc_init_fn, transport_fn
+        path = walk(walk_key, state.position, logdensity_fn, *moves, rungs, num_local_steps=0)
+        return conclude(accept_key, path, logdensity_fn, rungs.levels)
+
+    return kernel
+
+
+def as_top_level_api(
+    logdensity_fn: Callable,
+    ladder: Any,
+    mcmc_step_fn: Callable,
+    mcmc_init_fn: Callable,
+    mcmc_parameters: Mapping[str, Any],
+    num_mcmc_steps: Any = 1,
+    *,
+    num_rungs: Any = None,
+    transport_fn: TransportFn | None = None,
+) -> SamplingAlgorithm:
+    """Tempered transitions as a BlackJAX sampling algorithm.
+
+    Parameters
+    ----------
+    logdensity_fn
+        The family, ``logdensity_fn(position, level)``. No level needs to be normalised.
+    ladder
+        Strictly monotonic levels of any spacing, target first.
+    mcmc_step_fn
+        A reversible kernel, ``mcmc_step_fn(rng_key, state, logdensity_fn, **parameters)``.
+    mcmc_init_fn
+        Makes its state, ``mcmc_init_fn(position, logdensity_fn)``.
+    mcmc_parameters
+        Its parameters. An array's first axis has one entry for each rung, or a single entry
+        that all rungs share; scalars are shared.
+    num_mcmc_steps
+        Inner steps on a rung in each direction: one number, or one for each rung. None are taken
+        at the target.
+    num_rungs
+        How many leading entries of a padded ladder count; all by default.
+    transport_fn
+        Carries a position between levels, ``transport_fn(position, from_level, to_level)``, and
+        returns it with a `TransportInfo`. By default the position stays where it is.
+
+    Returns
+    -------
+    A ``SamplingAlgorithm`` whose step returns a `TemperedState` and a `TemperedInfo`.
+    """
+    arguments = ladder, mcmc_parameters, num_mcmc_steps, num_rungs
+    make_rungs(*arguments)  # refuse bad arguments now, not at the first step
+    kernel = build_kernel(mcmc_step_fn, mcmc_init_fn, transport_fn)
+    return build_sampling_algorithm(kernel, init, logdensity_fn, (ladder,), arguments)
