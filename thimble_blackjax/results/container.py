@@ -1,0 +1,232 @@
+"""Records of draws as labelled datasets, and those as ArviZ's native container.
+
+Every stored number is real, because ArviZ mishandles complex ones and netCDF libraries differ on
+them. docs/format.md lists the groups.
+"""
+
+import math
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from thimble_blackjax.results.description import (
+    describe,
+    from_attributes,
+    from_pairs,
+    to_attributes,
+    to_pairs,
+)
+
+__all__ = ["datasets", "describe", "description_of", "from_datasets", "to_datasets"]
+
+Groups = dict[str, xr.Dataset]
+
+OBSERVABLE = "observable/"
+_DRAWS = ("chain", "draw")
+_PARTS = ("re", "im")
+_SET_ASIDE = "posterior_degenerate"
+_FIELD_GROUPS = {"position": "thinned_position", "field": "flowed_field", "proposal": "proposal"}
+_CHECKS = {"identities": ("identity",), "critical_action": ()}
+_RESERVED = re.compile(r"(chain|draw|part|unweighted_.*|.*_dim_\d+|\.)")
+
+
+def _escaped(character: str) -> str:
+    return "".join(f"%{byte:02X}" for byte in character.encode(errors="surrogatepass"))
+
+
+def _variable_name(text: str) -> str:
+    """Percent-encode what HDF5 reads as a path or ArviZ's plots as mathematics."""
+    return "".join(_escaped(c) if c in "/$%" or not c.isprintable() else c for c in text)
+
+
+def _leaf_name(text: str) -> str:
+    if _RESERVED.fullmatch(text):
+        return "".join(map(_escaped, text))
+    return _variable_name(text) or "%"
+
+
+def _observable_name(text: str) -> str:
+    return f"unweighted_{_variable_name(text)}"
+
+
+def _axes(name: str, rank: int) -> tuple[str, ...]:
+    return tuple(f"{name}_dim_{axis}" for axis in range(rank))
+
+
+def _labelled(variables: Mapping[str, Any], chains: np.ndarray, draws: np.ndarray) -> xr.Dataset:
+    dataset = xr.Dataset(variables)
+    known: dict[Any, Any] = {"chain": chains, "draw": draws, "part": list(_PARTS)}
+    return dataset.assign_coords(
+        {dim: known[dim] if dim in known else np.arange(n) for dim, n in dataset.sizes.items()}
+    )
+
+
+def _leaves(vectors: np.ndarray, layout: Sequence[Any], is_complex: bool) -> dict[str, Any]:
+    """Split (chain, draw, N) into the model's leaves."""
+    variables, start = {}, 0
+    vectors = to_pairs(vectors) if is_complex else vectors
+    for text, shape in layout:
+        name, stop = _leaf_name(text), start + math.prod(shape)
+        values = vectors[:, :, start:stop].reshape(*vectors.shape[:2], *shape, *vectors.shape[3:])
+        variables[name] = (_DRAWS + _axes(name, len(shape)) + ("part",) * is_complex, values)
+        start = stop
+    return variables
+
+
+def to_datasets(
+    records: Mapping[str, Any],
+    description: Mapping[str, Any],
+    tuning: Mapping[str, Any],
+    *,
+    first_draw: int = 0,
+    thin_fields: int = 1,
+    chains: Sequence[int] | None = None,
+) -> Groups:
+    """Label stacked records, each (chain, draw, ...), without copying them.
+
+    ``first_draw`` and ``chains`` place a piece within its run. Position, field and proposal are
+    absent, or hold only the draws whose index is a multiple of ``thin_fields``.
+    """
+    records = {key: np.asarray(values) for key, values in records.items()}
+    num_chains, num_draws = records["phase"].shape
+    chain = np.arange(num_chains) if chains is None else np.asarray(chains)
+    draw = np.arange(first_draw, first_draw + num_draws)
+    variables: dict[str, dict[str, Any]] = {"posterior": {}, "sample_stats": {}, "checks": {}}
+    fields: Groups = {}
+    shapes = dict(description.get("observables", {}))
+    for key, values in records.items():
+        if key == "position" and thin_fields == 1:
+            variables["posterior"].update(_leaves(values, description["layout"], False))
+        elif key in _FIELD_GROUPS:
+            leaves = _leaves(values, description["layout"], key != "position")
+            fields[_FIELD_GROUPS[key]] = _labelled(leaves, chain, draw[draw % thin_fields == 0])
+        elif key.startswith(OBSERVABLE):
+            text = key.removeprefix(OBSERVABLE)
+            name, shapes[text] = _observable_name(text), values.shape[2:]
+            for part, numbers in zip(_PARTS, (values.real, values.imag), strict=True):
+                dims = _DRAWS + _axes(name, values.ndim - 2)
+                variables["posterior"][f"{name}_{part}"] = (dims, numbers)
+        elif key in _CHECKS:
+            variables["checks"][key] = ((*_DRAWS, *_CHECKS[key], "part"), to_pairs(values))
+        elif key == "rung_acceptance":
+            used = int(tuning.get("num_rungs", values.shape[2]))
+            variables["sample_stats"][key] = ((*_DRAWS, "rung"), values[:, :, :used])
+        else:
+            variables["sample_stats"][key] = (_DRAWS, values)
+
+    groups = {name: _labelled(content, chain, draw) for name, content in variables.items()}
+    groups |= fields | {"tuning": _tuning_dataset(tuning)}
+    groups = {name: g for name, g in groups.items() if g.data_vars or name == "posterior"}
+    return with_description(groups, {**description, "observables": shapes})
+
+
+def _tuning_dataset(tuning: Mapping[str, Any]) -> xr.Dataset:
+    variables = {}
+    for name, values in tuning.items():
+        dims = _axes(name, np.ndim(values))
+        paired = np.iscomplexobj(values)
+        variables[name] = (
+            ((*dims, "part"), to_pairs(values)) if paired else (dims, np.array(values))
+        )
+    return xr.Dataset(variables)
+
+
+def with_description(groups: Mapping[str, xr.Dataset], description: Mapping[str, Any]) -> Groups:
+    """``groups`` with their description replaced."""
+    described = dict(groups)
+    for name in {"posterior", "sample_stats"} & set(groups):
+        described[name] = groups[name].copy()
+        described[name].attrs = to_attributes(description)
+    return described
+
+
+def _is_degenerate(variable: xr.DataArray) -> bool:
+    """Whether an element is constant or not finite, on which R-hat divides by zero and warns."""
+    if variable.size == 0:
+        return False
+    low, high = variable.values.min(axis=(0, 1)), variable.values.max(axis=(0, 1))
+    return not np.all(np.isfinite(low) & np.isfinite(high) & (low < high))
+
+
+def for_arviz(groups: Mapping[str, xr.Dataset]) -> Groups:
+    """Move degenerate variables out of the posterior. `datasets` puts them back."""
+    groups = dict(groups)
+    posterior = groups.get("posterior", xr.Dataset())
+    names = [name for name in posterior.data_vars if _is_degenerate(posterior[name])]
+    if names:
+        groups[_SET_ASIDE] = posterior[names].drop_attrs(deep=False)
+        groups["posterior"] = posterior[[name for name in posterior.data_vars if name not in names]]
+    return groups
+
+
+def from_datasets(groups: Mapping[str, xr.Dataset]) -> Any:
+    """ArviZ's own container: ``InferenceData`` before version 1, ``xarray.DataTree`` since."""
+    from importlib.metadata import version
+
+    groups = for_arviz(datasets(groups))
+    attributes = dict(groups["sample_stats"].attrs)
+    if not version("arviz").startswith("0."):
+        # Spares the seconds that importing ArviZ takes.
+        return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # its daily notice of version 1
+        import arviz
+
+    return arviz.InferenceData(attrs=attributes, **groups)
+
+
+def datasets(idata: Any) -> Groups:
+    """The groups of either ArviZ container, or of a mapping, as `to_datasets` made them."""
+    if isinstance(idata, xr.DataTree):
+        groups = {name: node.to_dataset() for name, node in idata.children.items()}
+    elif isinstance(idata, Mapping) and all(isinstance(g, xr.Dataset) for g in idata.values()):
+        groups = dict(idata.items())
+    else:
+        raise TypeError(
+            f"idata must be the result of tb.sample, got {type(idata).__name__}; "
+            "open a file with tb.load, or convert draws with tb.to_inference_data."
+        )
+    if _SET_ASIDE in groups:
+        aside = groups.pop(_SET_ASIDE)
+        groups["posterior"] = groups.get("posterior", xr.Dataset()).assign(aside.data_vars)
+    return groups
+
+
+def description_of(idata: Any) -> dict[str, Any]:
+    """What `describe` said of the run."""
+    return from_attributes(datasets(idata).get("sample_stats", xr.Dataset()).attrs)
+
+
+def observables_of(idata: Any) -> dict[str, np.ndarray]:
+    """Each observable's unweighted complex values, (chain, draw, ...), under its own name."""
+    groups, values = datasets(idata), {}
+    for text in description_of(groups)["observables"]:
+        real, imaginary = (groups["posterior"][f"{_observable_name(text)}_{p}"] for p in _PARTS)
+        if not all(real[dim].equals(groups["sample_stats"][dim]) for dim in _DRAWS):
+            raise ValueError(
+                "idata holds other draws in posterior than in sample_stats; "
+                "select from all groups at once, as in idata.sel(draw=slice(100, None))."
+            )
+        values[text] = from_pairs(np.stack([real.values, imaginary.values], axis=-1))
+    return values
+
+
+def check_of(idata: Any, name: str) -> np.ndarray | None:
+    """The complex ``identities`` or ``critical_action`` of each draw, if the run has them."""
+    checks = datasets(idata).get("checks", xr.Dataset())
+    return from_pairs(checks[name].values) if name in checks else None
+
+
+def field_of(idata: Any, key: str) -> np.ndarray | None:
+    """The stored ``field`` or ``proposal`` as complex (chain, draw, N), if the run has it."""
+    group = datasets(idata).get(_FIELD_GROUPS[key])
+    if group is None:
+        return None
+    leaves = [
+        from_pairs(group[_leaf_name(text)].values) for text, _ in description_of(idata)["layout"]
+    ]
+    return np.concatenate([x.reshape(*x.shape[:2], math.prod(x.shape[2:])) for x in leaves], axis=2)

@@ -1,0 +1,98 @@
+"""What a run says about itself: the model, the settings, the seed and the format version."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from thimble_blackjax import __version__
+
+FORMAT_VERSION = 1
+LIBRARY = "thimble_blackjax"
+
+
+def plain(value: Any) -> Any:
+    """``value`` in JSON's types; a complex number becomes ``[re, im]``."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return [value.real, value.imag] if isinstance(value, complex) else value
+
+
+def from_pairs(pairs: Any) -> np.ndarray:
+    """The complex array whose parts lie along the last axis of ``pairs``."""
+    return np.ascontiguousarray(pairs, dtype=float).view(complex)[..., 0]
+
+
+def to_pairs(values: Any) -> np.ndarray:
+    """The inverse of `from_pairs`. Both keep infinities, and copy only if they must."""
+    return np.asarray(values, dtype=complex, order="C")[..., None].view(float)
+
+
+def describe(model: Any, **extra: Any) -> dict[str, Any]:
+    """A JSON-able account of ``model``, with ``extra`` (seed, settings, report...) added."""
+    import jax  # not needed to read a run
+
+    from thimble_blackjax._precision import float64
+
+    with float64():
+        point = jax.ShapeDtypeStruct((model.size,), np.complex128)
+        shapes = jax.eval_shape(lambda z: model.flat.observables(z), point)
+    return plain(
+        {
+            "name": model.name,
+            "parameters": model.parameters or {},
+            "layout": model.layout,
+            "observables": {name: shapes[name].shape for name in model.observables or shapes},
+            "exact": {name: to_pairs(value) for name, value in (model.exact or {}).items()},
+            "fingerprint": model.fingerprint,
+            **extra,
+        }
+    )
+
+
+def to_attributes(description: Mapping[str, Any]) -> dict[str, Any]:
+    """netCDF attributes: the whole description as JSON, and its main entries in the open."""
+    description = plain(description)
+    shown = {
+        "model": description.get("name"),
+        "seed": description.get("seed"),
+        **(description.get("settings") or {}),
+        "flow_time": (description.get("report") or {}).get("flow_time"),
+    }
+    return {
+        **{key: value for key, value in shown.items() if _fits_attribute(value)},
+        "inference_library": LIBRARY,
+        "inference_library_version": __version__,
+        "format_version": FORMAT_VERSION,
+        "description": json.dumps(description),
+    }
+
+
+def _fits_attribute(value: Any) -> bool:
+    if isinstance(value, str):
+        return value.isprintable()
+    return type(value) is float or (type(value) is int and abs(value) < 2**63)
+
+
+def from_attributes(attributes: Mapping[str, Any], source: str = "idata") -> dict[str, Any]:
+    """The description held in ``attributes``; ``source`` names their origin in errors."""
+    version = attributes.get("format_version")
+    if str(attributes.get("inference_library")) != LIBRARY or version is None:
+        raise ValueError(
+            f"{source} is not a run of thimble_blackjax; pass what tb.sample, "
+            "tb.to_inference_data or tb.save made."
+        )
+    if str(version) != str(FORMAT_VERSION):
+        raise ValueError(
+            f"{source} has format version {version}, newer than the version {FORMAT_VERSION} that "
+            "this release reads; upgrade thimble-blackjax."
+        )
+    try:
+        return dict(json.loads(attributes["description"]))
+    except (KeyError, TypeError, ValueError):
+        raise ValueError(f"{source} has a damaged description; restore it from a copy.") from None

@@ -1,0 +1,227 @@
+"""Reweighted expectation values of a run, and how they are shown."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from thimble_blackjax import _checks
+from thimble_blackjax.results import formatting
+from thimble_blackjax.results.container import datasets, description_of, observables_of
+from thimble_blackjax.results.description import from_pairs, plain
+from thimble_blackjax.results.ratio import Ratio, is_resolved, pulls, reweight, weigh, weights_of
+
+AVERAGE_PHASE = "average_phase"
+_MAX_ELEMENTS_SHOWN = 32
+_UNRESOLVED = (
+    "The average phase is compatible with zero, so no ratio is determined; "
+    "tb.diagnose says what to change."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """One expectation value. Each number is a scalar, or an array of the observable's shape.
+
+    Attributes
+    ----------
+    value
+        The complex reweighted mean.
+    error
+        Standard errors: ``error.real`` of ``value.real``, ``error.imag`` of ``value.imag``.
+    r_hat, ess
+        Split R-hat and effective sample size of the reweighted quantity, for its worse part.
+    exact
+        The model's exact answer, or None.
+    resolved
+        False if the average phase is compatible with zero. The error is then infinite.
+    """
+
+    value: Any
+    error: Any
+    r_hat: Any
+    ess: Any
+    exact: Any = None
+    resolved: bool = True
+
+    def _text(self, index: tuple[int, ...]) -> str:
+        if not self.resolved:
+            return "undetermined"
+        value, error = (complex(np.asarray(x)[index]) for x in (self.value, self.error))
+        return formatting.complex_with_error(value, error)
+
+    def _cells(self, index: tuple[int, ...]) -> list[str]:
+        """The estimate, the exact value, the distance between them, R-hat and ESS."""
+        value, error, r_hat, ess = (
+            np.asarray(x)[index] for x in (self.value, self.error, self.r_hat, self.ess)
+        )
+        known = distance = ""
+        if self.exact is not None:
+            exact = np.asarray(self.exact)[index]
+            known, pull = formatting.complex_number(exact), pulls(value - exact, error, exact)
+            if np.isfinite(error):
+                distance = f"{pull:.1f} sigma" if pull < 1000 else ">999 sigma"
+        return [self._text(index), known, distance, f"{r_hat:.2f}", f"{ess:.0f}"]
+
+    def __repr__(self) -> str:
+        shape = np.shape(self.value)
+        texts = np.array([self._text(index) for index in np.ndindex(shape)]).reshape(shape)
+        return np.array2string(texts, separator=", ", formatter={"all": str})
+
+
+def _finite_or_none(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_finite_or_none(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+class Estimates(Mapping[str, Estimate]):
+    """An `Estimate` for each observable and for ``"average_phase"``. Prints as a table."""
+
+    def __init__(self, entries: Mapping[str, Estimate]) -> None:
+        self._entries = dict(entries)
+
+    def __getitem__(self, name: str) -> Estimate:
+        if name not in self._entries:
+            raise KeyError(f"observable {name!r} is unknown; {_checks.suggestion(name, self)}")
+        return self._entries[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def to_dict(self) -> dict[str, dict[str, Any]]:
+        """Strict JSON: a complex number is ``[re, im]``, and one that is not finite is None."""
+        return {
+            name: {key: _finite_or_none(value) for key, value in plain(vars(entry)).items()}
+            for name, entry in self.items()
+        }
+
+    def to_xarray(self) -> xr.Dataset:
+        """``value``, ``error``, ``r_hat``, ``ess``, ``exact`` and ``resolved`` by ``observable``.
+
+        The elements of an array are labelled ``name[i, j]``. An unknown exact value is NaN.
+        """
+        labels = [
+            formatting.element_name(name, index)
+            for name, entry in self.items()
+            for index in np.ndindex(np.shape(entry.value))
+        ]
+
+        def column(key: str) -> np.ndarray:
+            pieces = []
+            for entry in self.values():
+                numbers = complex("nan+nanj") if vars(entry)[key] is None else vars(entry)[key]
+                pieces.append(np.broadcast_to(numbers, np.shape(entry.value)).ravel())
+            return np.concatenate(pieces)
+
+        columns = {key: ("observable", column(key)) for key in vars(self[AVERAGE_PHASE])}
+        return xr.Dataset(columns, {"observable": labels})
+
+    def _rows(self) -> list[list[str]]:
+        rows = [["observable", "estimate", "exact", "off by", "r_hat", "ess"]]
+        for name, entry in self.items():
+            indices = list(np.ndindex(np.shape(entry.value)))
+            for index in indices[:_MAX_ELEMENTS_SHOWN]:
+                rows.append([formatting.element_name(name, index), *entry._cells(index)])
+            if len(indices) > _MAX_ELEMENTS_SHOWN:
+                rest = f"{len(indices) - _MAX_ELEMENTS_SHOWN} more"
+                rows.append([f"{name}[...]", rest, "", "", "", ""])
+        used = [any(column[1:]) for column in zip(*rows, strict=True)]
+        return [[cell for cell, keep in zip(row, used, strict=True) if keep] for row in rows]
+
+    def _is_resolved(self) -> bool:
+        return all(entry.resolved for entry in self.values())
+
+    def __repr__(self) -> str:
+        table = formatting.text_table(self._rows())
+        return table if self._is_resolved() else f"{table}\n{_UNRESOLVED}"
+
+    def _repr_html_(self) -> str:
+        table = formatting.html_table(self._rows())
+        return table if self._is_resolved() else f"{table}<p>{_UNRESOLVED}</p>"
+
+
+def weights_in(idata: Any) -> np.ndarray:
+    """The complex weight of each draw, (chain, draw)."""
+    description_of(idata)
+    stats = datasets(idata)["sample_stats"]
+    if "phase" not in stats or stats["phase"].size == 0:
+        raise ValueError("idata holds no draws yet; wait for the run's first save, or resume it.")
+    if stats["phase"].dims != ("chain", "draw"):
+        raise ValueError(
+            "idata must keep its chain and draw dimensions; select with lists, as in chain=[0]."
+        )
+    return weights_of(stats["phase"].values, stats["log_weight"].values)
+
+
+def runs_in(idata: Any) -> list[tuple[np.ndarray, dict[str, Any]]]:
+    """For each run merged into ``idata``: which chains are its own, and its warm-up's report."""
+    description = description_of(idata)
+    chains = datasets(idata)["sample_stats"]["chain"].values
+    runs = description.get("runs") or [{**description, "chains": chains}]
+    owned = [(np.isin(chains, run["chains"]), run.get("report") or {}) for run in runs]
+    return [(mask, report) for mask, report in owned if mask.any()]
+
+
+def average_phase(idata: Any, weights: np.ndarray) -> Ratio:
+    """sum(w) / sum(|w|)."""
+    moduli, centred = np.abs(weights), weights.copy()
+    runs = runs_in(idata)
+    if len(runs) > 1:
+        # Merged runs may lie on different surfaces, whose average phases rightly differ.
+        for own, _ in runs:
+            offset = weights[own].sum() / moduli[own].sum() - weights.sum() / moduli.sum()
+            centred[own] -= offset * moduli[own]
+    return reweight(centred, moduli)
+
+
+def observable_entries(idata: Any) -> dict[str, np.ndarray]:
+    """The observables' draws under the names of their estimates."""
+    draws = observables_of(idata)
+    spare = AVERAGE_PHASE
+    while spare in draws:
+        spare += " (observable)"
+    return {spare if name == AVERAGE_PHASE else name: values for name, values in draws.items()}
+
+
+def _entry(ratio: Ratio, exact: Any = None, resolved: bool = True) -> Estimate:
+    shape = ratio.value.shape
+    if not resolved:
+        ratio = ratio._replace(error=np.full(shape, complex(math.inf, math.inf)))
+    value, error, r_hat, ess = (x if shape else x.item() for x in ratio)
+    if exact is not None:
+        exact = np.broadcast_to(from_pairs(exact), shape) if shape else from_pairs(exact).item()
+    return Estimate(value, error, r_hat, ess, exact, resolved)
+
+
+def estimate(idata: Any) -> Estimates:
+    """Reweight a run's observables by its phase: the physical expectation values.
+
+    Errors allow for autocorrelation, for the noise of the denominator and for chains that
+    disagree. They cannot allow for what no chain has seen, so read `diagnose` too.
+
+    Parameters
+    ----------
+    idata
+        The result of `sample`, `load`, `merge` or `to_inference_data`.
+
+    Returns
+    -------
+    A mapping from each observable's name, and ``"average_phase"``, to its `Estimate`.
+    """
+    groups = datasets(idata)
+    weights = weights_in(groups)
+    exact = description_of(groups).get("exact", {})
+    phase = average_phase(groups, weights)
+    resolved = is_resolved(phase.value, phase.error)
+    entries = {
+        name: _entry(reweight(weigh(values, weights), weights), exact.get(name), resolved)
+        for name, values in observable_entries(groups).items()
+    }
+    return Estimates({**entries, AVERAGE_PHASE: _entry(phase)})
