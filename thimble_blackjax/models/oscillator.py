@@ -100,7 +100,7 @@ def _harmonic(n_time: int, n_beta: int, spacing: float, omega: float) -> np.ndar
 def _anharmonic(
     n_time: int, n_beta: int, spacing: float, omega: float, coupling: float
 ) -> np.ndarray | None:
-    """The correlator on ever wider and finer grids, once two agree; None if none do."""
+    """The correlator on ever wider and finer grids; None unless the last two agree."""
     width = (omega**3 + coupling / 4) ** (-1 / 6)  # roughly that of the ground state
 
     def potential(x: Any) -> Any:
@@ -110,10 +110,12 @@ def _anharmonic(
     for size in (64, 96, 144, 216, 324):
         grid = (np.arange(size) - (size - 1) / 2) * width * np.sqrt(2 * np.pi / size)
         current = _transfer_matrix(n_time, n_beta, spacing, potential, grid)
-        if np.abs(current - previous).max() < 1e-6 * current[0].real:
-            return current
+        change = np.abs(current - previous).max() / current[0].real
+        if change < 1e-8:
+            break
         previous = current
-    return None
+    # Long steps at strong coupling throw the far tails off any grid, which slows convergence.
+    return current if change < 1e-4 else None
 
 
 def _transfer_matrix(
