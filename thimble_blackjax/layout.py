@@ -1,0 +1,98 @@
+"""Between a user's pytree of arrays and the flat vector that the samplers move."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def _is_number_list(node: Any) -> bool:
+    if not isinstance(node, list) or not node:
+        return False
+    return all(
+        item is None or isinstance(item, numbers.Number) or _is_number_list(item) for item in node
+    )
+
+
+def lists_to_arrays(tree: Any) -> Any:
+    """Read each list of numbers as one array, where JAX would see one leaf per number."""
+    return jax.tree.map(
+        lambda node: jnp.asarray(node) if isinstance(node, list) else node,
+        tree,
+        is_leaf=_is_number_list,
+    )
+
+
+def real_position(position: Any) -> Any:
+    """``initial_position`` as a pytree of float64 NumPy arrays, or an error."""
+
+    def convert(leaf: Any) -> np.ndarray:
+        array = np.asarray(leaf)
+        if array.dtype.kind not in "iufc" or not np.isfinite(array).all() or array.imag.any():
+            raise ValueError(
+                "initial_position must hold finite real numbers; pass an array, or a dict of "
+                "arrays, and write a complex variable as two real ones."
+            )
+        return array.real.astype(float)
+
+    position = jax.tree.map(convert, position, is_leaf=_is_number_list)
+    if sum(leaf.size for leaf in jax.tree.leaves(position)) == 0:
+        raise ValueError("initial_position holds no variable; pass an array of one or more.")
+    return position
+
+
+def leaf_shapes(position: Any) -> tuple[tuple[str, tuple[int, ...]], ...]:
+    """The name and shape of each leaf; a lone array is called ``x``."""
+    shapes = []
+    for path, leaf in jax.tree.leaves_with_path(position):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        is_named = bool(path) and not isinstance(path[0], jax.tree_util.SequenceKey)
+        shapes.append((name if is_named else f"x{name}", leaf.shape))
+    return tuple(shapes)
+
+
+def ravel(tree: Any) -> Any:
+    """Join a pytree's leaves into one vector; NumPy leaves stay on the host."""
+    leaves = jax.tree.leaves(tree)
+    library = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
+    return library.concatenate([library.ravel(leaf) for leaf in leaves])
+
+
+def unravel(vector: Any, like: Any) -> Any:
+    """Cut the last axis of ``vector`` into the leaves of ``like``."""
+    leaves, structure = jax.tree.flatten(like)
+    pieces, start = [], 0
+    for shape in map(jnp.shape, leaves):
+        stop = start + math.prod(shape)
+        pieces.append(vector[..., start:stop].reshape(vector.shape[:-1] + shape))
+        start = stop
+    return jax.tree.unflatten(structure, pieces)
+
+
+def flat_period(period: Any, position: Any) -> np.ndarray:
+    """One period for each variable, infinite where it has none."""
+
+    def spread(value: Any, subtree: Any) -> np.ndarray:
+        given = np.asarray(value, dtype=object)
+        values = np.where(given == None, np.inf, given).astype(float)  # noqa: E711
+        return ravel(jax.tree.map(lambda leaf: np.broadcast_to(values, leaf.shape), subtree))
+
+    try:
+        if isinstance(period, dict) and isinstance(position, dict):
+            period = dict.fromkeys(position) | period
+        periods = ravel(
+            jax.tree.map(
+                spread, period, position, is_leaf=lambda node: node is None or _is_number_list(node)
+            )
+        )
+    except (TypeError, ValueError):
+        raise ValueError(
+            "period must be None, a number, or one such entry for each leaf of initial_position; "
+            "give it the same keys and shapes."
+        ) from None
+    if not (periods > 0).all():
+        raise ValueError("period must be positive; pass None for a variable without one.")
+    return periods
