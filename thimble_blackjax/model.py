@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -118,8 +119,13 @@ class Model:
         """
         from thimble_blackjax.contour.shift import critical_shift  # builds on this module
 
-        with float64(), jax.ensure_compile_time_eval():
-            return self.unravel(critical_shift(self.flat))
+        def search() -> Any:
+            with float64():
+                return self.unravel(critical_shift(self.flat))
+
+        # The first use may come while the caller is tracing; another thread is outside that trace.
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(search).result()
 
     @functools.cached_property
     def fingerprint(self) -> str:
@@ -142,6 +148,14 @@ class Model:
             _call(f"observable {name!r}", function, self.unravel(field))
             for name, function in self.observables.items()
         ]
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise ValueError(
+            f"model must be a Model, got {type(model).__name__}; build one with "
+            "Model(action, initial_position, observables) or call one of `models`."
+        )
 
 
 def _call(label: str, function: Callable[[Any], Any], position: Any) -> jax.Array:

@@ -1,0 +1,105 @@
+"""The holomorphic flow: d(field)/dt = conj(dS/d(field)), with its Jacobian."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from thimble_blackjax import _checks, layout
+from thimble_blackjax._precision import float64, is_traced, require_float64
+from thimble_blackjax.contour.integrator import Frame, Rate, Solution, integrate, squared_norm
+
+_SHARPNESS = 4  # of the speed limit: at half the limit the flow is slowed by 0.4%
+
+
+class FlowResult(NamedTuple):
+    """Where the flow took a point. If it ``diverged``, the other fields are NaN."""
+
+    field: Any
+    action: jax.Array
+    log_det_jacobian: jax.Array
+    diverged: jax.Array
+
+
+def flow_rate(action: Callable[[Any], Any], speed_limit: Any = None) -> Rate:
+    """The right-hand side of the flow, slowed where the gradient exceeds ``speed_limit``.
+
+    Without a limit, points fall into zeros of the weight in finite time and a thimble's rim has
+    almost no width on the start plane. With one, they stall beside the zero and the surface stays
+    smooth. The Jacobian is that of the slowed flow, so the integral is the same.
+    """
+
+    def rate(frame: Frame) -> Frame:
+        gradient, hessian_times = jax.linearize(jax.grad(action, holomorphic=True), frame.field)
+        change = jax.vmap(hessian_times, 1, 1)(frame.jacobian)
+        if speed_limit is None:
+            return Frame(gradient.conj(), change.conj())
+        excess = squared_norm(gradient) / speed_limit**2
+        brake = 1 / (1 + excess**_SHARPNESS)
+        slope = -2 * _SHARPNESS * brake * excess ** (_SHARPNESS - 1) / speed_limit**2
+        braking = slope * jnp.sum((gradient.conj()[:, None] * change).real, axis=0)
+        return Frame(brake * gradient.conj(), brake * (change + gradient[:, None] * braking).conj())
+
+    return rate
+
+
+def log_det(jacobian: Any) -> jax.Array:
+    sign, log_modulus = jnp.linalg.slogdet(jacobian)
+    return log_modulus + 1j * jnp.angle(sign)
+
+
+def finish(action: Callable[[Any], Any], solution: Solution) -> FlowResult:
+    """The action and determinant at the end of a solve; what is not finite has diverged."""
+    field, jacobian = solution.end
+    value, determinant = action(field), log_det(jacobian)
+    diverged = solution.diverged | ~jnp.isfinite(value - determinant)
+    return FlowResult(field, value, determinant, diverged)
+
+
+def checked_flow_time(flow_time: Any) -> Any:
+    return flow_time if is_traced(flow_time) else _checks.number("flow_time", flow_time, 0)
+
+
+def flow(
+    action: Callable[[Any], Any], point: Any, flow_time: Any, *, tolerance: float = 1e-8
+) -> FlowResult:
+    """Carry a complex point along the holomorphic flow. Works under ``jit`` and ``vmap``.
+
+    Parameters
+    ----------
+    action
+        A holomorphic JAX function from a position to a scalar.
+    point
+        Where to start: an array or a pytree, real or complex.
+    flow_time
+        How long to flow; zero or more.
+    tolerance
+        The error allowed in each step, on the field and, relative, on the Jacobian.
+
+    Returns
+    -------
+    FlowResult
+        The flowed ``field``, the ``action`` there, the complex ``log_det_jacobian`` (modulo
+        2 pi i), and ``diverged``: whether the point reached a zero of the weight or infinity.
+    """
+    require_float64("flow", point, flow_time)
+    flow_time = checked_flow_time(flow_time)
+    tolerance = _checks.number("tolerance", tolerance, 1e-14)
+    with float64():
+        point = layout.lists_to_arrays(point)
+        field = jnp.asarray(layout.ravel(point), complex)
+        _checks.jacobian_size("point", field.size)
+
+        def flat_action(field: Any) -> jax.Array:
+            value = jnp.asarray(action(layout.unravel(field, point)), complex)
+            if value.size != 1:
+                raise ValueError(f"action must return a scalar, got shape {value.shape}; sum it.")
+            return value.reshape(())
+
+        start = Frame(field, jnp.eye(field.size, dtype=complex))
+        duration = jnp.asarray(flow_time, float)
+        result = finish(flat_action, integrate(flow_rate(flat_action), start, duration, tolerance))
+        diverged = result.diverged | ~(duration >= 0)
+        field, value, determinant = (jnp.where(diverged, jnp.nan, part) for part in result[:3])
+        return FlowResult(layout.unravel(field, point), value, determinant, diverged)

@@ -1,0 +1,164 @@
+"""Adaptive Dormand-Prince 5(4) steps for the flow and its Jacobian.
+
+Written by hand, because a general ODE solver lacks the two rules that keep a chain from living
+on numerical errors next to a zero of the weight (see `_judge`), and because one loop over the
+stages compiles the action's Hessian once and not seven times.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+MAX_STEPS = 400
+
+_STAGES = np.array(
+    [
+        [0, 0, 0, 0, 0, 0],
+        [1 / 5, 0, 0, 0, 0, 0],
+        [3 / 40, 9 / 40, 0, 0, 0, 0],
+        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0],
+        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0],
+        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0],
+        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+    ]
+)
+_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+
+
+class Frame(NamedTuple):
+    """A point with its tangent vectors as columns, or the rate of change of both."""
+
+    field: Any
+    jacobian: Any
+
+
+Rate = Callable[[Frame], Frame]
+
+
+class Solution(NamedTuple):
+    end: Frame
+    rate: Frame  # at the end
+    diverged: Any
+    num_steps: Any  # accepted ones
+    tape: Any  # if asked for: each step's start and length
+
+
+class _Loop(NamedTuple):
+    frame: Frame
+    slopes: Frame  # the seven stages' rates; the first is that at `frame`
+    time: Any
+    step: Any
+    attempts: Any
+    num_steps: Any
+    diverged: Any
+    tape: Any
+
+
+def squared_norm(array: Any) -> jax.Array:
+    return jnp.sum(array.real**2 + array.imag**2)
+
+
+def _combine(weights: Any, slopes: Any) -> jax.Array:
+    """A real combination of complex arrays, without promoting the weights to complex."""
+    indices = range(len(weights))
+    return jax.lax.complex(
+        sum(weights[j] * slopes[j].real for j in indices),
+        sum(weights[j] * slopes[j].imag for j in indices),
+    )
+
+
+def _advance(frame: Frame, slopes: Frame, weights: Any) -> Frame:
+    return jax.tree.map(lambda y, k: y + _combine(weights, k), frame, slopes)
+
+
+def _fill(rate: Rate, frame: Frame, slopes: Frame, step: Any, first: Any, stop: Any) -> Frame:
+    def stage(index: Any, slopes: Frame) -> Frame:
+        slope = rate(_advance(frame, slopes, step * jnp.asarray(_STAGES)[index]))
+        return jax.tree.map(
+            lambda stack, k: jax.lax.dynamic_update_index_in_dim(stack, k, index, 0), slopes, slope
+        )
+
+    return jax.lax.fori_loop(first, stop, stage, slopes)
+
+
+def _no_slopes(frame: Frame) -> Frame:
+    return jax.tree.map(lambda y: jnp.zeros((7, *y.shape), y.dtype), frame)
+
+
+def fixed_step(rate: Rate, frame: Frame, step: Any) -> Frame:
+    """One step of given length, in a form that reverse-mode autodiff accepts."""
+    return _advance(frame, _fill(rate, frame, _no_slopes(frame), step, 0, 6), step * _STAGES[6])
+
+
+def _judge(loop: _Loop, slopes: Frame, tolerance: Any) -> tuple[jax.Array, jax.Array]:
+    """The step's error in units of the allowed one, and the growth of log(speed^2) over it."""
+    size = loop.frame.field.size
+    field_error = squared_norm(_combine(_ERROR, slopes.field))
+    jacobian_error = squared_norm(_combine(_ERROR, slopes.jacobian))
+    jacobian_error *= size / squared_norm(loop.frame.jacobian)
+    error = loop.step * jnp.sqrt(jnp.maximum(field_error, jacobian_error)) / tolerance
+    # A step that jumps a zero can pass the error estimate, but its velocity turns around.
+    speed = squared_norm(slopes.field[0]) + 1e-20
+    turn = jnp.max(jax.vmap(squared_norm)(slopes.field - slopes.field[0]))
+    turn /= speed + (tolerance / loop.step) ** 2
+    error = jnp.maximum(error, (1.5 * turn) ** 2)
+    growth = jnp.log((squared_norm(slopes.field[6]) + 1e-20) / speed)
+    return jnp.where(jnp.isfinite(error), error, jnp.inf), growth
+
+
+def integrate(
+    rate: Rate, start: Frame, duration: Any, tolerance: Any, *, record: bool = False
+) -> Solution:
+    """Carry ``start`` for ``duration``; with ``record``, keep what an adjoint pass needs."""
+
+    def attempt(loop: _Loop) -> _Loop:
+        # The first pass finds only the first slope, and from it a first step.
+        is_first = loop.attempts == 0
+        first, stop = jnp.where(is_first, 0, 1), jnp.where(is_first, 1, 7)
+        slopes = _fill(rate, loop.frame, loop.slopes, loop.step, first, stop)
+        error, growth = _judge(loop, slopes, tolerance)
+        accepted = ~is_first & (error <= 1)
+        end = _advance(loop.frame, slopes, loop.step * _STAGES[6])
+        time = jnp.where(accepted, loop.time + loop.step, loop.time)
+        left = duration - time
+
+        stiffness = jnp.sqrt(squared_norm(slopes.jacobian[0]))
+        step = loop.step * jnp.clip(0.9 * error**-0.2, 0.2, 5.0)
+        step = jnp.where(is_first, 4 * tolerance**0.2 / (stiffness + 1e-300), step)
+        # At this growth the speed would overflow before the end: the point is falling into a
+        # zero or running to infinity, and would spend hundreds of steps on the way.
+        doomed = accepted & (growth * left > 600 * loop.step)
+        stalled = (loop.attempts >= MAX_STEPS) | ~(step > 1e-14 * duration)
+
+        def keep(k: Any) -> Any:  # a rejected stage may be NaN, which even a zero weight spreads
+            return jnp.zeros_like(k).at[0].set(jnp.where(accepted, k[6], k[0]))
+
+        tape = loop.tape
+        if record:
+            entry = (loop.frame, loop.step)
+            tape = jax.tree.map(lambda t, value: t.at[loop.num_steps].set(value), tape, entry)
+        return _Loop(
+            jax.tree.map(lambda new, old: jnp.where(accepted, new, old), end, loop.frame),
+            jax.tree.map(keep, slopes),
+            time,
+            jnp.minimum(step, left),
+            loop.attempts + 1,
+            loop.num_steps + accepted,
+            (left > 1e-14 * duration) & (doomed | stalled),
+            tape,
+        )
+
+    def unfinished(loop: _Loop) -> Any:
+        return (loop.attempts == 0) | (~loop.diverged & (duration - loop.time > 1e-14 * duration))
+
+    zero, count = jnp.zeros((), float), jnp.zeros((), int)
+    tape = None
+    if record:
+        tape = jax.tree.map(lambda y: jnp.zeros((MAX_STEPS + 1, *y.shape), y.dtype), (start, zero))
+    loop = _Loop(start, _no_slopes(start), zero, zero, count, count, jnp.array(False), tape)
+    loop = jax.lax.while_loop(unfinished, attempt, loop)
+    end_rate = jax.tree.map(lambda k: k[0], loop.slopes)
+    return Solution(loop.frame, end_rate, loop.diverged, loop.num_steps, loop.tape)
