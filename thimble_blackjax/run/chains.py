@@ -1,0 +1,175 @@
+"""Advance chains side by side on threads, a stretch of draws at a time."""
+
+import collections
+import functools
+import os
+import time
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from thimble_blackjax import _compile
+from thimble_blackjax._precision import float64
+from thimble_blackjax.methods import Plan, draw_function
+
+Arrays = dict[str, np.ndarray]
+
+# Long enough to hide Python's share of the time, short enough for a prompt Ctrl-C.
+_SEGMENT_SECONDS = 0.2
+# A compiled call returns a buffer of fixed size, of which it fills the start.
+_BUFFER_BYTES = 2**21
+_BUFFER_DRAWS = 4096
+
+
+class Segment(NamedTuple):
+    """Consecutive draws of several chains."""
+
+    records: Arrays  # (chain, draw, ...)
+    states: Arrays  # (chain, ...), after the last draw
+    seconds: float  # the work it took, per thread
+
+    @property
+    def num_draws(self) -> int:
+        return self.records["phase"].shape[1]
+
+
+class Source(Protocol):
+    """Whatever makes segments: this process's chains, or those of several processes."""
+
+    capacity: int
+
+    def submit(self, first: int, count: int) -> Callable[[], Segment]: ...
+
+    def close(self) -> None: ...
+
+
+def seed_keys(seed: int) -> tuple[jax.Array, jax.Array]:
+    """The keys of the warm-up and of the draws, whatever generator JAX is set to use."""
+    root = jax.random.key(seed, impl="threefry2x32")
+    return jax.random.fold_in(root, 0), jax.random.fold_in(root, 1)
+
+
+def available_cores() -> int:
+    """The cores this process may use, which under a batch scheduler is not all there are."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def num_bytes(arrays: Any) -> int:
+    """The size of a pytree of arrays, or of their shapes and types."""
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(arrays))
+
+
+def _capacity(record: Any) -> int:
+    return int(np.clip(_BUFFER_BYTES // num_bytes(record), 1, _BUFFER_DRAWS))
+
+
+@functools.cache
+def _block_function(kernel: str) -> Callable[..., Any]:
+    """One chain's draws ``first`` to ``first + count``; only new shapes compile it again."""
+    draw = jax.jit(draw_function(kernel))  # so that its two uses below share one trace
+
+    def block(key: Any, chain: Any, first: Any, count: Any, state: Any, *fixed: Any) -> Any:
+        key = jax.random.fold_in(key, chain)
+        record = draw.eval_shape(key, state, *fixed)[1]
+        rows = _capacity(record)
+
+        def step(index: Any, carry: Any) -> Any:
+            state, buffer = carry
+            # Keyed by the draw's number, so blocks, threads and interruptions change nothing.
+            state, record = draw(jax.random.fold_in(key, first + index), state, *fixed)
+            return state, jax.tree.map(lambda all_, one: all_.at[index].set(one), buffer, record)
+
+        buffer = jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), record)
+        return jax.lax.fori_loop(0, count, step, (state, buffer))
+
+    return _compile.jit(block)
+
+
+class Chains:
+    """Some of a plan's chains, run by one thread per core (XLA releases the GIL).
+
+    Chains are not vmapped: their solvers take different numbers of steps, and under vmap all
+    would wait for the slowest at every step.
+    """
+
+    def __init__(self, flat: Any, plan: Plan, key: jax.Array, indices: Sequence[int]) -> None:
+        self._block = _block_function(plan.kernel)
+        self._indices = indices
+        devices = jax.local_devices()[: len(indices)]
+        self._fixed = [jax.device_put((key, flat, plan.tuning), device) for device in devices]
+        states = [
+            {name: np.asarray(values[chain]) for name, values in plan.states.items()}
+            for chain in indices
+        ]
+        # Compile here, once per device: threads that met an empty cache would each do so.
+        for slot in range(len(devices)):
+            buffer = self._call(slot, 0, 0, states[slot])[1]
+        self.record = {
+            name: jax.ShapeDtypeStruct(values.shape[1:], values.dtype)
+            for name, values in buffer.items()
+        }
+        self.capacity = _capacity(self.record)
+        self._threads = min(len(indices), max(available_cores(), len(devices)))
+        self._pool = ThreadPoolExecutor(self._threads, thread_name_prefix="thimble")
+        self._latest: list[Future] = [Future() for _ in indices]
+        for future, state in zip(self._latest, states, strict=True):
+            future.set_result(Segment({}, state, 0.0))
+
+    def _call(self, slot: int, first: int, count: int, state: Arrays) -> tuple[Arrays, Arrays]:
+        key, flat, tuning = self._fixed[slot % len(self._fixed)]
+        with float64():
+            result = self._block(key, self._indices[slot], first, count, state, flat, tuning)
+            return jax.tree.map(np.asarray, result)
+
+    def _advance(self, slot: int, first: int, count: int, previous: Future) -> Segment:
+        # The pool starts tasks in order, so the one awaited here is running or done.
+        state = previous.result().states
+        start = time.perf_counter()
+        state, buffer = self._call(slot, first, count, state)
+        records = {name: values[:count].copy() for name, values in buffer.items()}
+        return Segment(records, state, time.perf_counter() - start)
+
+    def submit(self, first: int, count: int) -> Callable[[], Segment]:
+        """Queue the next ``count`` draws of every chain; the function returned waits for them."""
+        futures = self._latest = [
+            self._pool.submit(self._advance, slot, first, count, previous)
+            for slot, previous in enumerate(self._latest)
+        ]
+
+        def collect() -> Segment:
+            done = [future.result() for future in futures]
+            records, states = jax.tree.map(lambda *rows: np.stack(rows), *(one[:2] for one in done))
+            return Segment(records, states, sum(one.seconds for one in done) / self._threads)
+
+        return collect
+
+    def close(self) -> None:
+        """Drop the queued work and wait for the calls under way."""
+        self._pool.shutdown(cancel_futures=True)
+
+
+def segments(
+    source: Source, first: int, last: int, next_pause: Callable[[int], int]
+) -> Generator[Segment, None, None]:
+    """Draws ``first`` to ``last`` in segments, none of which runs past a ``next_pause(draws)``.
+
+    The next segment is always queued already, so no core idles while a slow chain finishes or
+    the caller saves.
+    """
+    queue: collections.deque[Callable[[], Segment]] = collections.deque()
+    size = 1
+    while queue or first < last:
+        while len(queue) < 2 and first < last:
+            count = min(size, source.capacity, last - first, next_pause(first) - first)
+            queue.append(source.submit(first, count))
+            first += count
+        segment = queue.popleft()()
+        fitting = _SEGMENT_SECONDS * segment.num_draws / max(segment.seconds, 1e-9)
+        size = int(np.clip(fitting, 1, 4 * size))
+        yield segment

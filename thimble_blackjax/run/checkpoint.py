@@ -1,0 +1,227 @@
+"""A run kept on disk.
+
+``path`` holds the description, the plan and the draws of the last finished call. Later draws go
+to files of their own in ``path.parts``, so a save costs the same however long the run is. Each
+file ends with the chains' states, and appears atomically.
+"""
+
+import os
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from thimble_blackjax.methods import Plan
+from thimble_blackjax.results.container import Groups, description_of, with_description
+from thimble_blackjax.results.storage import parts_folder, read_groups, write_groups
+from thimble_blackjax.run.draws import RESUME, Draws, resume_data
+from thimble_blackjax.run.lock import locked
+from thimble_blackjax.run.progress import SamplingWarning
+
+# Saves are a tenth of the time so far apart, within these bounds in seconds.
+_SAVE_INTERVAL = (1.0, 60.0)
+_PART = f"draws-{'[0-9]' * 12}.nc"
+_OUR_FILES = ("draws-*", ".*.tmp", ".head")
+_AFRESH = "choose another path, or pass overwrite=True to replace it."
+
+
+class ConflictError(ValueError):
+    """The path holds something other than this run."""
+
+
+def checked_path(value: Any) -> Path:
+    """``value`` as the absolute path of a checkpoint."""
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in str(value):
+        raise ValueError(f"checkpoint must be a path, got {value!r}; pass one such as 'run.nc'.")
+    # Two names of one file must meet at one lock.
+    return Path(os.path.realpath(os.path.expanduser(value)))
+
+
+def _differences(stored: dict[str, Any], asked: dict[str, Any]) -> list[str]:
+    """How a stored run differs from the one asked for, in words."""
+
+    def compare(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+        changed = [key for key in {**old, **new} if old.get(key) != new.get(key)]
+        return [f"{key} is {old.get(key)!r} there and {new.get(key)!r} here" for key in changed]
+
+    def options(run: dict[str, Any]) -> dict[str, Any]:
+        return {key: run.get(key) for key in ("seed", "thin_fields")} | (run.get("settings") or {})
+
+    found = []
+    if stored.get("fingerprint") != asked["fingerprint"]:
+        found = (
+            compare({"model": stored.get("name")}, {"model": asked["name"]})
+            or compare(stored.get("parameters") or {}, asked["parameters"])
+            or compare(
+                {"observables": stored["observables"]}, {"observables": asked["observables"]}
+            )
+            or ["the model's action, observables, period or initial position is another"]
+        )
+    return found + compare(options(stored), options(asked))
+
+
+class Checkpoint(Draws):
+    """`Draws` that survive their process. Use it through `open_checkpoint`."""
+
+    def __init__(self, description: dict[str, Any], path: Path) -> None:
+        super().__init__(description)
+        self.path, self._folder = path, parts_folder(path)
+        self.label = f"checkpoint {str(path)!r}"
+        self.earlier_seconds = 0.0  # spent by the calls that this one resumes
+        self._opened = self._saved = time.monotonic()
+        self._num_in_head = 0
+        self._stop_reason: str | None = None
+
+    def restore(self) -> None:
+        """Go on from the last sound save, if there is one."""
+        if not self.path.exists():
+            if self._parts():
+                raise FileExistsError(
+                    f"{self.label} is gone, but its draws in {self._folder.name!r} remain; put it "
+                    "back, or pass overwrite=True to start afresh."
+                )
+            return
+        plan, unused = self._restore_head(), []
+        for part in self._parts():
+            first = int(part.stem.removeprefix("draws-"))
+            if first < self._num_in_head:  # a call died after joining it
+                part.unlink()
+                continue
+            piece = None
+            if first == self.num_draws:
+                with suppress(ValueError):
+                    piece = read_groups(part)
+            if piece and RESUME in piece and description_of(piece) == self.description:
+                plan |= self._restore_from(piece)
+            else:
+                unused.append(part.replace(part.with_suffix(".unused")))
+        if unused:
+            warnings.warn(
+                f"{self.label} has a truncated, damaged or missing piece; the draws from "
+                f"{self.num_draws} on are made again.",
+                SamplingWarning,
+                stacklevel=2,
+            )
+        self.plan, self._num_kept = Plan(**plan), self.num_draws
+
+    def _restore_head(self) -> dict[str, Any]:
+        try:
+            head = read_groups(self.path)
+        except ValueError as error:
+            problem = str(error).removeprefix("path ").rpartition(";")[0]
+            remedy = str(error).rpartition("; ")[2].rstrip(".")
+            keep = "" if remedy.startswith("pass") else f"{remedy}, "
+            raise ConflictError(f"checkpoint {problem}; {keep}{_AFRESH}") from None
+        stored = description_of(head)
+        if differences := _differences(stored, self.description):
+            raise ConflictError(
+                f"{self.label} holds another run: {', '.join(differences)}; {_AFRESH}"
+            )
+        sizes = head["sample_stats"].sizes
+        chains = self.description["settings"]["num_chains"]
+        plan = self._restore_from(head) if RESUME in head else None
+        if not plan or (sizes.get("chain", chains), sizes.get("draw", 0)) != (
+            chains,
+            self.num_draws,
+        ):
+            raise ConflictError(
+                f"{self.label} holds a cut or merged run, which cannot go on; {_AFRESH}"
+            )
+        self._stop_reason = stored.pop("stop_reason", None)
+        self.description, self._num_in_head = stored, self.num_draws
+        return plan
+
+    def _restore_from(self, piece: Groups) -> dict[str, Any]:
+        data = resume_data(piece)
+        self.num_draws, self.thin = data["num_draws"], data["thin"]
+        self.earlier_seconds = float(piece[RESUME].attrs.get("seconds", 0.0))
+        return data["plan"]
+
+    def begin(self, plan: Plan) -> None:
+        """Store the warm-up's result. Only now is a file that is to be overwritten given up."""
+        super().begin(plan)
+        groups = {"posterior": xr.Dataset(), "sample_stats": xr.Dataset(), **self._tuning_group()}
+        groups[RESUME] = self._resume_group(whole_plan=True)
+        self._remove_parts()
+        self._write_head(with_description(groups, self.description))
+        self._saved = time.monotonic()
+
+    def finish(self, reason: str, num_draws: int | None = None) -> Groups:
+        """The result. If it holds every draw, it replaces the pieces."""
+        self.flush()  # the larger write may fail
+        groups = super().finish(reason, num_draws)
+        if RESUME in groups:
+            if self.num_draws > self._num_in_head or reason != self._stop_reason:
+                self._write_head(groups)
+            self._remove_parts()
+            groups[RESUME] = groups[RESUME].drop_attrs()  # the time spent is not reproducible
+        return groups
+
+    def _parts(self) -> list[Path]:
+        return sorted(self._folder.glob(_PART))
+
+    def _remove_parts(self) -> None:
+        for pattern in _OUR_FILES:
+            for file in self._folder.glob(pattern):
+                file.unlink()
+
+    def _write(self, groups: Groups, path: Path) -> None:
+        seconds = self.earlier_seconds + time.monotonic() - self._opened
+        try:
+            write_groups({**groups, RESUME: groups[RESUME].assign_attrs(seconds=seconds)}, path)
+        except OSError as error:
+            cause = os.strerror(error.errno) if error.errno else error
+            raise OSError(
+                f"{self.label} cannot be written ({cause}); its {self._num_kept} saved draws a "
+                "chain are safe, so make room and repeat the call."
+            ) from None
+
+    def _write_head(self, groups: Groups) -> None:
+        # By way of the folder, where the remains of a killed write are cleared away.
+        self._write(groups, self._folder / ".head")
+        os.replace(self._folder / ".head", self.path)
+        self._num_in_head = self.num_draws
+        # The new name must be on disk before the pieces go.
+        with suppress(OSError):
+            descriptor = os.open(self.path.parent, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+
+    def _is_due(self) -> bool:
+        shortest, longest = _SAVE_INTERVAL
+        interval = min(max((self._saved - self._opened) / 10, shortest), longest)
+        return time.monotonic() - self._saved > interval
+
+    def _keep(self, piece: Groups) -> None:
+        piece[RESUME] = self._resume_group(whole_plan=False)
+        self._write(piece, self._folder / f"draws-{self._num_kept:012d}.nc")
+        self._saved = time.monotonic()
+
+    def _kept(self, *, release: bool) -> Iterator[Groups]:
+        return map(read_groups, [self.path] * bool(self._num_in_head) + self._parts())
+
+    def _thin_to(self, thin: int) -> None:
+        moves_position, self.thin = self.thin == 1, thin
+        # Once in a run the position leaves the posterior, and the pieces must agree on its place.
+        if moves_position:
+            self.finish("unfinished")
+
+
+@contextmanager
+def open_checkpoint(
+    description: dict[str, Any], path: Path, overwrite: bool
+) -> Iterator[Checkpoint]:
+    """Lock ``path`` and read what it holds of this run."""
+    checkpoint = Checkpoint(description, path)
+    if path.exists() and not path.is_file():
+        raise ValueError(f"{checkpoint.label} is a folder or a device; pass the name of a file.")
+    with locked(parts_folder(path), checkpoint.label):
+        if not overwrite:
+            checkpoint.restore()
+        yield checkpoint

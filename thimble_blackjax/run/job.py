@@ -1,0 +1,146 @@
+"""One run from warm-up to result, alone or as a team."""
+
+import dataclasses
+import math
+import signal
+import time
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from thimble_blackjax._precision import float64
+from thimble_blackjax.methods import Settings, make_plan
+from thimble_blackjax.model import Model
+from thimble_blackjax.results.container import Groups
+from thimble_blackjax.results.ratio import MIN_DRAWS
+from thimble_blackjax.run import interrupts, limits, stopping
+from thimble_blackjax.run.chains import seed_keys, segments
+from thimble_blackjax.run.checkpoint import Checkpoint, open_checkpoint
+from thimble_blackjax.run.distributed import Team, error_message
+from thimble_blackjax.run.draws import Draws
+from thimble_blackjax.run.progress import progress
+from thimble_blackjax.run.remote import TeamChains, serve
+
+_WARMUP_SHARE = 0.5  # of max_seconds, at most
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """The checked arguments of `sample`."""
+
+    model: Model
+    seed: int
+    settings: Settings
+    goal: stopping.Goal
+    description: dict[str, Any]
+    checkpoint: Path | None
+    overwrite: bool
+    progress_bar: bool
+
+
+class Outcome(NamedTuple):
+    """How a run ended. A checkpointed run that got a signal has no groups: they are on disk."""
+
+    groups: Groups
+    complaint: str | None
+    signal: int | None
+
+
+@float64()
+def run(job: Job, team: Team) -> Outcome:
+    """Do the job; every process of the team gets the same outcome."""
+    if team.rank:
+        message = serve(team, job.model, job.seed, checkpointed=job.checkpoint is not None)
+        groups, *rest = message["outcome"]
+        return Outcome({name: xr.Dataset.from_dict(data) for name, data in groups.items()}, *rest)
+    try:
+        outcome = _lead(job, team)
+    except BaseException as error:
+        team.send(team.others, error_message(error))
+        raise
+    if team.others:
+        groups = {name: group.to_dict(data="array") for name, group in outcome.groups.items()}
+        team.send(team.others, {"outcome": [groups, *outcome[1:]]})
+    return outcome
+
+
+def _lead(job: Job, team: Team) -> Outcome:
+    start, seconds = time.monotonic(), job.goal.seconds or math.inf
+    with ExitStack() as stack:
+        draws = Draws(job.description)
+        if job.checkpoint is not None:
+            draws = stack.enter_context(
+                open_checkpoint(job.description, job.checkpoint, job.overwrite)
+            )
+            # Where time is the only goal, the same call again finishes the run, not repeats it.
+            seconds -= draws.earlier_seconds if job.goal.is_time_only else 0.0
+        bar = progress(job.progress_bar, desc="warm-up", total=job.goal.num_draws, unit="draw")
+        stack.enter_context(bar)
+        if draws.plan is None:
+            deadline = start + _WARMUP_SHARE * seconds if job.goal.seconds else None
+            draws.begin(make_plan(job.model, seed_keys(job.seed)[0], job.settings, deadline))
+
+        on_disk = isinstance(draws, Checkpoint)
+        signals = stack.enter_context(interrupts.deferred(terminate=on_disk))
+        reason, factor = _draw(job, team, draws, start + seconds, signals, bar)
+        if not (signals and on_disk):
+            groups = draws.finish(reason, job.goal.num_draws)
+    # A signal that came during the last write must still end the program.
+    number = int(signal.SIGTERM if signal.SIGTERM in signals else signals[0]) if signals else None
+    if signals and on_disk:
+        saved = f"{draws.num_draws} draws a chain are saved in {str(job.checkpoint)!r}"
+        return Outcome({}, f"Interrupted: {saved}; repeat the call to resume.", number)
+    return Outcome(groups, stopping.complaint(job.goal, reason, draws.num_draws, factor), number)
+
+
+def _draw(
+    job: Job, team: Team, draws: Draws, deadline: float, signals: list[int], bar: Any
+) -> tuple[str, float | None]:
+    """Add draws until there is a reason to stop; return it, and the last `stopping.shortfall`."""
+    goal, factor, size_limit = job.goal, None, limits.stored_limit()
+    last = goal.num_draws or stopping.MAX_DRAWS
+
+    def next_check(count: int) -> int:
+        return stopping.next_check(count) if goal.errors else last
+
+    def reason_to_stop() -> str | None:
+        nonlocal factor
+        count = draws.num_draws
+        endings = {
+            "interrupted": signals and count and count < last,
+            "num_draws": count >= last,
+            "max_seconds": time.monotonic() >= deadline and count >= MIN_DRAWS,
+            "size": draws.num_bytes > size_limit,
+        }
+        reason = next((name for name, holds in endings.items() if holds), None)
+        if goal.errors and reason != "interrupted" and (reason or next_check(count - 1) == count):
+            factor = stopping.shortfall(goal, draws.for_estimate())
+            if not factor > 1:
+                return "not_finite" if math.isnan(factor) else "target_error"
+            if math.isfinite(factor):
+                bar.total = min(next_check(int(min(count * factor, last))), last)
+        return reason
+
+    reason = reason_to_stop()
+    bar.set_description_str("sampling", refresh=False)
+    bar.initial = bar.n = bar.last_print_n = min(draws.num_draws, last)
+    if reason is None:
+        assert draws.plan is not None
+        with closing(TeamChains(team, job.model, draws.plan, job.seed, signals)) as chains:
+            try:
+                for segment in segments(chains, draws.num_draws, last, next_check):
+                    draws.add(segment)
+                    bar.update(segment.num_draws)
+                    if reason := reason_to_stop():
+                        break
+            except Exception:
+                with suppress(OSError):
+                    draws.flush()
+                raise
+            draws.flush()  # before closing, which waits for the other threads and processes
+    assert reason is not None
+    if reason == "target_error":
+        bar.total = draws.num_draws
+    return reason, factor

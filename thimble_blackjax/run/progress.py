@@ -1,0 +1,21 @@
+"""What a run tells its user: a progress bar on standard error, and warnings."""
+
+import sys
+import warnings
+from typing import Any
+
+
+class SamplingWarning(UserWarning):
+    """A run ended short of its goal, or `diagnose` found something wrong with it."""
+
+
+def progress(enabled: bool, **options: Any) -> Any:
+    """A tqdm bar: a widget in a notebook that has widgets, otherwise text."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # its advice to install ipywidgets
+        from tqdm.auto import tqdm
+
+    # A batch job's log keeps every redrawing.
+    live = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    interval = 0.2 if live else 30.0
+    return tqdm(disable=not enabled, mininterval=interval, maxinterval=60, miniters=1, **options)

@@ -1,0 +1,156 @@
+"""The one call that takes a model to a result."""
+
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+
+from thimble_blackjax import _checks
+from thimble_blackjax.methods import Settings
+from thimble_blackjax.model import Model
+from thimble_blackjax.results.container import describe, from_datasets
+from thimble_blackjax.results.diagnose import diagnose
+from thimble_blackjax.run import interrupts, limits
+from thimble_blackjax.run.checkpoint import checked_path
+from thimble_blackjax.run.distributed import current_team
+from thimble_blackjax.run.job import Job, run
+from thimble_blackjax.run.progress import SamplingWarning
+from thimble_blackjax.run.stopping import make_goal
+
+MAX_SEED = 2**63 - 1
+
+
+def sample(
+    model: Model,
+    *,
+    seed: int,
+    flow_time: float | str = "auto",
+    num_chains: int = 4,
+    num_draws: int | None = None,
+    method: str = "tempered",
+    target_error: float | dict[str, float] | None = None,
+    max_seconds: float | None = None,
+    ladder: Any = None,
+    num_rungs: int | None = None,
+    num_rung_steps: int | None = None,
+    num_local_steps: int | None = None,
+    plane: str = "auto",
+    speed_limit: float | str | None = "auto",
+    checkpoint: Any = None,
+    overwrite: bool = False,
+    thin_fields: int | str | None = "auto",
+    progress_bar: bool = True,
+) -> Any:
+    """Warm up, run the chains, and return their draws for `estimate` and `diagnose`.
+
+    The run ends at the first of ``num_draws``, ``target_error`` and ``max_seconds``. With none of
+    them it ends at an error of 1%, or after 10 minutes.
+
+    Parameters
+    ----------
+    model
+        The action and its observables.
+    seed
+        A whole number. It fixes the draws, whatever the cores, processes and interruptions.
+    flow_time
+        How far to flow. ``"auto"`` aims at the least time to a given error, and may choose 0.
+    num_chains
+        Independent chains; they run on one thread for each core.
+    num_draws
+        Draws of each chain, after warm-up.
+    method
+        ``"tempered"``, ``"parallel"``, ``"worldvolume"``, ``"paper"`` or ``"local"``.
+    target_error
+        The absolute error wanted on the real and imaginary part of every observable, or a dict
+        of errors for some of them.
+    max_seconds
+        A limit on wall time, of which warm-up gets up to half.
+    ladder, num_rungs
+        The flow times of the rungs, or their number; tuned if left out.
+    num_rung_steps, num_local_steps
+        Steps on each rung of a tempered transition, and between transitions.
+    plane
+        The plane that the flow starts from.
+    speed_limit
+        The cap on the flow's speed; None for the paper's own flow.
+    checkpoint
+        A file to save to as the run goes. The same call again resumes it; a call that asks for
+        more extends it.
+    overwrite
+        Whether to start afresh and replace what ``checkpoint`` holds.
+    thin_fields
+        Keep the positions and fields of every so many draws; 0 or None keeps none. ``"auto"``
+        keeps all until they fill 256 MB. Weights and observables are always kept.
+    progress_bar
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    ArviZ's native container. Its posterior is not reweighted: `estimate` gives the answer.
+
+    Warns
+    -----
+    SamplingWarning
+        If the run ends short of its goal, or `diagnose` has a finding.
+    """
+    job = make_job(**locals())
+    team = current_team()
+    outcome = run(job, team)
+    if outcome.signal is not None and job.checkpoint is not None:
+        if team.rank == 0:
+            print(outcome.complaint, file=sys.stderr)
+        interrupts.resume(outcome.signal)
+    if team.rank == 0:
+        if outcome.complaint:
+            warnings.warn(outcome.complaint, SamplingWarning, stacklevel=2)
+        if not (diagnosis := diagnose(outcome.groups)).ok:
+            warnings.warn(str(diagnosis), SamplingWarning, stacklevel=2)
+    return from_datasets(outcome.groups)
+
+
+def make_job(
+    model: Any,
+    *,
+    seed: Any,
+    num_draws: Any,
+    target_error: Any,
+    max_seconds: Any,
+    checkpoint: Any,
+    overwrite: Any,
+    thin_fields: Any,
+    progress_bar: Any,
+    **method_options: Any,
+) -> Job:
+    """Check every argument of `sample`, and the job's size."""
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"model must be a tb.Model, got {type(model).__name__}; make one with "
+            "tb.Model(action, initial_position) or by calling a function of tb.models."
+        )
+    seed = checked_seed(seed)
+    settings = Settings(**method_options)
+    goal = make_goal(model.observables, num_draws, target_error, max_seconds)
+    path = None if checkpoint is None else checked_path(checkpoint)
+    for name, flag in (("overwrite", overwrite), ("progress_bar", progress_bar)):
+        if not isinstance(flag, bool | np.bool_):
+            raise ValueError(f"{name} must be True or False, got {flag!r}; pass one of them.")
+    if isinstance(thin_fields, str):
+        _checks.choice("thin_fields", thin_fields, ["auto"])
+    elif thin_fields is None or isinstance(thin_fields, bool):
+        thin_fields = int(bool(thin_fields))
+    else:
+        thin_fields = _checks.integer("thin_fields", thin_fields, 0)
+    limits.check_work(model.size, settings)
+    description = describe(model, seed=seed, settings=settings.as_dict(), thin_fields=thin_fields)
+    # Beside another goal, num_draws is only a cap, and the run stops if it fills the memory.
+    only_draws = not goal.errors and goal.seconds is None
+    limits.check_stored(description, goal.num_draws if goal.num_draws and only_draws else 1)
+    return Job(model, seed, settings, goal, description, path, bool(overwrite), bool(progress_bar))
+
+
+def checked_seed(seed: Any) -> int:
+    """``seed`` as an int, or a one-line error."""
+    if hasattr(seed, "dtype") and (seed.shape or not str(seed.dtype).startswith(("int", "uint"))):
+        raise ValueError("seed must be a whole number, not a key or an array; pass seed=0, say.")
+    return _checks.integer("seed", seed, 0, MAX_SEED)
