@@ -181,15 +181,6 @@ def average_phase(idata: Any, weights: np.ndarray) -> Ratio:
     return reweight(centred, moduli)
 
 
-def observable_entries(idata: Any) -> dict[str, np.ndarray]:
-    """The observables' draws under the names of their estimates."""
-    draws = observables_of(idata)
-    spare = AVERAGE_PHASE
-    while spare in draws:
-        spare += " (observable)"
-    return {spare if name == AVERAGE_PHASE else name: values for name, values in draws.items()}
-
-
 def _entry(ratio: Ratio, exact: Any = None, resolved: bool = True) -> Estimate:
     shape = ratio.value.shape
     if not resolved:
@@ -222,6 +213,6 @@ def estimate(idata: Any) -> Estimates:
     resolved = is_resolved(phase.value, phase.error)
     entries = {
         name: _entry(reweight(weigh(values, weights), weights), exact.get(name), resolved)
-        for name, values in observable_entries(groups).items()
+        for name, values in observables_of(groups).items()
     }
     return Estimates({**entries, AVERAGE_PHASE: _entry(phase)})

@@ -76,22 +76,27 @@ def _reweight_columns(weighted: np.ndarray, weights: np.ndarray) -> Ratio:
     width = math.ceil(num_draws / MAX_BINS)
     edges = np.arange(0, num_draws, width)
     bins = np.empty((2, len(value), num_chains, len(edges)))
-    scatter = np.zeros((2, len(value)))
+    scatter, third_moment = np.zeros((2, 2, len(value)))
     for chain in range(num_chains):
         residual = (weighted[:, chain] - value[:, None] * weights[chain]) / mean_weight
         for index, part in enumerate((residual.real, residual.imag)):
             bins[index, :, chain] = np.add.reduceat(part, edges, axis=1) * (len(edges) / num_draws)
             scatter[index] += np.einsum("kd,kd->k", part, part) / weights.size
+            third_moment[index] += np.einsum("kd,kd,kd->k", part, part, part) / weights.size
     variance, r_hat = (
         x.reshape(2, -1) for x in _variance_of_mean(bins.reshape(-1, *bins.shape[2:]))
     )
+    # A skewed residual's mean and error are low together. The Edgeworth expansion of Student's
+    # statistic restores two-sigma coverage with a factor 1 + 7 skewness² / (6 ESS).
+    skewness = third_moment / scatter**1.5
+    widening = np.nan_to_num(1 + 7 / 6 * skewness**2 * variance / scatter, nan=1.0, posinf=1.0)
 
     size = np.abs(value) * np.abs(weights).mean() / abs(mean_weight) + np.sqrt(scatter.sum(axis=0))
     constant = np.sqrt(scatter) <= ROUNDING * size
     r_hat = np.where(constant, -np.inf, r_hat).max(axis=0)
     ess = np.where(constant, np.inf, scatter / variance).min(axis=0)
     fixed = constant.all(axis=0)
-    error = from_pairs(np.sqrt(variance).T)
+    error = from_pairs((widening * np.sqrt(variance)).T)
     return Ratio(value, error, np.where(fixed, 1.0, r_hat), np.where(fixed, weights.size, ess))
 
 

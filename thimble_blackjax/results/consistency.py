@@ -1,0 +1,89 @@
+"""Checks of a run against exact theorems, which need no known answer."""
+
+from collections.abc import Iterator, Mapping
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from thimble_blackjax.results import formatting
+from thimble_blackjax.results.description import from_pairs
+from thimble_blackjax.results.estimate import AVERAGE_PHASE, Estimates
+from thimble_blackjax.results.findings import Finding
+from thimble_blackjax.results.ratio import pulls, reweight, weigh
+
+_FALSE_ALARMS = 5e-4  # of one check, were errors exactly normal; real tails are wider
+
+
+def threshold(count: int, least: float = 4.0) -> float:
+    """The sigmas that the largest of ``count`` normal deviations rarely exceeds."""
+    return max(least, -NormalDist().inv_cdf(_FALSE_ALARMS / (2 * max(count, 1))))
+
+
+class Surface(NamedTuple):
+    """Estimates made at one flow time: flat complex values and errors by observable."""
+
+    flow_time: float | None
+    estimates: dict[str, tuple[np.ndarray, np.ndarray]]
+
+    @classmethod
+    def of_run(cls, estimates: Estimates, report: Mapping[str, Any]) -> "Surface":
+        entries = {name: (np.ravel(e.value), np.ravel(e.error)) for name, e in estimates.items()}
+        return cls(report.get("flow_time"), entries)
+
+    @classmethod
+    def of_pilot(cls, pilot: Mapping[str, Any]) -> "Surface":
+        entries = {
+            name: (from_pairs(entry["value"]).ravel(), from_pairs(entry["error"]).ravel())
+            for name, entry in pilot["estimates"].items()
+            if len(entry["value"])
+        }
+        return cls(pilot["flow_time"], entries)
+
+    def quote(self, name: str, index: int) -> str:
+        value, error = (complex(numbers[index]) for numbers in self.estimates[name])
+        place = "in another run" if self.flow_time is None else f"at flow time {self.flow_time:g}"
+        return f"{formatting.complex_with_error(value, error)} {place}"
+
+
+def cauchy_findings(pairs: list[tuple[Surface, Surface]]) -> Iterator[Finding]:
+    """By Cauchy's theorem no expectation value depends on the surface."""
+    comparisons = []
+    for first, second in pairs:
+        for name in sorted(first.estimates.keys() & second.estimates.keys() - {AVERAGE_PHASE}):
+            (a, a_error), (b, b_error) = first.estimates[name], second.estimates[name]
+            parts = np.hypot(a_error.real, b_error.real), np.hypot(a_error.imag, b_error.imag)
+            distances = np.nan_to_num(pulls(a - b, from_pairs(np.stack(parts, -1)), np.abs(a)))
+            comparisons += [(d, name, index, first, second) for index, d in enumerate(distances)]
+    if not comparisons:
+        return
+    distance, name, index, first, second = max(comparisons, key=lambda entry: entry[0])
+    if distance > threshold(2 * len(comparisons)):
+        element = f" (element {index})" if len(first.estimates[name][0]) > 1 else ""
+        yield Finding(
+            "flow_time_disagreement",
+            f"{name!r}{element} is {first.quote(name, index)} but {second.quote(name, index)}, "
+            f"{distance:.3g} sigma apart; by Cauchy's theorem they must agree.",
+            "One of the runs misses part of its surface, most likely that at the larger flow "
+            'time: use method="tempered" with a smaller flow_time.',
+        )
+
+
+def identity_findings(identities: np.ndarray, weights: np.ndarray) -> Iterator[Finding]:
+    """The integral of a total derivative vanishes, unless part of the surface is missing."""
+    if identities.size == 0:
+        return
+    # The numerator alone is tested: it stays normal however small the average phase is.
+    weighted = weigh(identities, weights)
+    value, error, _, _ = reweight(weighted, np.abs(weights))
+    # A symmetry makes some residuals pure rounding noise, which need not average to zero.
+    size = 1 + np.nanmedian(np.abs(weighted[:, :: 1 + weighted.shape[1] // 256]), axis=(0, 1)).max()
+    distances = np.nan_to_num(pulls(value, error, size))
+    if distances.max() > threshold(2 * distances.size, least=4.5):
+        yield Finding(
+            "schwinger_dyson",
+            f"Schwinger-Dyson identity {distances.argmax()}, whose mean is exactly zero, is off "
+            f"by {distances.max():.3g} sigma: the chains miss part of the surface.",
+            'Use method="tempered" with a smaller flow_time; check that the integrand decays, '
+            "or that the model declares its period.",
+        )

@@ -1,0 +1,212 @@
+"""Reasons to distrust a run, each with its remedy. docs/diagnostics.md gives the thresholds."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from thimble_blackjax.results import consistency, tails
+from thimble_blackjax.results.consistency import Surface
+from thimble_blackjax.results.container import (
+    Groups,
+    check_of,
+    datasets,
+    description_of,
+    observables_of,
+)
+from thimble_blackjax.results.estimate import (
+    AVERAGE_PHASE,
+    Estimates,
+    estimate,
+    runs_in,
+    weights_in,
+)
+from thimble_blackjax.results.findings import Diagnosis, Finding
+from thimble_blackjax.results.formatting import element_name
+from thimble_blackjax.results.ratio import MIN_DRAWS, ROUNDING, is_resolved, weigh
+from thimble_blackjax.results.thimbles import thimble_findings
+
+MAX_R_HAT = 1.05
+MIN_ESS = 100
+# Share of failed transitions above which the rim of a thimble is missed enough to bias a mean.
+_MAX_FAILED_TRANSITIONS = 0.02
+# Elsewhere a failed solve is one rejected step, harmless until most draws have one.
+_MAX_FAILED_DRAWS = 0.5
+
+
+def _elements(estimates: Estimates, key: str) -> list[tuple[float, str]]:
+    """One attribute of every element of every estimate, with the element's name."""
+    return [
+        (float(number), element_name(name, index))
+        for name, entry in estimates.items()
+        for index, number in np.ndenumerate(getattr(entry, key))
+        if not np.isnan(number)
+    ]
+
+
+def _value_findings(estimates: Estimates) -> Iterator[Finding]:
+    broken = [name for name, entry in estimates.items() if not np.isfinite(entry.value).all()]
+    phase = estimates[AVERAGE_PHASE]
+    if broken:
+        yield Finding(
+            "not_finite",
+            f"{', '.join(map(repr, broken))} is NaN or infinite on some draws.",
+            "Write the action and the observables so that they cannot overflow, in logarithms "
+            "for instance, or lower flow_time.",
+        )
+    if np.isfinite(phase.error) and not is_resolved(phase.value, phase.error):
+        yield Finding(
+            "sign_problem",
+            f"The average phase, {phase}, is compatible with zero, so no ratio is determined.",
+            "Raise flow_time to calm the phase, or draw more: a phase p needs well over 16/p² "
+            "independent draws.",
+        )
+
+
+def _stuck_findings(stats: xr.Dataset, observables: Mapping[str, np.ndarray]) -> Iterator[Finding]:
+    series = [stats["lp"].values, stats["phase"].values, *observables.values()]
+    stuck = [
+        int(chain)
+        for row, chain in enumerate(stats["chain"].values)
+        if all((values[row] == values[row, 0]).all() for values in series)
+    ]
+    if stuck:
+        yield Finding(
+            "stuck",
+            f"Chains {stuck} never moved.",
+            "Lower flow_time or the step size, and start where the density is finite.",
+        )
+
+
+def _mixing_findings(estimates: Estimates) -> Iterator[Finding]:
+    r_hat, name = max(_elements(estimates, "r_hat"), default=(1.0, ""))
+    if r_hat > MAX_R_HAT:
+        yield Finding(
+            "r_hat",
+            f"The chains disagree on reweighted {name!r}: R-hat is {r_hat:.3f}, above {MAX_R_HAT}.",
+            'Draw more. If R-hat stays high, use method="tempered" or lower flow_time.',
+        )
+    ess, name = min(_elements(estimates, "ess"), default=(math.inf, ""))
+    if ess < MIN_ESS:
+        yield Finding(
+            "low_ess",
+            f"Reweighted {name!r} has {ess:.0f} effective draws; below {MIN_ESS} its error is "
+            "itself uncertain.",
+            f"Draw at least {math.ceil(2 * MIN_ESS / max(ess, 1))} times as many.",
+        )
+
+
+def _tail_findings(
+    estimates: Estimates, observables: Mapping[str, np.ndarray], weights: np.ndarray
+) -> Iterator[Finding]:
+    ess = {name: number for number, name in _elements(estimates, "ess")}
+    sigmas = consistency.threshold(len(ess), least=0.0) - 1  # one-sided, and k <= 0.5 is rare
+    heavy = [(tails.heavy_shape(np.abs(weights), ess.get(AVERAGE_PHASE, 1), sigmas), "the weight")]
+    for name, values in observables.items():
+        for index, mean in np.ndenumerate(estimates[name].value):
+            sizes = np.abs(weigh(values[:, :, *index] - mean, weights))
+            if np.isfinite(mean) and sizes.max() > ROUNDING * abs(mean):
+                element = element_name(name, index)
+                heavy.append((tails.heavy_shape(sizes, ess.get(element, 1), sigmas), repr(element)))
+    found = [(shape, name) for shape, name in heavy if shape is not None]
+    if found:
+        shape, name = max(found)
+        yield Finding(
+            "heavy_tails",
+            f"A few draws dominate {name} (Pareto k = {shape:.2f}), so its variance may be "
+            "infinite and its error too small.",
+            "Change flow_time so that the surface keeps away from the observable's poles, or "
+            "measure a tamer observable.",
+        )
+
+
+def _failed_share(stats: xr.Dataset) -> float:
+    key = "transition_failed" if "transition_failed" in stats else "failed_solves"
+    return float(np.mean(stats[key].values > 0))
+
+
+def _failure_findings(stats: xr.Dataset) -> Iterator[Finding]:
+    share = _failed_share(stats)
+    limit = _MAX_FAILED_TRANSITIONS if "transition_failed" in stats else _MAX_FAILED_DRAWS
+    if share > limit + 2 * math.sqrt(limit / stats["phase"].size):
+        yield Finding(
+            "failed_solves",
+            f"Solves failed in {share:.1%} of draws. They fail next to zeros of the weight, so "
+            "the chains may miss the rims of thimbles, which biases the estimates.",
+            'Lower flow_time, keep speed_limit="auto", or raise num_rungs.',
+        )
+
+
+def _chains(groups: Groups, own: np.ndarray) -> Groups:
+    return {name: group.isel(chain=own, missing_dims="ignore") for name, group in groups.items()}
+
+
+def _surfaces(groups: Groups, estimates: Estimates) -> list[Surface]:
+    """The estimates of each run merged into ``groups``."""
+    runs = runs_in(groups)
+    return [
+        Surface.of_run(estimates if len(runs) == 1 else estimate(_chains(groups, own)), report)
+        for own, report in runs
+    ]
+
+
+def _cauchy_findings(groups: Groups, estimates: Estimates, others: Any) -> Iterator[Finding]:
+    surfaces = _surfaces(groups, estimates)
+    pairs = [
+        (surface, Surface.of_pilot(pilot))
+        for surface, (_, report) in zip(surfaces, runs_in(groups), strict=True)
+        for pilot in report.get("cross_checks") or []
+    ]
+    for other in others:
+        surfaces += _surfaces(other, estimate(other))
+    return consistency.cauchy_findings(pairs + list(itertools.combinations(surfaces, 2)))
+
+
+def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
+    stats, weights, estimates = groups["sample_stats"], weights_in(groups), estimate(groups)
+    observables = observables_of(groups)
+    yield from _value_findings(estimates)
+    yield from _stuck_findings(stats, observables)
+    labels, identities = check_of(groups, "critical_action"), check_of(groups, "identities")
+    if labels is not None:
+        for own, report in runs_in(groups):
+            yield from thimble_findings(labels[own], report)
+    yield from _cauchy_findings(groups, estimates, others)
+    if identities is not None:
+        yield from consistency.identity_findings(identities, weights)
+    yield from _mixing_findings(estimates)
+    yield from _tail_findings(estimates, observables, weights)
+    yield from _failure_findings(stats)
+
+
+def diagnose(idata: Any, *others: Any) -> Diagnosis:
+    """Look for reasons to distrust a run's estimates. It never reads a model's exact answer.
+
+    Parameters
+    ----------
+    idata
+        The result of `sample`, `load`, `merge` or `to_inference_data`.
+    *others
+        Runs of the same model, at other flow times for instance, with which it must agree.
+
+    Returns
+    -------
+    A `Diagnosis`: ``.ok``, and ``.findings`` with a code, a message and a remedy each.
+    """
+    groups, rivals = datasets(idata), [datasets(other) for other in others]
+    model = description_of(groups)["fingerprint"]
+    if any(description_of(rival)["fingerprint"] != model for rival in rivals):
+        raise ValueError("others must be runs of the same model as idata; diagnose them apart.")
+    num_draws = weights_in(groups).shape[1]
+    if num_draws < MIN_DRAWS:
+        findings = [
+            Finding("low_ess", f"{num_draws} draws a chain give no error.", "Draw hundreds.")
+        ]
+    else:
+        findings = list(_draw_findings(groups, rivals))
+    for _, report in runs_in(groups):
+        findings += [Finding(*map(note.get, Finding._fields)) for note in report.get("notes") or []]
+    return Diagnosis(tuple(dict.fromkeys(findings)), _failed_share(groups["sample_stats"]))

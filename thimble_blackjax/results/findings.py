@@ -1,0 +1,61 @@
+"""What `diagnose` returns."""
+
+import html
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from thimble_blackjax.results import formatting
+
+
+class Finding(NamedTuple):
+    """A reason to distrust a run: a stable ``code``, what was seen, and what to change."""
+
+    code: str
+    message: str
+    remedy: str
+
+    def __str__(self) -> str:
+        code, message, remedy = map(formatting.printable, self)
+        return f"[{code}] {message}\n    Remedy: {remedy}"
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """The verdict on a run. It is true if the run is ``ok``.
+
+    Attributes
+    ----------
+    findings
+        Each `Finding`, the gravest first.
+    failed_share
+        The share of draws in which a solve failed.
+    """
+
+    findings: tuple[Finding, ...]
+    failed_share: float
+
+    @property
+    def ok(self) -> bool:
+        """Whether nothing was found."""
+        return not self.findings
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def to_dict(self) -> dict[str, Any]:
+        """The same in JSON's types."""
+        findings = [finding._asdict() for finding in self.findings]
+        return {"ok": self.ok, "findings": findings, "failed_share": self.failed_share}
+
+    def _verdict(self) -> str:
+        count = len(self.findings)
+        verdict = f"{count} finding{'s' * (count > 1)}: do not trust these estimates yet."
+        failures = f"Solves failed in {100 * self.failed_share:.2g}% of draws."
+        return f"{'No findings.' if self.ok else verdict} {failures}".replace("1e+02", "100")
+
+    def __repr__(self) -> str:
+        return "\n".join([self._verdict(), *map(str, self.findings)])
+
+    def _repr_html_(self) -> str:
+        table = formatting.html_table([("finding", "what was seen", "remedy"), *self.findings])
+        return f"<p>{html.escape(self._verdict())}</p>{'' if self.ok else table}"

@@ -1,0 +1,148 @@
+"""Independent runs of one model as more chains."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from thimble_blackjax.results.container import (
+    Groups,
+    datasets,
+    description_of,
+    from_datasets,
+    with_description,
+)
+from thimble_blackjax.results.estimate import weights_in
+
+# What a run of one kernel lacks, and one of another has, is unknown there, or did not happen.
+_FILL = {"transition_failed": 0}
+
+
+def _check_compatible(descriptions: Sequence[dict[str, Any]]) -> None:
+    first = descriptions[0]
+    for index, other in enumerate(descriptions[1:], 1):
+        for kind, remedy in (("parameters", "one model"), ("settings", "the same settings")):
+            ours, theirs = first.get(kind) or {}, other.get(kind) or {}
+            for key in sorted((ours.keys() | theirs.keys()) - {"num_chains"}):
+                if first["name"] == other["name"] and ours.get(key) != theirs.get(key):
+                    raise ValueError(
+                        f"runs[{index}] has {key}={theirs.get(key)!r} but runs[0] has "
+                        f"{key}={ours.get(key)!r}; merge only runs with {remedy}."
+                    )
+        if any(other[key] != first[key] for key in ("name", "fingerprint", "observables")):
+            raise ValueError(
+                f"runs[{index}] is of another model ({other['name']!r}) than runs[0] "
+                f"({first['name']!r}): their action, observables or start differ; "
+                "merge only runs with one model."
+            )
+
+
+def _check_independent(runs: Sequence[Groups], members: Sequence[dict[str, Any]]) -> None:
+    seeds = [member["seed"] for member in members if member["seed"] is not None]
+    for seed in seeds:
+        if seeds.count(seed) > 1:
+            raise ValueError(
+                f"runs holds seed {seed} twice, and equal draws would shrink the error falsely; "
+                "give each run its own seed."
+            )
+    # A user's own loop records no seed, but its repeats show.
+    owners: dict[bytes, int] = {}
+    for index, run in enumerate(runs):
+        stats = run["sample_stats"]
+        for chain in stats["lp"].values + 1j * stats["phase"].values:
+            if (chain != chain[0]).any() and owners.setdefault(chain.tobytes(), index) != index:
+                raise ValueError(
+                    f"runs[{index}] repeats the draws of runs[{owners[chain.tobytes()]}]; "
+                    "give each run its own seed."
+                )
+
+
+def _equal_lengths(runs: Sequence[Groups], trim: bool) -> list[Groups]:
+    draws = [run["sample_stats"]["draw"].values for run in runs]
+    lengths = [len(numbers) for numbers in draws]
+    if len(set(lengths)) > 1 and not trim:
+        raise ValueError(
+            f"runs have different numbers of draws, {lengths}; extend the shorter ones, or pass "
+            f"trim=True to keep the first {min(lengths)} of each."
+        )
+    shared = draws[0][: min(lengths)]
+    if not all(np.array_equal(numbers[: len(shared)], shared) for numbers in draws):
+        raise ValueError("runs were cut or thinned differently; select the same draws from each.")
+    return [
+        {name: g.sel(draw=slice(shared[-1])) if "draw" in g.dims else g for name, g in run.items()}
+        for run in runs
+    ]
+
+
+def _stack(name: str, runs: Sequence[Groups]) -> xr.Dataset:
+    """One group of all runs. Runs tune themselves apart, so their kernels and ladders differ."""
+    if name == "tuning":
+        parts = [run.get(name, xr.Dataset()) for run in runs]
+        indexed = [p.assign_coords({d: np.arange(n) for d, n in p.sizes.items()}) for p in parts]
+        stacked = xr.concat(indexed, "run", data_vars="all", join="outer")
+        return stacked.assign_coords(part=["re", "im"]) if "part" in stacked.dims else stacked
+    parts = [run[name] for run in runs if name in run]
+    stacked = xr.concat(parts, "chain", data_vars="all", join="outer", fill_value=_FILL)
+    return stacked.reindex(chain=np.concatenate([run["sample_stats"]["chain"] for run in runs]))
+
+
+def merge(runs: Iterable[Any], *, trim: bool = False) -> Any:
+    """Join independent runs of one model, with the same settings, into one with more chains.
+
+    The runs may have tuned themselves to different surfaces. Each run's weights have the mean
+    Z / (a positive number), so the pooled ratio is still right; its ``"average_phase"`` is the
+    mean over the surfaces.
+
+    Parameters
+    ----------
+    runs
+        Results of `sample`, `load` or `merge`, each with its own seed.
+    trim
+        ArviZ needs chains of one length. If true, cut longer runs to the shortest; otherwise
+        refuse runs of different lengths.
+
+    Returns
+    -------
+    ArviZ's native container. Fields that only some runs stored are NaN in the others.
+    """
+    if isinstance(runs, str | xr.DataTree) or hasattr(runs, "posterior"):
+        raise TypeError("runs must be a list of runs; call tb.merge([first, second]).")
+    groups = [datasets(run) for run in runs]
+    if not groups:
+        raise ValueError("runs is empty; pass a list of results of tb.sample or tb.load.")
+    descriptions = [description_of(run) for run in groups]
+    _check_compatible(descriptions)
+    if len({frozenset(run["posterior"].data_vars) for run in groups}) > 1:
+        raise ValueError("runs store their fields differently; merge runs with equal thinning.")
+
+    members, tunings, start = [], [], 0
+    for index, (run, description) in enumerate(zip(groups, descriptions, strict=True)):
+        old = run["sample_stats"]["chain"].values
+        new = start + np.arange(len(weights_in(run)))
+        for number, member in enumerate(description.get("runs") or [description | {"chains": old}]):
+            chains = new[np.isin(old, member["chains"])]
+            members.append(
+                {key: member.get(key) for key in ("seed", "report")} | {"chains": chains}
+            )
+            tuning = run.get("tuning", xr.Dataset())
+            tunings.append({"tuning": tuning.isel(run=number, missing_dims="ignore")})
+        groups[index] = {
+            name: group.assign_coords(chain=new)
+            for name, group in run.items()
+            if "chain" in group.dims and "draw" in group.dims
+        }
+        start += len(new)
+    groups = _equal_lengths(groups, trim)
+    _check_independent(groups, members)
+
+    merged = {name: _stack(name, groups) for name in {n: None for run in groups for n in run}}
+    merged["tuning"] = _stack("tuning", tunings)
+    flow_times = {(member["report"] or {}).get("flow_time") for member in members}
+    description = descriptions[0] | {
+        "seed": [member["seed"] for member in members],
+        "settings": (descriptions[0].get("settings") or {}) | {"num_chains": start},
+        "report": {"flow_time": flow_times.pop() if len(flow_times) == 1 else None},
+        "runs": members,
+    }
+    return from_datasets(with_description(merged, description))
