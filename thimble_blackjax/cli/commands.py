@@ -1,0 +1,105 @@
+"""What each command does. Each imports only what it needs, which for some is not JAX."""
+
+import os
+import re
+import warnings
+from argparse import Namespace
+from typing import Any
+
+from thimble_blackjax.cli import reports
+from thimble_blackjax.cli.options import flag
+from thimble_blackjax.cli.reports import Report
+from thimble_blackjax.results import storage
+
+
+def _shared_options(arguments: Namespace) -> dict[str, Any]:
+    return {
+        "seed": arguments.seed or 0,
+        "ladder": arguments.ladder,
+        "overwrite": arguments.overwrite,
+        "progress_bar": not arguments.quiet,
+    }
+
+
+def run(arguments: Namespace) -> Report | None:
+    """Sample one model. Of several processes, only the first reports."""
+    model = arguments.function(**arguments.parameters)
+
+    from thimble_blackjax.run.distributed import current_team
+    from thimble_blackjax.run.sample import sample
+
+    options = arguments.settings | _shared_options(arguments)
+    idata = sample(model, checkpoint=arguments.out, **options)
+    return None if current_team().rank else reports.of_run(idata)
+
+
+def scan(arguments: Namespace) -> Report | None:
+    """Sample at each point of the grid spanned by the flags that have several values."""
+    from thimble_blackjax.cli import source
+    from thimble_blackjax.cli.scan_file import ScanFile
+    from thimble_blackjax.run.distributed import current_team
+    from thimble_blackjax.run.scan import scan as scan_grid
+
+    grid, fixed = _split(arguments.parameters)
+    varied, options = _split(arguments.settings)
+    for name in varied.keys() & source.parameters(arguments.function):
+        raise ValueError(f"{flag(name)} cannot be scanned: the model has a {name} too; rename it.")
+    grid |= varied
+    if not grid:
+        raise ValueError(
+            "scan needs a flag with several values; pass --mu 0.8:1.4:7 or --mu 0.8 1.1, say."
+        )
+    options |= _shared_options(arguments)
+    file = None
+    if arguments.out is not None:
+        model = os.path.basename(arguments.model)
+        identity = {"model": model, "grid": sorted(grid), "fixed": fixed, "seed": options["seed"]}
+        file = ScanFile(arguments.out, identity, arguments.overwrite)
+
+    warnings.filterwarnings("ignore", r"\d+ of \d+ points need a look")  # the report lists them
+    table = scan_grid(
+        arguments.function, grid, fixed=fixed, checkpoint=file and file.points, **options
+    )
+    if current_team().rank:
+        return None
+    if file:
+        file.write(table)
+    return reports.of_scan(table, list(grid))
+
+
+def _split(typed: dict[str, list[Any]]) -> tuple[dict[str, list[Any]], dict[str, Any]]:
+    """The flags with several values, and those with one."""
+    several = {name: values for name, values in typed.items() if len(values) > 1}
+    return several, {name: values[0] for name, values in typed.items() if name not in several}
+
+
+def summary(arguments: Namespace) -> Report:
+    """Report on a saved run."""
+    return reports.of_run(storage.read_run(arguments.file))
+
+
+def merge(arguments: Namespace) -> Report:
+    """Report on several runs as one, and save that if asked."""
+    from thimble_blackjax.results.merge import merge as merge_runs
+
+    runs = [storage.read_run(file) for file in arguments.files]
+    try:
+        merged = merge_runs(runs, trim=arguments.trim)
+    except ValueError as error:
+        named = re.sub(r"runs\[(\d+)\]", lambda m: repr(arguments.files[int(m[1])]), str(error))
+        raise ValueError(named) from error
+    if arguments.out is not None:
+        storage.save(merged, os.path.expanduser(arguments.out), arguments.overwrite)
+    return reports.of_run(merged)
+
+
+def models(arguments: Namespace) -> Report:
+    """List the shipped models."""
+    from thimble_blackjax.cli import source
+
+    return reports.of_models(
+        {
+            name: ((function.__doc__ or "").partition("\n")[0], source.parameters(function))
+            for name, function in source.SHIPPED.items()
+        }
+    )
