@@ -68,6 +68,7 @@ def oscillator(
         square = x * x
         return jnp.sum(square * (quadratic + quartic * square) + hopping * x * jnp.roll(x, -1))
 
+    exact: np.ndarray | None
     if coupling == 0:
         exact = _harmonic(n_time, n_beta, spacing, omega)
     else:

@@ -42,7 +42,7 @@ def stephanov(n: int = 3, mass: float = 0.004, mu: float = 0.6) -> Model:
         real, imaginary = parts
         upper = real + 1j * (imaginary - mu_term)
         lower = (real - 1j * (imaginary + mu_term)).T
-        return upper, lower, mass_term + upper @ lower
+        return upper, lower, upper @ lower + mass_term
 
     def action(parts: jax.Array) -> jax.Array:
         return n * (jnp.sum(parts * parts) - mu**2) - _log_det(blocks(parts)[2])
