@@ -33,7 +33,7 @@ def gaussian_records(seed=0, chains=4, draws=400, k=1.0, correlation=0.5):
     }
 
 
-def as_run(records, *, tuning=None, first_draw=0, thin_fields=1, chains=None, **description):
+def as_run(records, *, tuning=None, first_draw=0, thin_fields=1, **description):
     """The groups of a run of that Gaussian at k = 1."""
     description = {
         "name": "gaussian",
@@ -47,6 +47,4 @@ def as_run(records, *, tuning=None, first_draw=0, thin_fields=1, chains=None, **
         **description,
     }
     tuning = {"shift": np.zeros(1)} if tuning is None else tuning
-    return to_datasets(
-        records, description, tuning, first_draw=first_draw, thin_fields=thin_fields, chains=chains
-    )
+    return to_datasets(records, description, tuning, first_draw=first_draw, thin_fields=thin_fields)

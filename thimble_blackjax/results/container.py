@@ -84,16 +84,15 @@ def to_datasets(
     *,
     first_draw: int = 0,
     thin_fields: int = 1,
-    chains: Sequence[int] | None = None,
 ) -> Groups:
     """Label stacked records, each (chain, draw, ...), without copying them.
 
-    ``first_draw`` and ``chains`` place a piece within its run. Position, field and proposal are
+    ``first_draw`` places a piece within its run. Position, field and proposal are
     absent, or hold only the draws whose index is a multiple of ``thin_fields``.
     """
     records = {key: np.asarray(values) for key, values in records.items()}
     num_chains, num_draws = records["phase"].shape
-    chain = np.arange(num_chains) if chains is None else np.asarray(chains)
+    chain = np.arange(num_chains)
     draw = np.arange(first_draw, first_draw + num_draws)
     variables: dict[str, dict[str, Any]] = {"posterior": {}, "sample_stats": {}, "checks": {}}
     fields: Groups = {}
@@ -142,6 +141,17 @@ def with_description(groups: Mapping[str, xr.Dataset], description: Mapping[str,
         described[name] = groups[name].copy()
         described[name].attrs = to_attributes(description)
     return described
+
+
+def with_position_apart(groups: Groups) -> Groups:
+    """``groups`` with the position moved from the posterior to where a thinned one is kept."""
+    posterior = groups["posterior"]
+    leaves = [name for name in posterior.data_vars if not str(name).startswith("unweighted_")]
+    if not leaves:
+        return groups
+    position = posterior[leaves].drop_attrs()
+    rest = posterior.drop_vars([*leaves, *set(position.dims) - set(_DRAWS)])
+    return groups | {"posterior": rest, _FIELD_GROUPS["position"]: position}
 
 
 def _is_degenerate(variable: xr.DataArray) -> bool:

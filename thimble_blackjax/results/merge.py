@@ -12,11 +12,9 @@ from thimble_blackjax.results.container import (
     description_of,
     from_datasets,
     with_description,
+    with_position_apart,
 )
 from thimble_blackjax.results.estimate import weights_in
-
-# What a run of one kernel lacks, and one of another has, is unknown there, or did not happen.
-_FILL = {"transition_failed": 0}
 
 
 def _check_compatible(descriptions: Sequence[dict[str, Any]]) -> None:
@@ -80,10 +78,10 @@ def _stack(name: str, runs: Sequence[Groups]) -> xr.Dataset:
     if name == "tuning":
         parts = [run.get(name, xr.Dataset()) for run in runs]
         indexed = [p.assign_coords({d: np.arange(n) for d, n in p.sizes.items()}) for p in parts]
-        stacked = xr.concat(indexed, "run", data_vars="all", join="outer")
+        stacked = xr.concat(indexed, "run", data_vars="all", coords="minimal", join="outer")
         return stacked.assign_coords(part=["re", "im"]) if "part" in stacked.dims else stacked
     parts = [run[name] for run in runs if name in run]
-    stacked = xr.concat(parts, "chain", data_vars="all", join="outer", fill_value=_FILL)
+    stacked = xr.concat(parts, "chain", data_vars="all", coords="minimal", join="outer")
     return stacked.reindex(chain=np.concatenate([run["sample_stats"]["chain"] for run in runs]))
 
 
@@ -114,7 +112,7 @@ def merge(runs: Iterable[Any], *, trim: bool = False) -> Any:
     descriptions = [description_of(run) for run in groups]
     _check_compatible(descriptions)
     if len({frozenset(run["posterior"].data_vars) for run in groups}) > 1:
-        raise ValueError("runs store their fields differently; merge runs with equal thinning.")
+        groups = [with_position_apart(run) for run in groups]  # some have thinned it
 
     members, tunings, start = [], [], 0
     for index, (run, description) in enumerate(zip(groups, descriptions, strict=True)):
@@ -143,6 +141,7 @@ def merge(runs: Iterable[Any], *, trim: bool = False) -> Any:
         "seed": [member["seed"] for member in members],
         "settings": (descriptions[0].get("settings") or {}) | {"num_chains": start},
         "report": {"flow_time": flow_times.pop() if len(flow_times) == 1 else None},
+        "stop_reason": "merged",
         "runs": members,
     }
     return from_datasets(with_description(merged, description))

@@ -2,11 +2,11 @@
 
 import os
 import secrets
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from thimble_blackjax.results.container import (
@@ -15,18 +15,27 @@ from thimble_blackjax.results.container import (
     description_of,
     for_arviz,
     from_datasets,
+    with_description,
 )
 from thimble_blackjax.results.description import from_attributes
 
 PathLike = str | os.PathLike[str]
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_READ_ATTEMPTS = 3
+_IDENTITY = ("fingerprint", "seed", "settings")
+
+
+def _checked(path: Any) -> str:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise TypeError(
+            f"path must name a file, got {type(path).__name__}; pass one like 'run.nc'."
+        )
+    return os.path.expanduser(path)
 
 
 def parts_folder(path: PathLike) -> Path:
     """Where an unfinished run keeps its pieces."""
-    return Path(f"{os.fspath(path)}.parts")
+    return Path(f"{os.path.realpath(path)}.parts")
 
 
 def write_groups(groups: Mapping[str, xr.Dataset], path: PathLike) -> None:
@@ -79,61 +88,45 @@ def read_groups(path: PathLike) -> Groups:
     return {name: group.drop_encoding() for name, group in groups.items()}
 
 
-def _join_group(pieces: Sequence[xr.Dataset], chains: Sequence[int], num_draws: int) -> xr.Dataset:
-    """Fill one group's (chain, draw) table from pieces that may overlap."""
-    draws = np.unique(np.concatenate([piece["draw"].values for piece in pieces]))
-    draws = draws[draws < num_draws]
-    model = max(pieces, key=lambda piece: len(piece.data_vars))
-    tables = {
-        name: np.zeros((len(chains), len(draws), *variable.shape[2:]), variable.dtype)
-        for name, variable in model.data_vars.items()
-    }
-    for piece in pieces:
-        kept = piece["draw"].values < num_draws
-        if not kept.any():
-            continue
-        rows = np.searchsorted(chains, piece["chain"].values)
-        cells = np.ix_(rows, np.searchsorted(draws, piece["draw"].values[kept]))
-        for name, table in tables.items():
-            table[cells] = piece[name].values[:, kept]
-    coords = {**model.coords, "chain": list(chains), "draw": draws}
-    variables = {name: (model[name].dims, table) for name, table in tables.items()}
-    return xr.Dataset(variables, coords, model.attrs)
-
-
 def join(pieces: Sequence[Groups]) -> Groups:
-    """Join pieces of one run, each a range of draws of some chains, as far as all chains reach.
-
-    The description, and groups without draws, come from the first piece.
-    """
-    reached: dict[int, int] = {}
-    stats = [piece["sample_stats"] for piece in pieces if piece["sample_stats"].sizes.get("draw")]
-    for piece in sorted(stats, key=lambda piece: int(piece["draw"][0])):
-        first, last = piece["draw"].values[[0, -1]]
-        for chain in piece["chain"].values.tolist():
-            if first <= reached.setdefault(chain, 0):
-                reached[chain] = max(reached[chain], int(last) + 1)
+    """Join consecutive ranges of draws. Groups without draws come from the first piece."""
     joined = dict(pieces[0])
     for name in dict.fromkeys(name for piece in pieces for name in piece):
-        parts = [piece[name] for piece in pieces if name in piece and "draw" in piece[name].dims]
-        if parts and reached:
-            joined[name] = _join_group(parts, sorted(reached), min(reached.values()))
-            joined[name].attrs = dict(pieces[0].get(name, parts[0]).attrs)
+        parts = [piece[name] for piece in pieces if name in piece and piece[name].sizes.get("draw")]
+        if parts:
+            joined[name] = xr.concat(parts, "draw", data_vars="all", join="exact")
     return joined
+
+
+def _with_parts(head: Groups, parts: Sequence[Path]) -> Groups:
+    """``head`` and the pieces that continue it, up to the first that is damaged or missing."""
+    pieces, description = [head], description_of(head)
+    reached = head["sample_stats"].sizes.get("draw", 0)
+    for part in parts:
+        try:
+            piece = read_groups(part)
+        except ValueError as error:
+            warnings.warn(f"{error} Later draws are left out.", stacklevel=4)
+            break
+        draws, theirs = piece["sample_stats"]["draw"].values, description_of(piece)
+        # A killed run can leave pieces that the head already holds.
+        if draws[0] == reached and all(theirs.get(k) == description.get(k) for k in _IDENTITY):
+            pieces.append(piece)
+            reached += len(draws)
+    if len(pieces) == 1:
+        return head
+    return with_description(join(pieces), description | {"stop_reason": "unfinished"})
 
 
 def read_run(path: PathLike) -> Groups:
     """The groups of a run, finished or in progress."""
-    for attempts_left in reversed(range(_READ_ATTEMPTS)):
-        # Listed first: a run that finishes writes ``path`` before it removes its pieces.
-        parts = sorted(parts_folder(path).glob("[!.]*.nc"))
-        head = read_groups(path)
-        try:
-            return join([head, *map(read_groups, parts)]) if parts else head
-        except FileNotFoundError:
-            if not attempts_left:
-                raise
-    raise AssertionError("the last attempt returns or raises")
+    # Listed first: a run that finishes writes ``path`` before it removes its pieces.
+    parts = sorted(parts_folder(path).glob("*.nc"))
+    head = read_groups(path)
+    try:
+        return _with_parts(head, parts)
+    except FileNotFoundError:
+        return read_groups(path)
 
 
 def save(idata: Any, path: PathLike, overwrite: bool = False) -> None:
@@ -149,6 +142,7 @@ def save(idata: Any, path: PathLike, overwrite: bool = False) -> None:
         Whether an existing file may be replaced.
     """
     description_of(idata)
+    path = _checked(path)
     if os.path.lexists(path) and not overwrite:
         raise FileExistsError(
             f"path {os.fspath(path)!r} exists; choose another name or pass overwrite=True."
@@ -171,6 +165,6 @@ def load(path: PathLike) -> Any:
 
     Returns
     -------
-    ArviZ's native container. Of a run in progress, the draws that all chains have reached.
+    ArviZ's native container. Of a run in progress, the draws saved so far.
     """
-    return from_datasets(read_run(path))
+    return from_datasets(read_run(_checked(path)))

@@ -1,0 +1,184 @@
+"""The container, ArviZ's use of it, files, and merging."""
+
+import errno
+import os
+import warnings
+from pathlib import Path
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from synthetic_runs import as_run, gaussian_records
+
+import thimble_blackjax as tb
+from thimble_blackjax.results import container, storage
+
+NAMES = ["a/b", "a%2Fb", "é <b> x", r"$\nosuch$", "lp", "chain", "x_re", "new\nline"]
+
+
+def awkward_run(thin_fields=1):
+    """Names that clash or break HDF5 paths, a constant part, NaN, and a pytree position."""
+    records, rng = gaussian_records(draws=60), np.random.default_rng(1)
+    field = rng.normal(size=(4, 60, 3)) + 1j * rng.normal(size=(4, 60, 3))
+    records |= {f"observable/{name}": field[..., 0] + k for k, name in enumerate(NAMES)}
+    bulky = {"position": field.real, "field": field, "proposal": field * np.nan}
+    records |= {key: values[:, ::thin_fields] for key, values in bulky.items()}
+    layout = [["chain", []], ["a/b", [2, 1]]]
+    return records, as_run(records, layout=layout, thin_fields=thin_fields, seed=2**70)
+
+
+def assert_same(first, second):
+    first, second = container.datasets(first), container.datasets(second)
+    assert first.keys() == second.keys()
+    for name in first:
+        xr.testing.assert_equal(first[name], second[name])
+    assert container.description_of(first) == container.description_of(second)
+
+
+@pytest.mark.parametrize("thin_fields", [1, 7])
+def test_arviz_reads_it_without_warning_or_loss(thin_fields, tmp_path):
+    records, groups = awkward_run(thin_fields)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        # ArviZ 0.23 calls Matplotlib 3.11 in a deprecated way, whatever it plots.
+        warnings.filterwarnings("ignore", "Passing a dict or None as alias_mapping")
+        idata = container.from_datasets(groups)
+        assert "unweighted_lp_im" in az.summary(idata).index
+        assert float(az.rhat(idata)["unweighted_lp_im"]) < 1.1
+        assert float(az.ess(idata)["unweighted_lp_im"]) > 50
+        az.plot_trace(idata, var_names="nosuch", filter_vars="like")
+        plt.gcf().canvas.draw()
+        plt.close("all")
+        idata.to_netcdf(str(tmp_path / "run.nc"))
+        for back in (az.from_netcdf(str(tmp_path / "run.nc")), tb.load(tmp_path / "run.nc")):
+            assert_same(back, groups)
+    for name, values in container.observables_of(back).items():
+        np.testing.assert_array_equal(values, records[f"observable/{name}"])
+    np.testing.assert_array_equal(container.field_of(back, "field"), records["field"])
+
+
+def test_selecting_draws_with_arviz():
+    records = gaussian_records()
+    later = container.from_datasets(as_run(records)).sel(draw=slice(100, None), chain=[1, 3])
+    expected = tb.estimate(as_run({key: x[1::2, 100:] for key, x in records.items()}))
+    assert tb.estimate(later)["x"].value == expected["x"].value
+
+
+def test_save_never_overwrites_unasked(tmp_path):
+    path, first, second = tmp_path / "é run.nc", awkward_run()[1], as_run(gaussian_records())
+    tb.save(first, path)
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        tb.save(second, path)
+    loaded = tb.load(path)
+    tb.save(second, path, overwrite=True)
+    assert_same(loaded, first)
+    assert_same(tb.load(path), second)
+
+
+def test_a_failing_write_keeps_the_old_file(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    old = as_run(gaussian_records())
+    tb.save(old, tmp_path / "run.nc")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="cannot be written .No space"):
+        tb.save(as_run(gaussian_records(1)), tmp_path / "run.nc", overwrite=True)
+    assert os.listdir(tmp_path) == ["run.nc"]
+    assert_same(tb.load(tmp_path / "run.nc"), old)
+
+
+def test_bad_files_are_named(tmp_path):
+    path, groups = tmp_path / "run.nc", as_run(gaussian_records())
+    with pytest.raises(FileNotFoundError, match="is not a file"):
+        tb.load(path)
+    tb.save(groups, path)
+    whole = path.read_bytes()
+    for size in (0, 5, 2000, len(whole) - 10):
+        path.write_bytes(whole[:size])
+        with pytest.raises(ValueError, match="truncated or damaged"):
+            tb.load(path)
+    path.write_text("mu,value\n")
+    with pytest.raises(ValueError, match="not a run of thimble_blackjax"):
+        tb.load(path)
+    xr.Dataset({"a": ("b", [1.0])}).to_netcdf(path, engine="h5netcdf")
+    with pytest.raises(ValueError, match="not a run of thimble_blackjax"):
+        tb.load(path)
+    groups["sample_stats"].attrs["format_version"] = 2
+    storage.write_groups(groups, path)
+    with pytest.raises(ValueError, match="format version 2.*upgrade"):
+        tb.load(path)
+    with pytest.raises(TypeError, match="tb.load"):
+        tb.estimate(str(path))
+
+
+def test_a_run_in_progress_is_read_up_to_its_first_bad_piece(tmp_path):
+    records, path = gaussian_records(), tmp_path / "run.nc"
+    folder = storage.parts_folder(path)
+
+    def piece(start, stop):
+        part = {key: x[:, start:stop] for key, x in records.items()}
+        return as_run(part, first_draw=start, stop_reason="unfinished")
+
+    storage.write_groups(piece(0, 0), path)
+    with pytest.raises(ValueError, match="no draws yet"):
+        tb.estimate(tb.load(path))
+    storage.write_groups(piece(0, 100), path)
+    folder.mkdir()
+    for start, stop in [(50, 100), (100, 150), (150, 200), (300, 400)]:
+        storage.write_groups(piece(start, stop), folder / f"{start:03d}.nc")
+    assert_same(tb.load(path), piece(0, 200))
+    (folder / "150.nc").write_bytes(b"")
+    with pytest.warns(UserWarning, match="150.nc. is truncated"):
+        assert_same(tb.load(path), piece(0, 150))
+
+
+def test_merged_runs_on_different_surfaces(tmp_path):
+    # The plane Im x = -1 passes through the critical point, where the phase is constant.
+    shifted = gaussian_records(seed=1, chains=2, k=0.0)
+    shifted["observable/x"] = shifted["observable/x"] - 1j
+    shifted["observable/x2"] = shifted["observable/x"] ** 2
+    shifted["critical_action"] = np.full((2, 400), 0.5 + 0j)
+    shifted["rung_acceptance"] = np.full((2, 400, 3), 0.5)
+    tuning = {"shift": -np.ones(1), "ladder": np.array([0.2, 0.1, 0.0])}
+    runs = [as_run(gaussian_records()), as_run(shifted, seed=1, tuning=tuning)]
+    merged = tb.merge([tb.merge(runs), as_run(gaussian_records(2), seed=2)])
+    tb.save(merged, tmp_path / "merged.nc")
+    assert_same(tb.load(tmp_path / "merged.nc"), merged)
+    assert merged.posterior.sizes["chain"] == 10
+    assert merged.tuning["shift"].values.tolist() == [[0.0], [-1.0], [0.0]]
+    x = tb.estimate(merged)["x"]
+    assert abs(x.value.imag + 1) < 3 * x.error.imag < 2.4 * tb.estimate(runs[0])["x"].error.imag
+    assert tb.diagnose(merged).ok
+
+
+@pytest.mark.parametrize(
+    ("records", "description", "message"),
+    [
+        ({"seed": 1}, {}, "seed 0 twice"),
+        ({}, {"seed": None}, "repeats the draws"),
+        ({"seed": 1}, {"seed": 1, "parameters": {"k": 2.0}}, "k=2.0 but runs.0. has k=1.0"),
+        ({"seed": 1}, {"seed": 1, "fingerprint": "other"}, "another model"),
+        ({"seed": 1}, {"seed": 1, "settings": {"flow_time": 0.5}}, "flow_time=0.5"),
+        ({"seed": 1, "draws": 300}, {"seed": 1}, "trim=True"),
+    ],
+)
+def test_merge_refuses_by_name(records, description, message):
+    with pytest.raises(ValueError, match=message):
+        tb.merge([as_run(gaussian_records()), as_run(gaussian_records(**records), **description)])
+
+
+def test_merge_trims_when_asked():
+    runs = [as_run(gaussian_records()), as_run(gaussian_records(1, draws=300), seed=1)]
+    assert tb.merge(runs, trim=True).sample_stats["lp"].shape == (8, 300)
+
+
+def test_merge_keeps_fields_thinned_differently():
+    full, other = gaussian_records(), gaussian_records(1)
+    other |= {key: other[key][:, ::2] for key in ("position", "field")}
+    merged = tb.merge([as_run(full), as_run(other, seed=1, thin_fields=2)])
+    position = merged.thinned_position["x"].values
+    np.testing.assert_array_equal(position[:4], full["position"][..., 0])
+    np.testing.assert_array_equal(position[4:, ::2], other["position"][..., 0])

@@ -1,0 +1,7 @@
+"""Matplotlib figures. Each function draws on ``ax``, or on a new figure, and returns the axes."""
+
+from thimble_blackjax.plots.comparison import against_exact
+from thimble_blackjax.plots.draws import ladder, phase, proposals, thimbles
+from thimble_blackjax.plots.surface import action_slice, contour
+
+__all__ = ["action_slice", "against_exact", "contour", "ladder", "phase", "proposals", "thimbles"]

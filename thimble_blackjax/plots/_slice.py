@@ -1,0 +1,157 @@
+"""A model along one line through its initial position, continued to a complex plane."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from thimble_blackjax import _checks, _compile
+from thimble_blackjax.contour.flow import flow
+from thimble_blackjax.model import check_model
+
+_POINTS = 160
+_REFINEMENTS = 7
+_NEWTON_STEPS = 40
+ACTION_RANGE = 15.0  # of Re S above its least value; beyond, the weight is invisible
+
+
+class Slice(NamedTuple):
+    """The points ``origin + t * direction``; t is a field's component along ``direction``."""
+
+    flat: Any
+    origin: Any
+    direction: Any
+
+    def point(self, t: Any) -> Any:
+        return self.origin + t * self.direction
+
+    def component(self, field: Any) -> Any:
+        return field @ self.direction / (self.direction @ self.direction)
+
+
+def _vector(name: str, model: Any, value: Any) -> np.ndarray:
+    """A number, or values shaped like the position, as a flat real vector."""
+    leaves = jax.tree.leaves(value)
+    if len(leaves) == 1 and np.ndim(leaves[0]) == 0:
+        return np.full(model.size, _checks.number(name, leaves[0]))
+    vector = np.concatenate([np.ravel(leaf) for leaf in leaves] or [[]])
+    if vector.size != model.size or vector.dtype.kind not in "fiu" or not np.isfinite(vector).all():
+        raise ValueError(
+            f"{name} must hold {model.size} finite real numbers; shape it as a position."
+        )
+    return vector.astype(float)
+
+
+def _natural_span(line: Slice, centre: complex) -> np.ndarray:
+    """Where the weight on the start plane is visible, within one period."""
+    moving = line.direction != 0
+    period = (np.asarray(line.flat.period)[moving] / np.abs(line.direction[moving])).min()
+    offsets = np.linspace(-1, 1, 2001) * (period / 2 if np.isfinite(period) else 50.0)
+    action = np.nan_to_num(np.real(actions(line, centre + offsets)), nan=np.inf)
+    visible = offsets[action <= action.min() + ACTION_RANGE]
+    if np.isinf(period) and np.abs(visible).max() == offsets[-1]:  # it oscillates without decay
+        return centre.real + np.array([-3.0, 3.0])
+    margin = offsets[1] - offsets[0]
+    return centre.real + np.array([visible[0] - margin, visible[-1] + margin])
+
+
+def slice_of(model: Any, direction: Any, shift: Any, span: Any) -> tuple[Slice, float, np.ndarray]:
+    """The slice, the height Im t of the start plane in it, and the range of Re t to show."""
+    check_model(model)
+    _checks.jacobian_size("model", model.size)
+    direction = _vector("direction", model, direction)
+    if not direction.any():
+        raise ValueError("direction must not be zero; pass 1.0 for constant fields.")
+    shift = _vector("shift", model, model.shift if shift is None else shift)
+    start = np.asarray(model.flat.start) + 1j * shift
+    centre = Slice(None, None, direction).component(start)
+    line = Slice(model.flat, start - centre * direction, direction)
+    if span is None:
+        span = _natural_span(line, centre)
+    if np.shape(span) != (2,):
+        raise ValueError(f"span must be two numbers, got {span!r}; pass (low, high).")
+    low = _checks.number("span[0]", span[0])
+    span = np.array([low, _checks.number("span[1]", span[1], low, strict=True)])
+    return line, centre.imag, span
+
+
+@_compile.jit
+def actions(line: Slice, t: jax.Array) -> jax.Array:
+    """S at each t, without flowing."""
+    return jax.lax.map(lambda t: line.flat.action(line.point(t)), t)
+
+
+@_compile.jit
+def _flow(line: Slice, t: jax.Array, flow_time: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def one(t: jax.Array) -> tuple[jax.Array, jax.Array]:
+        end = flow(line.flat.action, line.point(t), flow_time)
+        return line.component(end.field), jnp.where(end.diverged, jnp.nan, end.action.real)
+
+    return jax.lax.map(one, t)
+
+
+def flowed(line: Slice, height: float, span: np.ndarray, flow_time: float) -> list[np.ndarray]:
+    """Re t at the start, t after the flow and Re S there; NaN where the flow diverges.
+
+    The flow stretches tiny intervals over whole thimbles, so the widest gaps are filled in turn.
+    """
+    starts = np.linspace(*span, _POINTS)
+    ends, action = map(np.asarray, _flow(line, starts + 1j * height, flow_time))
+    width = span[1] - span[0]
+    for _ in range(_REFINEMENTS):
+        # Two points that end on different zeros have a thimble between them.
+        shown = np.clip(ends.real, *span) + 1j * np.clip(ends.imag - height, -width, width)
+        gaps = np.nan_to_num(np.abs(np.diff(shown))) + np.diff(starts)
+        shares = np.append(0, np.cumsum(gaps**2)) / np.sum(gaps**2)
+        added = np.interp((np.arange(_POINTS) + 0.5) / _POINTS, shares, starts)
+        new = (added, *_flow(line, added + 1j * height, flow_time))
+        order = np.argsort(np.append(starts, added))
+        starts, ends, action = (
+            np.append(*pair)[order] for pair in zip((starts, ends, action), new, strict=True)
+        )
+    return [starts, np.where(np.isnan(action), np.nan, ends), action]
+
+
+@_compile.jit
+def _newton(line: Slice, t: jax.Array, sign: jax.Array, reach: jax.Array) -> tuple[Any, Any, Any]:
+    """Roots of dS/dt (sign -1) or of its inverse (sign +1), with dS/dt and d²S/dt² beside them."""
+
+    def derivatives(t: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def slope(t: jax.Array) -> jax.Array:
+            return line.flat.gradient(line.point(t)) @ line.direction
+
+        return jax.jvp(slope, (t,), (jnp.ones_like(t),))
+
+    def step(_: int, t: jax.Array) -> jax.Array:
+        move = sign * jnp.divide(*derivatives(t))
+        # Stop just short of a zero, where the derivatives still exist.
+        going = jnp.isfinite(move) & (jnp.abs(move) > 1e-6 * reach)
+        return jnp.where(going, t + 0.9 * move * jnp.minimum(1, reach / jnp.abs(move)), t)
+
+    def one(t: jax.Array) -> tuple[Any, Any, Any]:
+        t = jax.lax.fori_loop(0, _NEWTON_STEPS, step, t)
+        return t, *derivatives(t)
+
+    return jax.lax.map(one, t)
+
+
+def _roots(line: Slice, guesses: np.ndarray, sign: float, reach: float) -> np.ndarray:
+    t, slope, curvature = map(np.asarray, _newton(line, guesses, sign, reach))
+    with np.errstate(all="ignore"):
+        found = np.abs(slope) <= 1e-4 * reach * np.abs(curvature)
+        found &= curvature != 0
+        if sign > 0:  # near a zero of order n, S = -n log t; a pole of e^(-S) has n < 0
+            found &= (slope**2 / curvature).real > 0.1
+    roots: list[complex] = []
+    for root in t[found]:
+        if all(abs(root - other) > 1e-2 * reach for other in roots):
+            roots.append(root)
+    return np.array(roots, dtype=complex)
+
+
+def landmarks(line: Slice, span: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Critical points of the action along the slice, and zeros of its weight, within a window."""
+    guesses = (np.linspace(*span, 47)[:, None] + 1j * np.linspace(*heights, 16)).ravel()
+    reach = (span[1] - span[0]) / 20
+    return _roots(line, guesses, -1.0, reach), _roots(line, guesses, 1.0, reach)

@@ -1,0 +1,115 @@
+"""Estimates beside an exact curve."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from thimble_blackjax import _checks
+from thimble_blackjax.plots._axes import axes, literal
+from thimble_blackjax.results.description import from_pairs
+
+_PARTS = {"real": np.real, "imag": np.imag}
+_RESIDUALS = "residuals"
+
+
+def _one_observable(scan: xr.Dataset, observable: str | None) -> xr.Dataset:
+    """One observable of a scan, along its single parameter."""
+    if not {"value_re", "error_re", "observable"} <= set(scan.variables):
+        raise ValueError("scan is not a scan's Dataset; pass what tb.scan returns.")
+    names = [str(name) for name in np.atleast_1d(scan["observable"].values)]
+    name = _checks.choice("observable", names[0] if observable is None else observable, names)
+    chosen = scan.sel(observable=name) if "observable" in scan.dims else scan
+    varied = [dim for dim, size in chosen["value_re"].sizes.items() if size > 1]
+    varied = varied or list(chosen["value_re"].dims[:1])
+    if len(varied) != 1:
+        raise ValueError(f"scan must vary one parameter, not {varied}; select with scan.sel(...).")
+    return chosen.isel({dim: 0 for dim in chosen["value_re"].dims if dim not in varied})
+
+
+def _residual_axes(ax: Any) -> Any:
+    """The panel under ``ax``, which repeated calls share."""
+    from mpl_toolkits.axes_grid1 import make_axes_locatable
+
+    for sibling in ax.get_shared_x_axes().get_siblings(ax):
+        if sibling.get_gid() == f"{_RESIDUALS}-{id(ax)}":
+            return sibling
+    panel = make_axes_locatable(ax).append_axes("bottom", "30%", pad=0.08, sharex=ax)
+    panel.set(gid=f"{_RESIDUALS}-{id(ax)}", ylabel="minus exact")
+    panel.axhline(0.0, color="black", linewidth=1)
+    ax.tick_params(labelbottom=False)
+    return panel
+
+
+def against_exact(
+    scan: Any,
+    observable: str | None = None,
+    *,
+    value: Any = None,
+    error: Any = None,
+    exact: Any = None,
+    part: str = "real",
+    label: str = "estimate",
+    ax: Any = None,
+) -> Any:
+    """Estimates against a parameter, with the exact curve, and their residuals in a panel below.
+
+    Points of unbounded error are marked on the lower edge. Calling it again adds a series.
+
+    Parameters
+    ----------
+    scan
+        The Dataset of `scan` over one parameter; or the parameter's values, with ``value``,
+        ``error`` and ``exact`` as arrays of their length.
+    observable
+        Which of a Dataset's observables to show, by default the first; otherwise the axis label.
+    exact
+        Exact values at the points, or a function of the parameter; by default the Dataset's.
+    part
+        ``"real"`` or ``"imag"``.
+    label
+        The series' name in the legend.
+    ax
+        The axes to draw on, which are returned.
+    """
+    take, parameter = _PARTS[_checks.choice("part", part, _PARTS)], "parameter"
+    if isinstance(scan, xr.Dataset):
+        chosen = _one_observable(scan, observable)
+        observable, parameter = chosen["observable"].item(), str(chosen["value_re"].dims[0])
+        value, error, stored = (
+            from_pairs(np.stack([chosen[f"{key}_re"], chosen[f"{key}_im"]], axis=-1))
+            for key in ("value", "error", "exact")
+        )
+        scan, exact = chosen[parameter], stored if exact is None else exact
+    points = np.asarray(scan)
+    known = [exact(point) for point in points.tolist()] if callable(exact) else exact
+    if points.ndim != 1 or any(np.shape(x) != points.shape for x in (value, error, known)):
+        raise ValueError("value, error and exact must each hold one number for each point of scan.")
+    order = np.argsort(points)
+    points = points[order]
+    value, error, known = (take(np.asarray(x))[order] for x in (value, error, known))
+    if np.isnan(known).all():
+        raise ValueError(f"{observable!r} has no exact values; pass them as exact=.")
+
+    ax = axes(ax)
+    panel = _residual_axes(ax)
+    if "exact" not in ax.get_legend_handles_labels()[1]:
+        smooth = callable(exact) and points.dtype.kind == "f"
+        grid = np.linspace(points[0], points[-1], 200) if smooth else points
+        curve = take(np.array([exact(point) for point in grid.tolist()])) if smooth else known
+        ax.plot(grid, curve, color="black", linewidth=1, label="exact")
+    sound = np.isfinite(value) & np.isfinite(error)
+    style = {"yerr": error[sound], "fmt": "o", "markersize": 4}
+    color = ax.errorbar(points[sound], value[sound], label=literal(label), **style)[0].get_color()
+    panel.errorbar(points[sound], (value - known)[sound], color=color, **style)
+    if not sound.all():
+        edge = {
+            "transform": ax.get_xaxis_transform(),
+            "color": color,
+            "label": f"{literal(label)}, undetermined",
+        }
+        ax.plot(points[~sound], np.full((~sound).sum(), 0.03), "x", **edge)
+    ax.set_ylabel(f"{'Re' if part == 'real' else 'Im'} {literal(observable or 'value')}")
+    panel.set_xlabel(literal(parameter))
+    ax.legend()
+    return ax

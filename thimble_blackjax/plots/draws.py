@@ -1,0 +1,103 @@
+"""Pictures of a run's draws."""
+
+from typing import Any
+
+import numpy as np
+
+from thimble_blackjax import _checks
+from thimble_blackjax.plots._axes import axes
+from thimble_blackjax.results import formatting
+from thimble_blackjax.results.container import check_of, datasets, description_of, field_of
+from thimble_blackjax.results.estimate import average_phase, runs_in, weights_in
+from thimble_blackjax.results.thimbles import label
+
+_MAX_THIMBLES_SHOWN = 8
+
+
+def phase(idata: Any, *, bins: int = 60, ax: Any = None) -> Any:
+    """The distribution of the phase Im S_eff. The flatter it is, the worse the sign problem."""
+    bins, weights = _checks.integer("bins", bins), weights_in(idata)
+    value, error, _, _ = average_phase(idata, weights)
+    ax = axes(ax)
+    text = f"average phase {formatting.complex_with_error(complex(value), complex(error))}"
+    ax.hist(
+        -np.angle(weights).ravel(),
+        np.linspace(-np.pi, np.pi, bins + 1),
+        weights=np.abs(weights).ravel(),
+        density=True,
+        alpha=0.7,
+        label=text,
+    )
+    ax.axhline(1 / (2 * np.pi), color="0.4", linewidth=0.8, linestyle=":")
+    ax.set_xticks(np.pi * np.linspace(-1, 1, 5), ["−π", "−π/2", "0", "π/2", "π"])
+    ax.set(xlim=(-np.pi, np.pi), xlabel="phase", ylabel="density")
+    ax.margins(y=0.2)
+    ax.legend()
+    return ax
+
+
+def thimbles(idata: Any, *, ax: Any = None) -> Any:
+    """Each chain's share of draws on each thimble. Chains that mix have like bars."""
+    weights_in(idata)
+    critical_action = check_of(idata, "critical_action")
+    if critical_action is None:
+        raise ValueError("idata has no thimble labels; sample at a flow_time above 0.")
+    labels, actions = label(critical_action)
+    shares = {}
+    for index, action in enumerate(actions[:_MAX_THIMBLES_SHOWN]):
+        turn = np.angle(np.exp(1j * action.imag))
+        shares[f"{index}: S = {action.real:z.2f} {turn:+z.2f}i"] = np.mean(labels == index, axis=1)
+    shares["others"] = np.mean(labels >= _MAX_THIMBLES_SHOWN, axis=1)
+    shares["not identified"] = np.mean(labels < 0, axis=1)
+
+    ax = axes(ax)
+    chains = [str(chain) for chain in datasets(idata)["sample_stats"]["chain"].values]
+    bottom = np.zeros(len(chains))
+    for name, share in shares.items():
+        if share.any():
+            color = {"others": "0.5", "not identified": "0.85"}.get(name)
+            ax.bar(chains, share, bottom=bottom, label=name, color=color)
+            bottom = bottom + share
+    ax.set(ylim=(0, 1), xlabel="chain", ylabel="share of draws")
+    ax.legend(title="thimble", loc="lower right", fontsize="small")
+    return ax
+
+
+def proposals(idata: Any, *, bins: int = 80, ax: Any = None) -> Any:
+    """Histograms of the flowed field's mean real part: where tempering proposed, and the draws."""
+    bins = _checks.integer("bins", bins)
+    weights_in(idata)
+    fields = {"proposals": field_of(idata, "proposal"), "draws": field_of(idata, "field")}
+    means = {name: x.real.mean(axis=2).ravel() for name, x in fields.items() if x is not None}
+    if "draws" not in means:
+        raise ValueError("idata holds no fields; sample again and store them.")
+    means = {name: values[np.isfinite(values)] for name, values in means.items()}
+    edges = np.histogram_bin_edges(np.concatenate(list(means.values())), bins)
+    ax = axes(ax)
+    for name, values in means.items():
+        style = {"alpha": 0.6} if name == "draws" else {"histtype": "step", "zorder": 3}
+        ax.hist(values, edges, log=True, label=name, **style)
+    ax.set(xlabel="Re z, averaged over the variables", ylabel="count")
+    ax.legend()
+    return ax
+
+
+def ladder(idata: Any, *, ax: Any = None) -> Any:
+    """The acceptance rate on each rung of the ladder, and that of the whole draw."""
+    weights_in(idata)
+    groups = datasets(idata)
+    stats = groups["sample_stats"]
+    if "rung_acceptance" not in stats or "ladder" not in groups.get("tuning", ()):
+        raise ValueError("idata has no ladder; sample with tempering at a flow_time above 0.")
+    ax = axes(ax)
+    merged = "runs" in description_of(groups)
+    for run, (own, _) in enumerate(runs_in(groups)):
+        rates = stats["rung_acceptance"].isel(chain=own).mean(("chain", "draw")).values
+        times = groups["tuning"].isel(run=run, missing_dims="ignore")["ladder"].values
+        count = min(len(rates), len(times))
+        ax.plot(times[:count], rates[:count], "o-", label=f"run {run}" if merged else "each rung")
+    overall = float(stats["acceptance_rate"].mean())
+    ax.axhline(overall, color="0.3", linestyle="--", label="whole draw")
+    ax.set(ylim=(0, 1.03), xlabel="flow time", ylabel="acceptance rate")
+    ax.legend()
+    return ax
