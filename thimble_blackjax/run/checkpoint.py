@@ -152,7 +152,6 @@ class Checkpoint(Draws):
 
     def finish(self, reason: str, num_draws: int | None = None) -> Groups:
         """The result. If it holds every draw, it replaces the pieces."""
-        self.flush()  # the larger write may fail
         groups = super().finish(reason, num_draws)
         if RESUME in groups:
             if self.num_draws > self._num_in_head or reason != self._stop_reason:

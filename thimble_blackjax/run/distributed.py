@@ -11,7 +11,7 @@ from thimble_blackjax import _checks
 from thimble_blackjax.run.packing import pack, unpack
 
 # The variable by which each launcher is recognised, under JAX's name for its detection method.
-_LAUNCHERS = {"ompi": "OMPI_MCA_orte_hnp_uri", "slurm": "SLURM_STEP_NODELIST"}
+_LAUNCHERS = {"ompi": "OMPI_COMM_WORLD_SIZE", "slurm": "SLURM_STEP_NODELIST"}
 _PIECE_BYTES = 2**21  # below gRPC's default limit on a message
 _POLL_MILLISECONDS = 2000  # Python handles signals only between calls
 _ERRORS = {

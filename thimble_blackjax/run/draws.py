@@ -46,6 +46,12 @@ def thinned(piece: Groups, thin: int) -> Groups:
     }
 
 
+def _essentials(piece: Groups) -> Groups:
+    groups = thinned(piece, 0)
+    stats = groups["sample_stats"][["phase", "log_weight"]]
+    return {"posterior": groups["posterior"], "sample_stats": stats}
+
+
 def _concatenate(pieces: Iterable[Groups], num_draws: int, thin: int) -> Groups:
     """Like ``storage.join``, but holding one piece at a time, which halves the peak memory."""
     joined: Groups = {}
@@ -79,6 +85,7 @@ class Draws:
         self._pending_bytes = 0
         self._num_kept = 0
         self._pieces: list[Groups] = []
+        self._essentials: list[Groups] | None = None
 
     def begin(self, plan: Plan) -> None:
         """Start from the end of a warm-up."""
@@ -114,24 +121,25 @@ class Draws:
     def flush(self) -> None:
         """Make a piece of the draws that are in none yet."""
         if self._pending:
-            self._keep(self._pending_piece())
+            piece = self._pending_piece()
+            self._keep(piece)
             self._pending, self._pending_bytes, self._num_kept = [], 0, self.num_draws
+            if self._essentials is not None:
+                self._essentials.append(_essentials(piece))
 
     def for_estimate(self) -> Groups:
-        """The weights and observables of all draws."""
-
-        def essentials(piece: Groups) -> Groups:
-            groups = thinned(piece, 0)
-            stats = groups["sample_stats"][["phase", "log_weight"]]
-            return {"posterior": groups["posterior"], "sample_stats": stats}
-
-        groups = _concatenate(map(essentials, self._all_pieces(release=False)), self.num_draws, 0)
+        """The weights and observables of all draws. Once asked for, they stay in memory."""
+        if self._essentials is None:
+            self._essentials = [_essentials(piece) for piece in self._kept(release=False)]
+        latest = [_essentials(self._pending_piece())] if self._pending else []
+        groups = _concatenate(self._essentials + latest, self.num_draws, 0)
         return with_description(groups, self.description)
 
     def finish(self, reason: str, num_draws: int | None = None) -> Groups:
         """The result, or its first ``num_draws``."""
-        count = min(num_draws or self.num_draws, self.num_draws)
-        pieces = (thinned(piece, self.thin) for piece in self._all_pieces(release=True))
+        self.flush()
+        count, self._essentials = min(num_draws or self.num_draws, self.num_draws), None
+        pieces = (thinned(piece, self.thin) for piece in self._kept(release=True))
         groups = _concatenate(pieces, count, self.thin) | self._tuning_group()
         if count == self.num_draws:
             groups[RESUME] = self._resume_group(whole_plan=True)
@@ -163,11 +171,6 @@ class Draws:
         plan = plan_as_dict(self.plan) if whole_plan else {"states": self.plan.states}
         data = pack({"plan": plan, "num_draws": self.num_draws, "thin": self.thin})
         return xr.Dataset({"packed": ("byte", np.frombuffer(data, np.uint8))})
-
-    def _all_pieces(self, *, release: bool) -> Iterator[Groups]:
-        yield from self._kept(release=release)
-        if self._pending:
-            yield self._pending_piece()
 
     # What follows depends on where the pieces are kept.
 

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import math
 import sys
 import warnings
 from collections.abc import Callable, Mapping
@@ -24,6 +25,7 @@ from thimble_blackjax.run.table import to_csv
 
 __all__ = ["scan", "to_csv"]
 
+_POINTS_TRIED = 16
 _DEFAULTS = {
     name: parameter.default
     for name, parameter in inspect.signature(sample).parameters.items()
@@ -133,9 +135,9 @@ def _check_names(model_fn: Any, axes: Any, fixed: Any, options: Mapping[str, Any
 
 
 def _check_some_point(job_at: Callable[[grids.Point], Job], points: list[grids.Point]) -> None:
-    """Raise a mistake that every point shares before any work."""
+    """Raise before any work if points from all over the grid fail alike: the call is wrong."""
     errors = []
-    for point in points:
+    for point in points[:: math.ceil(len(points) / _POINTS_TRIED)] + points[-1:]:
         try:
             job_at(point)
         except Exception as error:

@@ -26,7 +26,7 @@ _BY_POINT = {
     "ok": False,
     "findings": "not run",
     "stop_reason": "",
-    "num_draws": 0,
+    "draws_made": 0,
     "flow_time_used": math.nan,
 }
 RESERVED = ("observable", *_BY_OBSERVABLE, *_BY_POINT)
@@ -43,7 +43,7 @@ def summary_row(groups: Groups, complaint: str | None) -> Row:
         "ok": bool(diagnosis.ok),
         "findings": "\n".join(findings + [f"short: {complaint}"] * bool(complaint)),
         "stop_reason": description["stop_reason"],
-        "num_draws": groups["sample_stats"].sizes["draw"],
+        "draws_made": groups["sample_stats"].sizes["draw"],
         "flow_time_used": float(description["report"]["flow_time"]),
     }
     for column in _BY_OBSERVABLE:
