@@ -96,6 +96,17 @@ def parts(path):
     return sorted(path.with_name(f"{path.name}.parts").glob("draws-*.nc"))
 
 
+def last_saves(path):
+    """Changes whenever a piece is written."""
+    return [(part.name, part.stat().st_ino, part.stat().st_size) for part in parts(path)]
+
+
+def wait_for_saves(count, path, child):
+    for _ in range(count):
+        before = last_saves(path)
+        wait_until(lambda before=before: last_saves(path) != before, child)
+
+
 def save_often():
     """In a child: short segments, each saved, so that most of the time goes into writing."""
     from thimble_blackjax.run import chains, checkpoint

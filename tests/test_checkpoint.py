@@ -15,12 +15,12 @@ from run_helpers import (
     process,
     sample,
     save_often,
-    wait_until,
+    wait_for_saves,
 )
 
 import thimble_blackjax as tb
 from thimble_blackjax.results.container import datasets, from_datasets
-from thimble_blackjax.run import job
+from thimble_blackjax.run import draws, job
 from thimble_blackjax.run.progress import SamplingWarning
 
 
@@ -63,6 +63,20 @@ def test_a_finished_run_is_reread_extended_or_cut_without_a_warm_up(path, monkey
     assert datasets(cut)["posterior"].equals(datasets(short)["posterior"])
     assert_same_run(tb.load(path), long)
     assert os.listdir(path.parent) == [path.name]
+
+
+def test_a_run_in_many_pieces_holds_one_at_a_time(path, monkeypatch):
+    held, add = [], draws.Draws.add
+
+    def watched(self, segment):
+        add(self, segment)
+        held.append(len(self._pieces) + self._pending_bytes)
+
+    expected = sample(num_draws=3000)
+    monkeypatch.setattr(draws, "PIECE_BYTES", 300_000)
+    monkeypatch.setattr(draws.Draws, "add", watched)
+    assert_same_run(sample(num_draws=3000, checkpoint=path), expected)
+    assert 0 in held and max(held) <= 300_000
 
 
 def test_a_saved_result_goes_on_to_the_same_target(path):
@@ -123,16 +137,14 @@ def test_an_unwritable_path_is_refused_before_the_warm_up(tmp_path, monkeypatch)
 
 
 def test_sigkill_at_twenty_random_moments(path):
-    saved = []
-    for delay in np.random.default_rng(0).uniform(0, 0.15, 20):
-        before = parts(path)
+    for kills, delay in enumerate(np.random.default_rng(0).uniform(0, 0.4, 20), 1):
         with process(path.parent, run_for_long, path) as child:
-            wait_until(lambda before=before: parts(path) != before, child)
+            wait_for_saves(1, path, child)
             time.sleep(delay)
         assert child.exitcode == -signal.SIGKILL
-        assert set(before) < set(parts(path))
-        saved.append(len(parts(path)))
-        if len(saved) % 5 == 0:  # so that the next ones extend a finished file
+        assert "damaged" not in child.log.read_text()
+        if kills % 4 == 0:  # so that the next ones extend a finished file
+            assert len(parts(path)) == 4
             assert_resumes(path)
 
 
@@ -152,7 +164,7 @@ def test_a_write_that_kills_or_fails_half_way_keeps_the_last_save(path, die):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_running_job_can_be_read_is_locked_and_stops_on_a_signal(path, number):
     with process(path.parent, run_for_long, path) as child:
-        wait_until(lambda: len(parts(path)) > 3, child)
+        wait_for_saves(3, path, child)
         assert np.isfinite(tb.estimate(tb.load(path))["square"].value)
         with pytest.raises(OSError, match="in use by another run"):
             sample(checkpoint=path, overwrite=True)
@@ -164,11 +176,14 @@ def test_a_running_job_can_be_read_is_locked_and_stops_on_a_signal(path, number)
 
 def test_damaged_or_orphaned_pieces(path):
     with process(path.parent, run_for_long, path) as child:
-        wait_until(lambda: len(parts(path)) > 3, child)
+        wait_for_saves(3, path, child)
     head = path.rename(path.with_name("elsewhere"))
     with pytest.raises(FileExistsError, match="is gone, but its draws"):
         sample(checkpoint=path)
     head.rename(path)
-    os.truncate(parts(path)[2], 1000)
-    with pytest.warns(SamplingWarning, match="truncated, damaged or missing piece"):
+    (part,) = parts(path)
+    content = part.read_bytes()
+    part.unlink()  # the save before may share its storage
+    part.write_bytes(content[:1000])
+    with pytest.warns(SamplingWarning, match="truncated.* the draws from [1-9]"):
         assert_same_run(sample(num_draws=200, checkpoint=path), sample(num_draws=200))

@@ -14,11 +14,10 @@ from run_helpers import (
     exit_code,
     gaussian,
     num_draws,
-    parts,
     process,
     sample,
     save_often,
-    wait_until,
+    wait_for_saves,
 )
 
 import thimble_blackjax as tb
@@ -66,15 +65,15 @@ def resume_and_more(path, rank):
 def test_two_processes_give_the_draws_of_one_through_a_kill_and_a_sigterm(tmp_path):
     path = tmp_path / "run.nc"
     with two_processes(run_for_long, path) as (first, second):
-        wait_until(lambda: len(parts(path)) > 3, first)
+        wait_for_saves(3, path, first)
         second.kill()
         assert exit_code(first) not in (0, None)
-    saved = len(parts(path))
 
     with two_processes(run_for_long, path) as (first, second):
-        wait_until(lambda: len(parts(path)) > saved, first)
+        wait_for_saves(1, path, first)
         os.kill(second.pid, signal.SIGTERM)
-        wait_until(lambda: "Interrupted" in first.log.read_text(), first)
+        assert exit_code(first) != 0
+        assert "Interrupted" in first.log.read_text()
     assert 0 < num_draws(tb.load(path)) < 30_000
 
     with two_processes(resume_and_more, path) as children:

@@ -22,8 +22,8 @@ def reference():
 
 def test_draws_depend_on_neither_cores_nor_segments(reference, monkeypatch):
     monkeypatch.setattr(chains, "available_cores", lambda: 1)
-    monkeypatch.setattr(chains, "_SEGMENT_SECONDS", 0.0)
-    monkeypatch.setattr(draws, "_PIECE_BYTES", 50_000)
+    monkeypatch.setattr(chains, "_SEGMENT_SECONDS", 1e-3)
+    monkeypatch.setattr(draws, "PIECE_BYTES", 50_000)
     assert_same_run(sample(num_draws=600), reference)
 
 

@@ -1,8 +1,9 @@
 """A run kept on disk.
 
 ``path`` holds the description, the plan and the draws of the last finished call. Later draws go
-to files of their own in ``path.parts``, so a save costs the same however long the run is. Each
-file ends with the chains' states, and appears atomically.
+to pieces in ``path.parts``, each with the chains' states at its end. A save replaces the last
+piece atomically, until that is full: so its cost is bounded however long the run is, and a slow
+run leaves few files to read.
 """
 
 import os
@@ -18,12 +19,12 @@ import xarray as xr
 from thimble_blackjax.methods import Plan
 from thimble_blackjax.results.container import Groups, description_of, with_description
 from thimble_blackjax.results.storage import parts_folder, read_groups, write_groups
-from thimble_blackjax.run.draws import RESUME, Draws, resume_data
+from thimble_blackjax.run.draws import PIECE_BYTES, RESUME, Draws, resume_data
 from thimble_blackjax.run.lock import locked
 from thimble_blackjax.run.progress import SamplingWarning
 
-# Saves are a tenth of the time so far apart, within these bounds in seconds.
-_SAVE_INTERVAL = (1.0, 60.0)
+# Saves are a fifth of the time so far apart, within these bounds in seconds.
+_SAVE_INTERVAL = (2.0, 60.0)
 _PART = f"draws-{'[0-9]' * 12}.nc"
 _OUR_FILES = ("draws-*", ".*.tmp", ".head")
 _AFRESH = "choose another path, or pass overwrite=True to replace it."
@@ -39,6 +40,10 @@ def checked_path(value: Any) -> Path:
         raise ValueError(f"checkpoint must be a path, got {value!r}; pass one such as 'run.nc'.")
     # Two names of one file must meet at one lock.
     return Path(os.path.realpath(os.path.expanduser(value)))
+
+
+def _first_draw(part: Path) -> int:
+    return int(part.stem.removeprefix("draws-"))
 
 
 def _differences(stored: dict[str, Any], asked: dict[str, Any]) -> list[str]:
@@ -73,7 +78,7 @@ class Checkpoint(Draws):
         self.label = f"checkpoint {str(path)!r}"
         self.earlier_seconds = 0.0  # spent by the calls that this one resumes
         self._opened = self._saved = time.monotonic()
-        self._num_in_head = 0
+        self._num_in_head = self._num_saved = 0
         self._stop_reason: str | None = None
 
     def restore(self) -> None:
@@ -85,28 +90,36 @@ class Checkpoint(Draws):
                     "back, or pass overwrite=True to start afresh."
                 )
             return
-        plan, unused = self._restore_head(), []
+        plan, damaged = self._restore_head(), False
         for part in self._parts():
-            first = int(part.stem.removeprefix("draws-"))
-            if first < self._num_in_head:  # a call died after joining it
+            if _first_draw(part) < self._num_in_head:  # a call died after joining it
                 part.unlink()
                 continue
-            piece = None
-            if first == self.num_draws:
-                with suppress(ValueError):
-                    piece = read_groups(part)
-            if piece and RESUME in piece and description_of(piece) == self.description:
+            piece = self._continuation(part)
+            if piece is None:
+                damaged = True
+                part.replace(part.with_suffix(".unused"))
+                if piece := self._continuation(part.with_suffix(".previous")):
+                    part.with_suffix(".previous").replace(part)
+            if piece:
                 plan |= self._restore_from(piece)
-            else:
-                unused.append(part.replace(part.with_suffix(".unused")))
-        if unused:
+        if damaged:
             warnings.warn(
                 f"{self.label} has a truncated, damaged or missing piece; the draws from "
                 f"{self.num_draws} on are made again.",
                 SamplingWarning,
                 stacklevel=2,
             )
-        self.plan, self._num_kept = Plan(**plan), self.num_draws
+        self.plan, self._num_kept, self._num_saved = Plan(**plan), self.num_draws, self.num_draws
+
+    def _continuation(self, part: Path) -> Groups | None:
+        """The piece in ``part``, if it is sound and starts where the draws so far end."""
+        with suppress(ValueError, FileNotFoundError):
+            if _first_draw(part) == self.num_draws:
+                piece = read_groups(part)
+                if RESUME in piece and description_of(piece) == self.description:
+                    return piece
+        return None
 
     def _restore_head(self) -> dict[str, Any]:
         try:
@@ -157,6 +170,7 @@ class Checkpoint(Draws):
             if self.num_draws > self._num_in_head or reason != self._stop_reason:
                 self._write_head(groups)
             self._remove_parts()
+            self._clear_pending()
             groups[RESUME] = groups[RESUME].drop_attrs()  # the time spent is not reproducible
         return groups
 
@@ -175,7 +189,7 @@ class Checkpoint(Draws):
         except OSError as error:
             cause = os.strerror(error.errno) if error.errno else error
             raise OSError(
-                f"{self.label} cannot be written ({cause}); its {self._num_kept} saved draws a "
+                f"{self.label} cannot be written ({cause}); its {self._num_saved} saved draws a "
                 "chain are safe, so make room and repeat the call."
             ) from None
 
@@ -183,7 +197,7 @@ class Checkpoint(Draws):
         # By way of the folder, where the remains of a killed write are cleared away.
         self._write(groups, self._folder / ".head")
         os.replace(self._folder / ".head", self.path)
-        self._num_in_head = self.num_draws
+        self._num_in_head = self._num_saved = self.num_draws
         # The new name must be on disk before the pieces go.
         with suppress(OSError):
             descriptor = os.open(self.path.parent, os.O_RDONLY)
@@ -192,18 +206,28 @@ class Checkpoint(Draws):
             finally:
                 os.close(descriptor)
 
-    def _is_due(self) -> bool:
+    def save(self, *, if_due: bool = False) -> None:
+        """Write the growing piece; ``if_due``, only if the last save is long enough ago."""
         shortest, longest = _SAVE_INTERVAL
-        interval = min(max((self._saved - self._opened) / 10, shortest), longest)
-        return time.monotonic() - self._saved > interval
+        interval = min(max((self._saved - self._opened) / 5, shortest), longest) if if_due else 0
+        if self.num_draws > self._num_saved and time.monotonic() - self._saved >= interval:
+            self._keep(self._pending_piece())
 
     def _keep(self, piece: Groups) -> None:
-        piece[RESUME] = self._resume_group(whole_plan=False)
-        self._write(piece, self._folder / f"draws-{self._num_kept:012d}.nc")
-        self._saved = time.monotonic()
+        part = self._folder / f"draws-{self._num_kept:012d}.nc"
+        # The save before stays under a second name, in case this one is found damaged.
+        previous = part.with_suffix(".previous")
+        with suppress(OSError):
+            previous.unlink(missing_ok=True)
+            os.link(part, previous)
+        self._write({**piece, RESUME: self._resume_group(whole_plan=False)}, part)
+        self._saved, self._num_saved = time.monotonic(), self.num_draws
+        if self._pending_bytes > PIECE_BYTES:
+            previous.unlink(missing_ok=True)
 
     def _kept(self, *, release: bool) -> Iterator[Groups]:
-        return map(read_groups, [self.path] * bool(self._num_in_head) + self._parts())
+        sealed = [part for part in self._parts() if _first_draw(part) < self._num_kept]
+        return map(read_groups, [self.path] * bool(self._num_in_head) + sealed)
 
     def _thin_to(self, thin: int) -> None:
         moves_position, self.thin = self.thin == 1, thin

@@ -1,5 +1,6 @@
 """The draws of a run so far: gathered in pieces, thinned as they grow, joined at the end."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -7,7 +8,12 @@ import numpy as np
 import xarray as xr
 
 from thimble_blackjax.methods import Plan
-from thimble_blackjax.results.container import Groups, to_datasets, with_description
+from thimble_blackjax.results.container import (
+    Groups,
+    to_datasets,
+    with_description,
+    with_position_apart,
+)
 from thimble_blackjax.run import limits
 from thimble_blackjax.run.chains import Arrays, Segment, num_bytes
 from thimble_blackjax.run.packing import pack, unpack
@@ -15,7 +21,7 @@ from thimble_blackjax.run.packing import pack, unpack
 RESUME = "resume"
 _FIELDS = ("position", "field", "proposal")
 _UNTHINNED = ("posterior", "sample_stats", "checks")
-_PIECE_BYTES = 2**24
+PIECE_BYTES = 2**24
 
 
 def plan_as_dict(plan: Plan) -> dict[str, Any]:
@@ -33,12 +39,7 @@ def thinned(piece: Groups, thin: int) -> Groups:
     groups = {name: group for name, group in piece.items() if "draw" in group.dims}
     if thin == 1 or not groups:
         return groups
-    posterior = groups["posterior"]
-    leaves = [name for name in posterior.data_vars if not str(name).startswith("unweighted_")]
-    if leaves:
-        groups["thinned_position"] = posterior[leaves].drop_attrs()
-        own = set(groups["thinned_position"].dims) - {"chain", "draw"}
-        groups["posterior"] = posterior.drop_vars([*leaves, *own])
+    groups = with_position_apart(groups)
     return {
         name: group if name in _UNTHINNED else group.isel(draw=group["draw"].values % thin == 0)
         for name, group in groups.items()
@@ -113,19 +114,24 @@ class Draws:
         self.plan = Plan(**{**plan_as_dict(self.plan), "states": segment.states})
         self.num_draws, self.num_bytes = total, other_bytes + (thin and field_bytes / thin)
         if thin != self.thin:
-            self.flush()
+            self._seal()
             self._thin_to(thin)
-        elif self._pending_bytes > _PIECE_BYTES or self._is_due():
-            self.flush()
+        elif self._pending_bytes > PIECE_BYTES:
+            self._seal()
 
-    def flush(self) -> None:
-        """Make a piece of the draws that are in none yet."""
-        if self._pending:
-            piece = self._pending_piece()
-            self._keep(piece)
-            self._pending, self._pending_bytes, self._num_kept = [], 0, self.num_draws
-            if self._essentials is not None:
-                self._essentials.append(_essentials(piece))
+    def save(self, *, if_due: bool = False) -> None:
+        """Make the draws survive this process, where that is possible."""
+
+    def _seal(self) -> None:
+        """Close the growing piece; the next draws begin another."""
+        piece = self._pending_piece()
+        self._keep(piece)
+        self._clear_pending()
+        if self._essentials is not None:
+            self._essentials.append(_essentials(piece))
+
+    def _clear_pending(self) -> None:
+        self._pending, self._pending_bytes, self._num_kept = [], 0, self.num_draws
 
     def for_estimate(self) -> Groups:
         """The weights and observables of all draws. Once asked for, they stay in memory."""
@@ -137,9 +143,10 @@ class Draws:
 
     def finish(self, reason: str, num_draws: int | None = None) -> Groups:
         """The result, or its first ``num_draws``."""
-        self.flush()
         count, self._essentials = min(num_draws or self.num_draws, self.num_draws), None
-        pieces = (thinned(piece, self.thin) for piece in self._kept(release=True))
+        latest = [self._pending_piece()] if self._pending else []
+        every = itertools.chain(self._kept(release=True), latest)
+        pieces = (thinned(piece, self.thin) for piece in every)
         groups = _concatenate(pieces, count, self.thin) | self._tuning_group()
         if count == self.num_draws:
             groups[RESUME] = self._resume_group(whole_plan=True)
@@ -151,6 +158,7 @@ class Draws:
             key: np.concatenate([records[key] for records in self._pending], axis=1)
             for key in self._pending[0]
         }
+        self._pending = [records]
         groups = to_datasets(
             records,
             self.description,
@@ -173,9 +181,6 @@ class Draws:
         return xr.Dataset({"packed": ("byte", np.frombuffer(data, np.uint8))})
 
     # What follows depends on where the pieces are kept.
-
-    def _is_due(self) -> bool:
-        return False
 
     def _keep(self, piece: Groups) -> None:
         self._pieces.append(piece)

@@ -84,9 +84,16 @@ def _lead(job: Job, team: Team) -> Outcome:
 
         on_disk = isinstance(draws, Checkpoint)
         signals = stack.enter_context(interrupts.deferred(terminate=on_disk))
-        reason, factor = _draw(job, team, draws, start + seconds, signals, bar)
-        if not (signals and on_disk):
-            groups = draws.finish(reason, job.goal.num_draws)
+        try:
+            reason, factor = _draw(job, team, draws, start + seconds, signals, bar)
+            if signals and on_disk:
+                draws.save()
+            else:
+                groups = draws.finish(reason, job.goal.num_draws)
+        except Exception:
+            with suppress(OSError):  # the first error is the one to report
+                draws.save()
+            raise
     # A signal that came during the last write must still end the program.
     number = int(signal.SIGTERM if signal.SIGTERM in signals else signals[0]) if signals else None
     if signals and on_disk:
@@ -129,17 +136,14 @@ def _draw(
     if reason is None:
         assert draws.plan is not None
         with closing(TeamChains(team, job.model, draws.plan, job.seed, signals)) as chains:
-            try:
-                for segment in segments(chains, draws.num_draws, last, next_check):
-                    draws.add(segment)
-                    bar.update(segment.num_draws)
-                    if reason := reason_to_stop():
-                        break
-            except Exception:
-                with suppress(OSError):
-                    draws.flush()
-                raise
-            draws.flush()  # before closing, which waits for the other threads and processes
+            for segment in segments(chains, draws.num_draws, last, next_check):
+                draws.add(segment)
+                bar.update(segment.num_draws)
+                if reason := reason_to_stop():
+                    break
+                draws.save(if_due=True)
+            if signals:  # before closing, which waits for the other threads and processes
+                draws.save()
     assert reason is not None
     if reason == "target_error":
         bar.total = draws.num_draws
