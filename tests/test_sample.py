@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from run_helpers import OPTIONS, assert_same_run, gaussian, num_draws, sample
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import thimble_blackjax as tb
 from thimble_blackjax.results.container import datasets, description_of, field_of
@@ -25,6 +26,19 @@ def test_draws_depend_on_neither_cores_nor_segments(reference, monkeypatch):
     monkeypatch.setattr(chains, "_SEGMENT_SECONDS", 1e-3)
     monkeypatch.setattr(draws, "PIECE_BYTES", 50_000)
     assert_same_run(sample(num_draws=600), reference)
+
+
+def test_lapack_has_one_thread_during_a_run_only(monkeypatch):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    during, make_plan = [], job.make_plan
+    monkeypatch.setattr(job, "make_plan", lambda *a: during.append(threads()) or make_plan(*a))
+    with threadpool_limits(2, user_api="blas"):
+        if not threads():
+            pytest.skip("this BLAS has no threads to limit")
+        sample(num_draws=5)
+        assert during == [{1}] and threads() == {2}
 
 
 def test_chains_and_seeds_differ(reference):

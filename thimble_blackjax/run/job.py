@@ -15,7 +15,7 @@ from thimble_blackjax.methods import Settings, make_plan
 from thimble_blackjax.model import Model
 from thimble_blackjax.results.container import Groups
 from thimble_blackjax.results.ratio import MIN_DRAWS
-from thimble_blackjax.run import interrupts, limits, stopping
+from thimble_blackjax.run import blas, interrupts, limits, stopping
 from thimble_blackjax.run.chains import seed_keys, segments
 from thimble_blackjax.run.checkpoint import Checkpoint, open_checkpoint
 from thimble_blackjax.run.distributed import Team, error_message
@@ -49,6 +49,7 @@ class Outcome(NamedTuple):
 
 
 @float64()
+@blas.single_threaded()
 def run(job: Job, team: Team) -> Outcome:
     """Do the job; every process of the team gets the same outcome."""
     if team.rank:
