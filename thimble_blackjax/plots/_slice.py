@@ -10,8 +10,8 @@ from thimble_blackjax import _checks, _compile
 from thimble_blackjax.contour.flow import flow
 from thimble_blackjax.model import check_model
 
-_POINTS = 160
-_REFINEMENTS = 7
+_POINTS = 180
+_STAGES = np.array([0.03, 0.1, 0.2, 0.3, 0.4, 0.55, 0.7, 0.85, 1.0, 1.0, 1.0])
 _NEWTON_STEPS = 40
 ACTION_RANGE = 15.0  # of Re S above its least value; beyond, the weight is invisible
 
@@ -35,7 +35,7 @@ def _vector(name: str, model: Any, value: Any) -> np.ndarray:
     leaves = jax.tree.leaves(value)
     if len(leaves) == 1 and np.ndim(leaves[0]) == 0:
         return np.full(model.size, _checks.number(name, leaves[0]))
-    vector = np.concatenate([np.ravel(leaf) for leaf in leaves] or [[]])
+    vector = np.concatenate([np.ravel(leaf) for leaf in leaves] or [np.empty(0)])
     if vector.size != model.size or vector.dtype.kind not in "fiu" or not np.isfinite(vector).all():
         raise ValueError(
             f"{name} must hold {model.size} finite real numbers; shape it as a position."
@@ -85,8 +85,9 @@ def actions(line: Slice, t: jax.Array) -> jax.Array:
 @_compile.jit
 def _flow(line: Slice, t: jax.Array, flow_time: jax.Array) -> tuple[jax.Array, jax.Array]:
     def one(t: jax.Array) -> tuple[jax.Array, jax.Array]:
-        end = flow(line.flat.action, line.point(t), flow_time)
-        return line.component(end.field), jnp.where(end.diverged, jnp.nan, end.action.real)
+        end = flow(line.flat.action, line.point(t), flow_time, tolerance=1e-6)
+        blank = jnp.where(end.diverged, jnp.nan, 1.0)
+        return blank * line.component(end.field), blank * end.action.real
 
     return jax.lax.map(one, t)
 
@@ -94,23 +95,27 @@ def _flow(line: Slice, t: jax.Array, flow_time: jax.Array) -> tuple[jax.Array, j
 def flowed(line: Slice, height: float, span: np.ndarray, flow_time: float) -> list[np.ndarray]:
     """Re t at the start, t after the flow and Re S there; NaN where the flow diverges.
 
-    The flow stretches tiny intervals over whole thimbles, so the widest gaps are filled in turn.
+    The flow stretches tiny intervals over whole thimbles. So the flow time is raised in stages,
+    and after each the points are spread evenly along the flowed curve again.
     """
-    starts = np.linspace(*span, _POINTS)
-    ends, action = map(np.asarray, _flow(line, starts + 1j * height, flow_time))
     width = span[1] - span[0]
-    for _ in range(_REFINEMENTS):
-        # Two points that end on different zeros have a thimble between them.
-        shown = np.clip(ends.real, *span) + 1j * np.clip(ends.imag - height, -width, width)
-        gaps = np.nan_to_num(np.abs(np.diff(shown))) + np.diff(starts)
-        shares = np.append(0, np.cumsum(gaps**2)) / np.sum(gaps**2)
-        added = np.interp((np.arange(_POINTS) + 0.5) / _POINTS, shares, starts)
-        new = (added, *_flow(line, added + 1j * height, flow_time))
-        order = np.argsort(np.append(starts, added))
-        starts, ends, action = (
-            np.append(*pair)[order] for pair in zip((starts, ends, action), new, strict=True)
+    added, lost = np.linspace(span[0], span[1], _POINTS), np.empty(0)
+    for time in flow_time * _STAGES if flow_time else [0.0]:
+        starts = np.append(added, lost)
+        order = np.argsort(starts)
+        ends, action = (
+            np.append(values, lost * np.nan)[order]
+            for values in _flow(line, added + 1j * height, time)
         )
-    return [starts, np.where(np.isnan(action), np.nan, ends), action]
+        starts, diverged = starts[order], np.isnan(action)
+        lost = starts[diverged]  # they diverge at any later time too
+        shown = np.clip(ends.real, *span) + 1j * np.clip(ends.imag - height, -width, width)
+        gaps = np.nan_to_num(np.abs(np.diff(shown)) + np.diff(starts) / 4)
+        gaps[np.diff(diverged)] = width / 50  # the rim of a thimble
+        if not gaps.any():
+            break
+        added = np.interp(np.linspace(0, gaps.sum(), _POINTS), np.append(0, gaps.cumsum()), starts)
+    return [starts, ends, action]
 
 
 @_compile.jit
@@ -152,6 +157,8 @@ def _roots(line: Slice, guesses: np.ndarray, sign: float, reach: float) -> np.nd
 
 def landmarks(line: Slice, span: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Critical points of the action along the slice, and zeros of its weight, within a window."""
-    guesses = (np.linspace(*span, 47)[:, None] + 1j * np.linspace(*heights, 16)).ravel()
+    guesses = (
+        np.linspace(span[0], span[1], 47)[:, None] + 1j * np.linspace(heights[0], heights[1], 16)
+    ).ravel()
     reach = (span[1] - span[0]) / 20
     return _roots(line, guesses, -1.0, reach), _roots(line, guesses, 1.0, reach)

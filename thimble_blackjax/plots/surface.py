@@ -22,7 +22,9 @@ def _variable(model: Any) -> str:
 
 
 def _shade_action(ax: Any, line: _slice.Slice, span: np.ndarray, heights: np.ndarray) -> None:
-    grid = np.linspace(*span, 160) + 1j * np.linspace(*heights, 90)[:, None]
+    grid = (
+        np.linspace(span[0], span[1], 160) + 1j * np.linspace(heights[0], heights[1], 90)[:, None]
+    )
     action = np.ma.masked_invalid(np.real(_slice.actions(line, grid.ravel())).reshape(grid.shape))
     levels = np.unique(np.quantile(action.compressed(), np.linspace(0, 1, 17)))
     if len(levels) > 1:

@@ -19,7 +19,7 @@ _RESERVED = (
 
 def _flat_positions(model: Model, positions: Any) -> np.ndarray:
     """``positions`` as (chain, draw, variable)."""
-    structure = jax.tree.structure(model.initial_position)
+    structure: Any = jax.tree.structure(model.initial_position)
     shapes = [shape for _, shape in model.layout]
     try:
         leaves = [np.asarray(leaf) for leaf in structure.flatten_up_to(positions)]

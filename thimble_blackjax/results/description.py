@@ -79,7 +79,7 @@ def _fits_attribute(value: Any) -> bool:
     return type(value) is float or (type(value) is int and abs(value) < 2**63)
 
 
-def from_attributes(attributes: Mapping[str, Any], source: str = "idata") -> dict[str, Any]:
+def from_attributes(attributes: Mapping[Any, Any], source: str = "idata") -> dict[str, Any]:
     """The description held in ``attributes``; ``source`` names their origin in errors."""
     version = attributes.get("format_version")
     if str(attributes.get("inference_library")) != LIBRARY or version is None:

@@ -114,7 +114,8 @@ def merge(runs: Iterable[Any], *, trim: bool = False) -> Any:
     if len({frozenset(run["posterior"].data_vars) for run in groups}) > 1:
         groups = [with_position_apart(run) for run in groups]  # some have thinned it
 
-    members, tunings, start = [], [], 0
+    members: list[dict[str, Any]] = []
+    tunings, start = [], 0
     for index, (run, description) in enumerate(zip(groups, descriptions, strict=True)):
         old = run["sample_stats"]["chain"].values
         new = start + np.arange(len(weights_in(run)))

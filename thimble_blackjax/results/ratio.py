@@ -120,7 +120,7 @@ def reweight(weighted: np.ndarray, weights: np.ndarray) -> Ratio:
     weights = weights.reshape(weighted.shape[:2])
     columns = np.moveaxis(weighted.reshape(*weights.shape, math.prod(shape)), 2, 0)
     with np.errstate(all="ignore"):
-        if weights.shape[1] < MIN_DRAWS or columns.size == 0:
+        if weighted.shape[1] < MIN_DRAWS or columns.size == 0:
             value = np.asarray(weighted.sum(axis=(0, 1)) / weights.sum(), dtype=complex)
             unknown = np.full(shape, np.nan)
             return Ratio(value, np.asarray(unknown * (1 + 1j)), unknown, unknown)

@@ -37,7 +37,8 @@ def label(critical_action: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     values, inverse, counts = np.unique(
         critical_action[found].round(3), return_inverse=True, return_counts=True
     )
-    owner, actions = np.full(len(values), -1), []
+    owner = np.full(len(values), -1)
+    actions: list[complex] = []
     while (owner < 0).any() and len(actions) < _MAX_THIMBLES:
         action = values[np.argmax(counts * (owner < 0))]
         owner[(owner < 0) & _is_same(values, action)] = len(actions)
