@@ -1,6 +1,6 @@
 """Recover the weights of a 20-dimensional mixture, with every sampler at the same cost.
 
-    python benchmarks/mixture.py [--runs 20] [--budget 1000000]
+    python benchmarks/mixture.py [--runs 16] [--budget 1000000]
 
 Cost is the number of evaluations of the log-density, with or without its gradient, warm-up
 included. All the tempered samplers follow the same path from the prior, with the same HMC step.
@@ -59,12 +59,13 @@ def hmc_parameters(ladder):
     width = (ladder + (1 - ladder) / PRIOR_SCALE**2) ** -0.5
     return {
         "step_size": 0.55 * width,
-        "inverse_mass_matrix": jnp.ones((1, DIMENSION)),
+        "inverse_mass_matrix": np.ones((1, DIMENSION)),
         "num_integration_steps": LEAPFROGS,
     }
 
 
-def draw(key, algorithm, state, num_steps):
+def draw(key, algorithm, num_steps):
+    state = algorithm.init(jnp.asarray(START))
     return run_inference_algorithm(
         key, algorithm, num_steps, initial_state=state, transform=lambda state, _: state.position
     )[1]
@@ -76,7 +77,7 @@ def tempered_transitions(budget, num_rungs=100):
     num_steps = budget // (2 * (num_rungs - 1) * RUNG_COST)
 
     def run(key):
-        positions = draw(key, algorithm, algorithm.init(jnp.asarray(START)), num_steps)
+        positions = draw(key, algorithm, num_steps)
         return occupancy(positions[num_steps // 20 :]).mean(axis=0)
 
     return jax.jit(run)
@@ -133,13 +134,12 @@ def nuts(budget):
     algorithm = blackjax.nuts(
         lambda x: logdensity(x, 1.0), 0.55, jnp.ones(DIMENSION), max_num_doublings=3
     )
-    state = algorithm.init(jnp.asarray(START))
-    return jax.jit(lambda key: occupancy(draw(key, algorithm, state, budget // 7)).mean(axis=0))
+    return jax.jit(lambda key: occupancy(draw(key, algorithm, budget // 7)).mean(axis=0))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--runs", type=int, default=20)
+    parser.add_argument("--runs", type=int, default=16)
     parser.add_argument("--budget", type=int, default=1_000_000, help="evaluations in each run")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

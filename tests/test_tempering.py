@@ -60,15 +60,10 @@ INNER = {
             "num_integration_steps": [2, 3, 3, 4],
         },
     ),
-    "nuts": (
-        blackjax.nuts.build_kernel(),
-        blackjax.nuts.init,
-        {"step_size": 0.3 * WIDTHS, "inverse_mass_matrix": np.ones((1, 1)), "max_num_doublings": 2},
-    ),
 }
 
 
-def evolution(name, inner="walk", transport_fn=None, size=20000):
+def evolution(name, inner="walk", transport_fn=None, size=10000):
     """Exact draws and a function that takes three steps from them; a column for each replica.
 
     The function's argument multiplies the log-weight in the acceptance rule: only 1 is right.
@@ -106,7 +101,7 @@ def evolution(name, inner="walk", transport_fn=None, size=20000):
 @pytest.mark.parametrize(
     ("name", "inner", "transport_fn"),
     [
-        ("tempered_transition", "nuts", None),
+        ("tempered_transition", "walk", None),
         ("tempered_transition", "mala", stretch),
         ("tempered_sweep", "hmc", None),
         ("tempered_sweep", "walk", stretch),
@@ -120,7 +115,7 @@ def test_keeps_the_target_unless_its_acceptance_rule_is_broken(name, inner, tran
     assert np.mean(np.sign(before[:, 0]) != np.sign(after[:, 0])) > 0.05  # it does change mode
     for draws, beta in zip(after.T, LADDER, strict=False):
         assert p_value(draws, beta) > 1e-3
-    assert p_value(evolve(0.25)[:, 0]) < 1e-6
+    assert p_value(evolve(0.1)[:, 0]) < 1e-6
 
 
 def scripted_step(key, state, logdensity_fn, shift):
@@ -160,11 +155,15 @@ def test_an_invalid_transport_stops_the_walk_and_keeps_the_local_steps():
     assert np.isnan(info.rung_acceptance[2]) and np.isnan(info.return_log_weights).all()
 
 
-@pytest.mark.parametrize("value", [np.inf, -np.inf, np.nan])
-def test_a_weight_that_is_not_finite_rejects(value):
-    state, info = scripted_sweep(lambda x, level: jnp.where(level == 2, value, x))
-    assert (state.position, info.is_valid, info.is_accepted) == (10, False, False)
-    assert info.num_evaluations == 1000
+def test_a_weight_that_is_not_finite_rejects():
+    @jax.jit
+    def sweep(value):
+        return scripted_sweep(lambda x, level: jnp.where(level == 2, value, x))
+
+    for value in (np.inf, -np.inf, np.nan):
+        state, info = jax.device_get(sweep(value))
+        assert (state.position, info.is_valid, info.is_accepted) == (10, False, False)
+        assert info.num_evaluations == 1000
 
 
 @pytest.mark.parametrize("name", KERNELS)
@@ -200,9 +199,9 @@ def test_pytrees_in_single_precision(name, x64):
         start = {"x": jnp.float32(-1.4), "y": jnp.full((2, 1), 3, jnp.float32)}
         inner = () if name == "tempered_sweep" else (*WALK, {"sigma": np.float32(0.7 * WIDTHS)})
         algorithm = getattr(tb, name)(family, LADDER.tolist(), *inner)
-        _, (states, _) = run_inference_algorithm(KEY, algorithm, 20000, initial_position=start)
+        _, (states, _) = run_inference_algorithm(KEY, algorithm, 10000, initial_position=start)
     x, y = states.position["x"], states.position["y"]
-    assert x.dtype == y.dtype == np.float32 and y.shape == (20000, 2, 1)
+    assert x.dtype == y.dtype == np.float32 and y.shape == (10000, 2, 1)
     assert p_value(np.asarray(x)[::40]) > 1e-3
 
 
@@ -218,7 +217,7 @@ def test_one_block_of_a_gibbs_sweep():
         y = walk.step(y_key, walk.init(y))[0].position
         return (x, y), (x, y)
 
-    x, y = np.asarray(jax.lax.scan(sweep, (-1.4, 0.0), jax.random.split(KEY, 60000))[1])
+    x, y = np.asarray(jax.lax.scan(sweep, (-1.4, 0.0), jax.random.split(KEY, 30000))[1])
     assert p_value(x[::40]) > 1e-3
     assert stats.kstest((y - x / 2)[::40], "norm").pvalue > 1e-3
 

@@ -14,7 +14,7 @@ from thimble_blackjax import _checks
 from thimble_blackjax._precision import is_traced
 from thimble_blackjax.adaptation.ladder import equalize
 from thimble_blackjax.mcmc import parallel_tempering
-from thimble_blackjax.mcmc._rungs import Rungs, hop, make_rungs
+from thimble_blackjax.mcmc._rungs import hop, make_rungs
 from thimble_blackjax.mcmc.transport import TransportFn
 
 _SHORTEST_ROUND = 4
@@ -46,20 +46,20 @@ def _round_lengths(num_steps: int) -> np.ndarray:
     return np.diff([0, *(num_steps >> k for k in reversed(range(num_rounds)))])
 
 
-def _settings_at(levels: Array, rungs: Rungs) -> tuple[dict[str, Any], Array]:
-    """Interpolate the per-rung parameters and step counts of ``rungs`` to other levels."""
-    length, sign = len(rungs.levels), jnp.sign(rungs.levels[1] - rungs.levels[0])
-    place = jnp.interp(sign * levels, sign * rungs.levels, jnp.arange(length, dtype=float))
+def _interpolate(levels: np.ndarray, first_levels: np.ndarray, settings: Any) -> Any:
+    """Carry per-rung settings from the first ladder to ``levels``; integers take the nearest."""
+    rungs, sign = np.arange(len(levels)), np.sign(first_levels[1] - first_levels[0])
+    place = np.interp(sign * levels, sign * first_levels, rungs)
+    shares = np.maximum(1 - np.abs(place[:, None] - rungs), 0)
 
     def interpolate(leaf: Any) -> Any:
         if np.ndim(leaf) == 0 or len(leaf) == 1:
             return leaf
         if not jnp.issubdtype(leaf.dtype, jnp.inexact):
-            return leaf[jnp.round(place).astype(int)]
-        shares = jnp.maximum(1 - jnp.abs(place[:, None] - jnp.arange(length)[None]), 0)
-        return jnp.tensordot(shares.astype(leaf.dtype), leaf, axes=1)
+            return np.asarray(leaf)[np.round(place).astype(int)]
+        return np.tensordot(shares, leaf, axes=1).astype(leaf.dtype)
 
-    return jax.tree.map(interpolate, (rungs.parameters, rungs.num_steps))
+    return jax.tree.map(interpolate, settings)
 
 
 def _relocate(
@@ -103,11 +103,21 @@ def parallel_tempering_adaptation(
     """
     first_levels = _checks.ladder("ladder", ladder)
     rungs = make_rungs(first_levels, mcmc_parameters, num_mcmc_steps, None)
+    settings = rungs.parameters, rungs.num_steps
+    leaves, structure = jax.tree.flatten(settings)
     kernel = parallel_tempering.build_kernel(mcmc_step_fn, mcmc_init_fn, transport_fn)
 
     @jax.jit
-    def run_round(rng_key: PRNGKey, replicas: ArrayTree, levels: Array, length: Array) -> tuple:
-        settings = _settings_at(levels, rungs)
+    def start(replicas: ArrayTree, levels: Array) -> parallel_tempering.ParallelState:
+        return parallel_tempering.init_replicas(replicas, logdensity_fn, levels)
+
+    @jax.jit
+    def run_round(
+        rng_key: PRNGKey, replicas: ArrayTree, levels: Array, arrays: list, length: Array
+    ) -> tuple:
+        # Scalars are closed over, because some must stay static.
+        merged = [leaf if new is None else new for leaf, new in zip(leaves, arrays, strict=True)]
+        settings = structure.unflatten(merged)
 
         def step(index: Array, carry: tuple) -> tuple:
             state, accepted, trips = carry
@@ -115,10 +125,10 @@ def parallel_tempering_adaptation(
             state, info = kernel(key, state, logdensity_fn, levels, *settings)
             return state, accepted + info.swap_acceptance, trips + info.round_trips
 
-        state = parallel_tempering.init_replicas(replicas, logdensity_fn, levels)
+        state = start(replicas, levels)
         totals = jnp.zeros(len(levels) - 1), jnp.zeros((), int)
         state, accepted, trips = jax.lax.fori_loop(0, length, step, (state, *totals))
-        return state.replicas, accepted / length, trips
+        return state, accepted / length, trips
 
     @jax.jit
     def hop_fn(replicas: ArrayTree, rung: Array, from_level: Array, to_level: Array) -> tuple:
@@ -132,7 +142,7 @@ def parallel_tempering_adaptation(
             raise ValueError("run cannot be traced; call it outside jit and vmap, once a chain.")
         lengths = _round_lengths(_checks.integer("num_steps", num_steps))
         levels = first_levels
-        copies = parallel_tempering.init(position, logdensity_fn, levels).replicas
+        copies = jax.tree.map(lambda leaf: np.stack([leaf] * len(levels)), position)
         replicas = _relocate(hop_fn, copies, levels[:1], levels)
         if replicas is None:
             raise ValueError(
@@ -141,7 +151,10 @@ def parallel_tempering_adaptation(
             )
         history = []
         for key, length in zip(jax.random.split(rng_key, len(lengths)), lengths, strict=True):
-            replicas, acceptance, trips = run_round(key, replicas, levels, length)
+            present = _interpolate(levels, first_levels, leaves)
+            arrays = [leaf if np.ndim(leaf) else None for leaf in present]
+            state, acceptance, trips = run_round(key, replicas, levels, arrays, length)
+            replicas = state.replicas
             rejection = np.maximum(1 - np.asarray(acceptance), 0)
             history.append((length, levels, acceptance, rejection.sum(), trips))
             spaced = equalize(levels, rejection, len(levels))
@@ -149,7 +162,7 @@ def parallel_tempering_adaptation(
             if moved is not None:
                 replicas, levels = moved, spaced
 
-        tuned_parameters, tuned_steps = _settings_at(jnp.asarray(levels), rungs)
+        tuned_parameters, tuned_steps = _interpolate(levels, first_levels, settings)
         parameters = {
             "ladder": jnp.asarray(levels),
             "mcmc_step_fn": mcmc_step_fn,
@@ -158,7 +171,7 @@ def parallel_tempering_adaptation(
             "num_mcmc_steps": tuned_steps,
             "transport_fn": transport_fn,
         }
-        state = parallel_tempering.init_replicas(replicas, logdensity_fn, levels)
+        state = start(replicas, levels)
         info = LadderAdaptationInfo(*map(np.array, zip(*history, strict=True)))
         return AdaptationResults(state, parameters), info
 
