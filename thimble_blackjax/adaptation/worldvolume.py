@@ -1,0 +1,240 @@
+"""Warm-up of Worldvolume HMC: the step size, the weight over flow time, and the interval."""
+
+import math
+import time
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from thimble_blackjax._compile import jit
+from thimble_blackjax.adaptation import worldvolume_potential
+from thimble_blackjax.contour.worldvolume import MAX_FLOW_STEPS, Worldvolume
+from thimble_blackjax.mcmc import worldvolume_hmc
+from thimble_blackjax.mcmc.worldvolume_hmc import WorldvolumeInfo, WorldvolumeState
+from thimble_blackjax.model import FlatModel
+
+MAX_FAILED_SHARE = 0.1  # of trajectories, on an interval that is chosen automatically
+_TARGET_ACCEPTANCE = 0.75
+_MAX_INTEGRATION_STEPS = 32
+_ROUND = 32  # trajectories of one chain between two adjustments
+_MIN_ROUNDS, _MAX_ROUNDS = 4, 12
+_MAX_STAGES = 12
+# Flow times in units of the inverse curvature of the action.
+_FIRST_TIME = 0.1
+_EULER_STEP = 0.2
+_LOWER_WALL = 0.25  # of the upper one, when the start plane cannot be sampled
+
+
+class Pilot(NamedTuple):
+    """Chains on a worldvolume, and how they fared."""
+
+    volume: Worldvolume
+    positions: np.ndarray
+    step_size: float
+    trajectory_length: float
+    times: np.ndarray = np.empty(0)  # flow times of draws, and their estimates of dW/dt
+    slopes: np.ndarray = np.empty(0)
+    acceptance: float = 0.0
+    failed_share: float = 0.0
+    cost: float = math.inf  # gradients for each accepted trajectory
+    is_spread: bool = False  # whether the chains came near both walls
+
+    @property
+    def log_gain(self) -> float:
+        return worldvolume_potential.log_gain(self.volume.potential)
+
+    @property
+    def log_efficiency(self) -> float:
+        """Inverse variance for a given cost, up to a constant."""
+        return 2 * self.log_gain - math.log(self.cost)
+
+
+def trajectories(
+    rng_keys: jax.Array, position: jax.Array, volume: Worldvolume, step_size: Any, length: Any
+) -> tuple[WorldvolumeState, WorldvolumeInfo]:
+    """Run one trajectory for each key, and return all their states and infos."""
+    kernel = worldvolume_hmc.build_kernel()
+    num_steps = jnp.clip(jnp.round(length / step_size), 1, _MAX_INTEGRATION_STEPS).astype(int)
+
+    def step(state: WorldvolumeState, rng_key: jax.Array) -> tuple:
+        size_key, kernel_key = jax.random.split(rng_key)
+        # Random lengths avoid resonances, and the rare short steps reach the rims of thimbles.
+        draw = jax.random.uniform(size_key)
+        factor = jnp.where(draw < 0.1, 0.7 * (10 * draw) ** 2 + 1e-2, 0.65 + 0.6 * draw)
+        state, info = kernel(kernel_key, state, volume, factor * step_size, num_steps)
+        return state, (state, info)
+
+    return jax.lax.scan(step, worldvolume_hmc.init(position, volume), rng_keys)[1]
+
+
+_trajectories = jit(trajectories)
+
+
+@jit
+def _speeds(flat: FlatModel, fields: Any) -> jax.Array:
+    return jnp.linalg.norm(jax.lax.map(flat.gradient, fields), axis=1)
+
+
+class Tuner:
+    """Runs pilot chains from ``coordinates`` (draws on the start plane), and counts their cost."""
+
+    def __init__(
+        self,
+        rng_key: jax.Array,
+        flat: FlatModel,
+        shift: np.ndarray,
+        coordinates: np.ndarray,
+        *,
+        normalisable: bool,
+        speed_limit: float | None = None,
+        deadline: float | None = None,
+    ) -> None:
+        self.flow_evaluations = 0
+        self._rng_key, self._deadline = rng_key, deadline or math.inf
+        self._lower_wall = 0.0 if normalisable else _LOWER_WALL
+        coordinates = coordinates[np.linspace(0, len(coordinates) - 1, 128).astype(int)]
+        # By equipartition, a typical squared gradient is the sum of the action's curvatures.
+        self._speed = float(np.nanmedian(_speeds(flat, coordinates + 1j * shift))) or 1.0
+        self._width = math.sqrt(flat.size) / self._speed
+        if speed_limit is None:
+            speed_limit = 2 * self._speed + 3 / self._width
+            # An oscillatory weight falls only while the flow lasts.
+            speed_limit *= 1 if normalisable else 10
+        volume = Worldvolume(
+            flat, shift, np.zeros(2), np.ones(1), np.float64(speed_limit), 1.0, np.zeros(1)
+        )
+        spread = np.sqrt(coordinates.var(axis=0).mean())
+        self._start = Pilot(
+            volume,
+            np.pad(coordinates[16::32], ((0, 0), (0, 1)), constant_values=0.1),
+            step_size=self._width / flat.size**0.25,
+            trajectory_length=1.4 * float(np.clip(spread, 0.7 * self._width, 3 * self._width)),
+        )
+
+    def reach(self, flow_time: float) -> Pilot:
+        """Tune for a given upper wall, widening the interval gradually."""
+        stiffness = flow_time / self._width**2
+        num_steps = int(np.clip(math.ceil(stiffness / _EULER_STEP), 1, MAX_FLOW_STEPS))
+        halvings = int(np.clip(math.log2(max(stiffness / _EULER_STEP, 1)), 0, _MAX_STAGES))
+        pilot = self._start
+        for left in range(halvings, -1, -1):
+            pilot = self._settle(self._widen(pilot, flow_time / 2**left, num_steps))
+        return self._settle(pilot)
+
+    def choose(self, average_phase: float) -> Pilot:
+        """Double the interval, with more Euler steps if need be, for as long as that pays."""
+        first = _FIRST_TIME * self._width**2
+        if self._lower_wall:  # no gain can be compared without a common lower wall
+            return self.reach(10 * first)
+        best = self._settle(self._widen(self._start, first, 1))
+        for _ in range(_MAX_STAGES):
+            flow_time, num_steps = 2 * best.volume.walls[1], len(best.volume.flow_steps)
+            # The phase cannot exceed 1, which bounds what is left to gain.
+            room = -math.log(max(average_phase, 1e-300)) - best.log_gain
+            resolved = average_phase > 0.2
+            for steps, needed in ((num_steps, 0.05), (2 * num_steps, 0.4)):
+                if self._is_late() or steps > MAX_FLOW_STEPS or (resolved and room < needed):
+                    return self._settle(best)
+                trial = self._settle(self._widen(best, flow_time, steps))
+                sound = trial.is_spread and trial.failed_share <= MAX_FAILED_SHARE
+                if sound and trial.log_efficiency > best.log_efficiency:
+                    best = trial
+                    break
+            else:
+                break
+        return self._settle(best)
+
+    def starts(self, pilot: Pilot, num_chains: int) -> np.ndarray:
+        """Positions for any number of chains, a round apart on the pilot chains."""
+        found = [pilot.positions]
+        while len(found) * len(pilot.positions) < num_chains:
+            found.append(self._run(pilot._replace(positions=found[-1]))[0][:, -1])
+        return np.concatenate(found)[:num_chains]
+
+    def _is_late(self) -> bool:
+        return time.monotonic() > self._deadline
+
+    def _widen(self, pilot: Pilot, flow_time: float, num_steps: int) -> Pilot:
+        """Move the chains, at the flow times they have, to another interval."""
+        old, walls = pilot.volume, flow_time * np.array([self._lower_wall, 1.0])
+        # Small enough to cross quickly, large enough that the turn at a wall is gentle.
+        radius = np.float64(max(self._width, self._speed * np.ptp(walls) / 4))
+        times = np.asarray(old.flow_time(pilot.positions[:, -1]))
+        cosines = np.clip(1 - 2 * (times - walls[0]) / (np.ptp(walls) or 1.0), -1, 0.99)
+        volume = old._replace(
+            walls=walls,
+            flow_steps=np.full(num_steps, 1 / num_steps),
+            radius=radius,
+            potential=worldvolume_potential.fit(pilot.times, pilot.slopes, walls),
+        )
+        positions = np.column_stack([pilot.positions[:, :-1], radius * np.arccos(cosines)])
+        pilot = pilot._replace(volume=volume, positions=positions)
+        if num_steps != len(old.flow_steps):  # other surfaces: their slopes were a first guess
+            pilot = pilot._replace(times=np.empty(0), slopes=np.empty(0))
+        return pilot
+
+    def _settle(self, pilot: Pilot) -> Pilot:
+        """Adjust the step size and the potential until the chains cover the interval."""
+        rounds: list[tuple[np.ndarray, WorldvolumeInfo]] = []
+        while len(rounds) < _MAX_ROUNDS:
+            visited, info = self._run(pilot)
+            rounds.append((visited, info))
+            pilot = self._adjust(pilot, visited, info, gain=2 / math.sqrt(len(rounds)))
+            recent = rounds[len(rounds) // 3 :]
+            visited, info = jax.tree.map(lambda *parts: np.concatenate(parts), *recent)
+            angles = np.abs(visited[..., -1]) / pilot.volume.radius
+            acceptance = float(info.acceptance_rate.mean())
+            gradients = info.flow_evaluations.mean() * (len(pilot.volume.flow_steps) + 1)
+            pilot = pilot._replace(
+                acceptance=acceptance,
+                failed_share=float(np.mean(info.is_unsolved | info.is_irreversible)),
+                cost=gradients / max(acceptance, 1e-9),
+                is_spread=min(np.mean(angles < 1), np.mean(angles > np.pi - 1)) > 0.1,
+            )
+            settled = pilot.is_spread and abs(acceptance - _TARGET_ACCEPTANCE) < 0.15
+            if self._is_late() or (settled and len(rounds) >= _MIN_ROUNDS):
+                break
+        return pilot
+
+    def _run(self, pilot: Pilot) -> tuple[np.ndarray, WorldvolumeInfo]:
+        """One round of every chain: the positions visited, and the infos."""
+        self._rng_key, round_key = jax.random.split(self._rng_key)
+        keys = jax.random.split(round_key, (len(pilot.positions), _ROUND))
+        arguments = (pilot.volume, np.float64(pilot.step_size), pilot.trajectory_length)
+        chains = [
+            _trajectories(own, position, *arguments)
+            for own, position in zip(keys, pilot.positions, strict=True)
+        ]
+        states, info = jax.tree.map(lambda *parts: np.stack(parts), *chains)
+        self.flow_evaluations += int(info.flow_evaluations.sum())
+        return states.position, info
+
+    def _adjust(
+        self, pilot: Pilot, visited: np.ndarray, info: WorldvolumeInfo, gain: float
+    ) -> Pilot:
+        volume, size = pilot.volume, pilot.volume.flat.size
+        # A slope needs two Jacobians: a large model can afford few of them.
+        stride = int(np.clip(size // 16, 2, _ROUND // 2))
+        probes = visited[:, stride - 1 :: stride].reshape(-1, size + 1)
+        times = np.asarray(volume.flow_time(probes[:, -1]))
+        slopes = [
+            worldvolume_potential.slope(volume, probe[:-1], flow_time)
+            for probe, flow_time in zip(probes, times, strict=True)
+        ]
+        self.flow_evaluations += 2 * len(probes) * (size + 2)
+        times, slopes = np.append(pilot.times, times), np.append(pilot.slopes, slopes)
+        step_size = pilot.step_size * math.exp(
+            gain * (info.acceptance_rate.mean() - _TARGET_ACCEPTANCE)
+        )
+        length = pilot.trajectory_length
+        return pilot._replace(
+            volume=volume._replace(
+                potential=worldvolume_potential.fit(times, slopes, volume.walls)
+            ),
+            positions=visited[:, -1],
+            step_size=float(np.clip(step_size, length / _MAX_INTEGRATION_STEPS / 8, length)),
+            times=times,
+            slopes=slopes,
+        )
