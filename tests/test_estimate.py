@@ -25,6 +25,16 @@ def test_two_sigma_covers_the_truth(chains, draws, correlation, k):
     assert np.all(np.abs(np.mean(covered, axis=0) - 0.95) <= 0.03)
 
 
+def test_two_sigma_covers_a_skewed_quantity():
+    covered = []
+    for seed in range(1000):
+        x = gaussian_chains(np.random.default_rng(seed), (4, 400), 0.8)
+        weights = np.exp(-1j * x)
+        value, error, _, _ = reweight(weights * x**2, weights)
+        covered.append(abs(value.real) < 2 * error.real)
+    assert 0.92 <= np.mean(covered) <= 0.98
+
+
 def test_binned_chains_give_the_closed_form_error():
     x = gaussian_chains(np.random.default_rng(0), (4, 100_001), 0.9)
     _, error, _, ess = reweight(x, np.ones_like(x))

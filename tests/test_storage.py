@@ -3,7 +3,6 @@
 import errno
 import os
 import warnings
-from pathlib import Path
 
 import arviz as az
 import matplotlib.pyplot as plt

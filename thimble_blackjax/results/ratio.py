@@ -87,9 +87,11 @@ def _reweight_columns(weighted: np.ndarray, weights: np.ndarray) -> Ratio:
         x.reshape(2, -1) for x in _variance_of_mean(bins.reshape(-1, *bins.shape[2:]))
     )
     # A skewed residual's mean and error are low together. The Edgeworth expansion of Student's
-    # statistic restores two-sigma coverage with a factor 1 + 7 skewness² / (6 ESS).
-    skewness = third_moment / scatter**1.5
-    widening = np.nan_to_num(1 + 7 / 6 * skewness**2 * variance / scatter, nan=1.0, posinf=1.0)
+    # statistic restores two-sigma coverage with a factor 1 + 7/6 (skewness of the mean)², and
+    # exponential autocorrelation multiplies the mean's third cumulant by (3 time² - 1) / 2.
+    time = np.maximum(weights.size * variance / scatter, 1)
+    skewness = third_moment / scatter**1.5 * (3 - time**-2) / 2 * np.sqrt(time / weights.size)
+    widening = np.nan_to_num(1 + 7 / 6 * skewness**2, nan=1.0, posinf=1.0)
 
     size = np.abs(value) * np.abs(weights).mean() / abs(mean_weight) + np.sqrt(scatter.sum(axis=0))
     constant = np.sqrt(scatter) <= ROUNDING * size
