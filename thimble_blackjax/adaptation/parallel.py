@@ -117,7 +117,7 @@ def parallel_tempering_adaptation(
     ) -> tuple:
         # Scalars are closed over, because some must stay static.
         merged = [leaf if new is None else new for leaf, new in zip(leaves, arrays, strict=True)]
-        settings = structure.unflatten(merged)
+        settings = jax.tree.unflatten(structure, merged)
 
         def step(index: Array, carry: tuple) -> tuple:
             state, accepted, trips = carry

@@ -174,6 +174,7 @@ def build_kernel(
             return (replicas, headings), (probability, accepted, trips, jax.tree.map(jnp.sum, work))
 
         replicas = jax.tree.map(lambda all_, x: all_.at[0].set(x), state.replicas, state.position)
+        halves: tuple
         (replicas, headings), halves = jax.lax.scan(
             half_step, (replicas, state.headings), (jax.random.split(rng_key), jnp.arange(2))
         )
