@@ -17,7 +17,7 @@ from thimble_blackjax.tracing import Program, trace
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["action_code", "observable_code", "start", "period"],
+    data_fields=["action_code", "observable_code", "start", "period", "pins"],
     meta_fields=["names"],
 )
 @dataclasses.dataclass(frozen=True)
@@ -29,13 +29,17 @@ class FlatModel:
     start: Any
     period: Any  # infinite for a variable without one
     names: tuple[str, ...]
+    pins: Any = None  # rows: directions that the user's action leaves free, held by springs
 
     @property
     def size(self) -> int:
         return int(self.start.shape[-1])
 
     def action(self, field: Any) -> jax.Array:
-        return self.action_code(field)[0]
+        action = self.action_code(field)[0]
+        if self.pins is None:
+            return action
+        return action + jnp.sum((self.pins @ (field - self.start)) ** 2) / 2
 
     def gradient(self, field: Any) -> jax.Array:
         return jax.grad(self.action, holomorphic=True)(jnp.asarray(field, complex))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from thimble_blackjax import _checks, layout
 from thimble_blackjax._precision import float64, is_traced, require_float64
-from thimble_blackjax.contour.integrator import Frame, Rate, Solution, integrate, squared_norm
+from thimble_blackjax.contour.integrator import Frame, Hold, Rate, Solution, integrate, squared_norm
 
 _SHARPNESS = 4  # of the speed limit: at half the limit the flow is slowed by 0.4%
 
@@ -30,18 +30,24 @@ def flow_rate(action: Callable[[Any], Any], speed_limit: Any = None) -> Rate:
     smooth. The Jacobian is that of the slowed flow, so the integral is the same.
     """
 
-    def rate(frame: Frame) -> Frame:
-        gradient, hessian_times = jax.linearize(jax.grad(action, holomorphic=True), frame.field)
-        change = jax.vmap(hessian_times, 1, 1)(frame.jacobian)
-        if speed_limit is None:
-            return Frame(gradient.conj(), change.conj())
-        excess = squared_norm(gradient) / speed_limit**2
-        brake = 1 / (1 + excess**_SHARPNESS)
-        slope = -2 * _SHARPNESS * brake * excess ** (_SHARPNESS - 1) / speed_limit**2
-        braking = slope * jnp.sum((gradient.conj()[:, None] * change).real, axis=0)
-        return Frame(brake * gradient.conj(), brake * (change + gradient[:, None] * braking).conj())
+    def rate(frame: Frame, hold: Hold) -> Frame:
+        gradient_fn = jax.grad(action, holomorphic=True)
+        gradient, hessian_times = hold(lambda: jax.linearize(gradient_fn, frame.field))
+        plain = Frame(gradient, jax.vmap(hessian_times, 1, 1)(frame.jacobian))
+        if speed_limit is not None:
+            plain = jax.lax.cond(speed_limit < jnp.inf, _braked, lambda f, _: f, plain, speed_limit)
+        return jax.tree.map(jnp.conj, plain)
 
     return rate
+
+
+def _braked(plain: Frame, speed_limit: Any) -> Frame:
+    gradient, change = plain
+    excess = squared_norm(gradient) / speed_limit**2
+    brake = 1 / (1 + excess**_SHARPNESS)
+    slope = -2 * _SHARPNESS * brake * excess ** (_SHARPNESS - 1) / speed_limit**2
+    braking = slope * jnp.sum((gradient.conj()[:, None] * change).real, axis=0)
+    return Frame(brake * gradient, brake * (change + gradient[:, None] * braking))
 
 
 def log_det(jacobian: Any) -> jax.Array:

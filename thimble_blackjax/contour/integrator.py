@@ -35,12 +35,14 @@ class Frame(NamedTuple):
     jacobian: Any
 
 
-Rate = Callable[[Frame], Frame]
+Hold = Callable[[Callable[[], Any]], Any]
+Rate = Callable[[Frame, Hold], Frame]
 
 
 class Solution(NamedTuple):
     end: Frame
-    rate: Frame  # at the end
+    start_rate: Frame
+    end_rate: Frame
     diverged: Any
     num_steps: Any  # accepted ones
     tape: Any  # if asked for: each step's start and length
@@ -49,6 +51,7 @@ class Solution(NamedTuple):
 class _Loop(NamedTuple):
     frame: Frame
     slopes: Frame  # the seven stages' rates; the first is that at `frame`
+    start_rate: Frame
     time: Any
     step: Any
     attempts: Any
@@ -61,27 +64,55 @@ def squared_norm(array: Any) -> jax.Array:
     return jnp.sum(array.real**2 + array.imag**2)
 
 
+def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def _holder(true: Any) -> Hold:
+    """A way to make XLA compute a value once and keep it.
+
+    Left alone, it recomputes a vector's sines and cosines for each column of the Jacobian, which
+    is four times slower. It ignores optimisation barriers on a CPU, but not a branch.
+    """
+
+    def hold(function: Callable[[], Any]) -> Any:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+        leaves = jax.lax.cond(
+            true,
+            lambda: jax.core.eval_jaxpr(closed.jaxpr, closed.consts),
+            lambda: [jnp.zeros(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(shapes)],
+        )
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+    return hold
+
+
 def _combine(weights: Any, slopes: Any) -> jax.Array:
-    """A real combination of complex arrays, without promoting the weights to complex."""
-    indices = range(len(weights))
+    """A real combination of complex arrays, blind to the stale ones that have no weight."""
+    terms = [(w, slopes[j]) for j, w in enumerate(weights)]
     return jax.lax.complex(
-        sum(weights[j] * slopes[j].real for j in indices),
-        sum(weights[j] * slopes[j].imag for j in indices),
+        sum(jnp.where(w == 0, 0.0, w * slope.real) for w, slope in terms),
+        sum(jnp.where(w == 0, 0.0, w * slope.imag) for w, slope in terms),
     )
 
 
-def _advance(frame: Frame, slopes: Frame, weights: Any) -> Frame:
-    return jax.tree.map(lambda y, k: y + _combine(weights, k), frame, slopes)
+def _stages(
+    rate: Rate, frame: Frame, slopes: Frame, step: Any, bounds: tuple[Any, Any], fast: bool
+) -> tuple[Frame, Frame]:
+    """Fill in the slopes within ``bounds``; return them after the last stage's frame."""
+
+    def stage(index: Any, carry: tuple[Frame, Frame]) -> tuple[Frame, Frame]:
+        hold = _holder(index >= 0) if fast else lambda function: function()
+        weights, slopes = step * jnp.asarray(_STAGES)[index], carry[1]
+        at = hold(lambda: jax.tree.map(lambda y, k: y + _combine(weights, k), frame, slopes))
+        return at, _put(slopes, rate(at, hold), index)
+
+    return jax.lax.fori_loop(*bounds, stage, (frame, slopes))
 
 
-def _fill(rate: Rate, frame: Frame, slopes: Frame, step: Any, first: Any, stop: Any) -> Frame:
-    def stage(index: Any, slopes: Frame) -> Frame:
-        slope = rate(_advance(frame, slopes, step * jnp.asarray(_STAGES)[index]))
-        return jax.tree.map(
-            lambda stack, k: jax.lax.dynamic_update_index_in_dim(stack, k, index, 0), slopes, slope
-        )
-
-    return jax.lax.fori_loop(first, stop, stage, slopes)
+def _put(stacks: Any, entries: Any, index: Any) -> Any:
+    update = jax.lax.dynamic_update_index_in_dim
+    return jax.tree.map(lambda stack, entry: update(stack, entry, index, 0), stacks, entries)
 
 
 def _no_slopes(frame: Frame) -> Frame:
@@ -90,7 +121,7 @@ def _no_slopes(frame: Frame) -> Frame:
 
 def fixed_step(rate: Rate, frame: Frame, step: Any) -> Frame:
     """One step of given length, in a form that reverse-mode autodiff accepts."""
-    return _advance(frame, _fill(rate, frame, _no_slopes(frame), step, 0, 6), step * _STAGES[6])
+    return _stages(rate, frame, _no_slopes(frame), step, (0, 7), fast=False)[0]
 
 
 def _judge(loop: _Loop, slopes: Frame, tolerance: Any) -> tuple[jax.Array, jax.Array]:
@@ -117,11 +148,10 @@ def integrate(
     def attempt(loop: _Loop) -> _Loop:
         # The first pass finds only the first slope, and from it a first step.
         is_first = loop.attempts == 0
-        first, stop = jnp.where(is_first, 0, 1), jnp.where(is_first, 1, 7)
-        slopes = _fill(rate, loop.frame, loop.slopes, loop.step, first, stop)
+        bounds = jnp.where(is_first, 0, 1), jnp.where(is_first, 1, 7)
+        end, slopes = _stages(rate, loop.frame, loop.slopes, loop.step, bounds, fast=True)
         error, growth = _judge(loop, slopes, tolerance)
         accepted = ~is_first & (error <= 1)
-        end = _advance(loop.frame, slopes, loop.step * _STAGES[6])
         time = jnp.where(accepted, loop.time + loop.step, loop.time)
         left = duration - time
 
@@ -133,16 +163,12 @@ def integrate(
         doomed = accepted & (growth * left > 600 * loop.step)
         stalled = (loop.attempts >= MAX_STEPS) | ~(step > 1e-14 * duration)
 
-        def keep(k: Any) -> Any:  # a rejected stage may be NaN, which even a zero weight spreads
-            return jnp.zeros_like(k).at[0].set(jnp.where(accepted, k[6], k[0]))
-
-        tape = loop.tape
-        if record:
-            entry = (loop.frame, loop.step)
-            tape = jax.tree.map(lambda t, value: t.at[loop.num_steps].set(value), tape, entry)
+        following = jax.tree.map(lambda k: k[jnp.where(accepted, 6, 0)], slopes)
+        tape = _put(loop.tape, (loop.frame, loop.step), loop.num_steps) if record else None
         return _Loop(
-            jax.tree.map(lambda new, old: jnp.where(accepted, new, old), end, loop.frame),
-            jax.tree.map(keep, slopes),
+            select(accepted, end, loop.frame),
+            _put(slopes, following, 0),
+            select(is_first, following, loop.start_rate),
             time,
             jnp.minimum(step, left),
             loop.attempts + 1,
@@ -158,7 +184,7 @@ def integrate(
     tape = None
     if record:
         tape = jax.tree.map(lambda y: jnp.zeros((MAX_STEPS + 1, *y.shape), y.dtype), (start, zero))
-    loop = _Loop(start, _no_slopes(start), zero, zero, count, count, jnp.array(False), tape)
+    loop = _Loop(start, _no_slopes(start), start, zero, zero, count, count, jnp.array(False), tape)
     loop = jax.lax.while_loop(unfinished, attempt, loop)
     end_rate = jax.tree.map(lambda k: k[0], loop.slopes)
-    return Solution(loop.frame, end_rate, loop.diverged, loop.num_steps, loop.tape)
+    return Solution(loop.frame, loop.start_rate, end_rate, loop.diverged, loop.num_steps, loop.tape)

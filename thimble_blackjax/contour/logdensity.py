@@ -84,7 +84,7 @@ def _logdensity_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 
     last = Frame(-flat.gradient(solution.end.field), jnp.linalg.inv(solution.end.jacobian).T)
     first = jax.lax.fori_loop(0, jnp.where(value > -jnp.inf, solution.num_steps, 0), back, last)
-    by_time = sum(jnp.sum(a * k).real for a, k in zip(last, solution.rate, strict=True))
+    by_time = sum(jnp.sum(a * k).real for a, k in zip(last, solution.end_rate, strict=True))
     slopes = jnp.append(first.field.real, by_time)
     slopes = jnp.where((value > -jnp.inf) & jnp.isfinite(slopes).all(), slopes, 0.0)
     return value, slopes[:-1] @ tangents[2] + slopes[-1] * tangents[3]

@@ -58,6 +58,18 @@ def label(flat: FlatModel, point: Point) -> jax.Array:
 
 
 @jit
+def _label_on_plane(flat: FlatModel, plane: Plane, position: Any) -> jax.Array:
+    return thimble_action(flat, plane.embed(position), plane.tangents())
+
+
+def census(flat: FlatModel, plane: Plane, positions: np.ndarray) -> list[list[float]]:
+    """Re S, Im S and the share of ``positions`` for each critical point that they lead to."""
+    actions = np.array([_label_on_plane(flat, plane, position) for position in positions])
+    found, counts = np.unique(actions[np.isfinite(actions)].round(3), return_counts=True)
+    return np.column_stack([found.real, found.imag, counts / len(positions)]).tolist()
+
+
+@jit
 def _record_position(flat: FlatModel, shift: Any, position: Any, flow_time: Any) -> Any:
     point = Surfaces(flat, Plane(shift)).point(position, flow_time)
     failed = point.logdensity == -jnp.inf

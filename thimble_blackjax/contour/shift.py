@@ -3,42 +3,21 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from thimble_blackjax._checks import MAX_JACOBIAN_SIZE
 from thimble_blackjax._compile import jit
 from thimble_blackjax.contour.critical import critical_point, hessian
+from thimble_blackjax.contour.probe import probe
 from thimble_blackjax.model import FlatModel
 
 _COLUMNS, _ROWS, _NODES, _LINES = 16, 3, 16, 6
-_BATCH = 256
 
 
 @jit
 def _critical(flat: FlatModel, field: Any) -> Any:
     point, found = critical_point(flat, field, 100)
     return point, found, hessian(flat, point)[1]
-
-
-@jit
-def _evaluate(flat: FlatModel, fields: Any) -> Any:
-    def one(field: Any) -> Any:
-        values = [jnp.ravel(value) for value in flat.observable_code(field)]
-        # A pole of any element survives in a generic sum of them.
-        sums = [value @ np.cos(np.arange(value.size)) for value in values]
-        return flat.action(field), jnp.stack([jnp.ones((), complex), *sums])
-
-    return jax.lax.map(one, fields)
-
-
-def _values(flat: FlatModel, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The action, and 1 and each observable, at any array of fields, in batches of one shape."""
-    shape, rows = fields.shape[:-1], fields.reshape(-1, flat.size)
-    padded = np.resize(rows, (-(-len(rows) // _BATCH), _BATCH, flat.size))
-    actions, factors = zip(*(_evaluate(flat, batch) for batch in padded), strict=True)
-    action, factor = (np.concatenate(parts)[: len(rows)] for parts in (actions, factors))
-    return action.reshape(shape), factor.reshape(*shape, -1)
 
 
 def find_critical(flat: FlatModel) -> tuple[np.ndarray, np.ndarray] | None:
@@ -103,8 +82,8 @@ def decays(flat: FlatModel, shift: np.ndarray, positions: np.ndarray) -> bool:
     directions = is_open * np.vstack([random, shift / np.max(abs(shift) / widths)])
     radii = np.array([-1000, -100, -30, 30, 100, 1000])[:, None, None]
     heights = np.linspace(0, 1, 9)[1:, None, None, None]
-    far = _values(flat, center + radii * directions + 1j * heights * shift)[0].real
-    near = _values(flat, positions[:32] + 1j * shift)[0].real
+    far = probe(flat, center + radii * directions + 1j * heights * shift).action.real
+    near = probe(flat, positions[:32] + 1j * shift).action.real
     return not np.any(far < np.min(near, initial=np.inf, where=np.isfinite(near)))
 
 
@@ -115,7 +94,7 @@ def _no_residue(flat: FlatModel, base: Any, shift: np.ndarray, edges: np.ndarray
     width, height = edges[1] - edges[0], 1 / _ROWS
     corners = edges[None, :, None] + 1j * np.linspace(0, 1, _ROWS + 1)[:, None, None]
     sides = [corners[:, :-1] + width * nodes, corners[:-1] + 1j * height * nodes]
-    (level, across), (upright, up) = (_values(flat, base + w[..., None] * shift) for w in sides)
+    (level, _, across), (upright, _, up) = (probe(flat, base + w[..., None] * shift) for w in sides)
     reference = np.nanmin(level[-1].real)
     across = across * (np.exp(reference - level) * weights * width)[..., None]
     up = up * (np.exp(reference - upright) * weights * 1j * height)[..., None]

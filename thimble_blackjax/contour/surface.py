@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from thimble_blackjax.contour.flow import finish, flow_rate
@@ -34,10 +33,14 @@ class Surfaces(NamedTuple):
     def of(cls, flat: FlatModel, tuning: Mapping[str, Any]) -> "Surfaces":
         return cls(flat, Plane.of(tuning), tuning.get("speed_limit"), tuning["tolerance"])
 
-    def solve(self, position: Any, flow_time: Any) -> Solution:
+    def unsolved(self, position: Any) -> Solution:
+        """A solution that has not left the plane; its rates are placeholders."""
         start = Frame(self.plane.embed(position), self.plane.tangents())
+        return Solution(start, start, start, jnp.array(False), jnp.zeros((), int), None)
+
+    def solve(self, position: Any, flow_time: Any) -> Solution:
         rate = flow_rate(self.flat.action, self.speed_limit)
-        return integrate(rate, start, flow_time, self.tolerance)
+        return integrate(rate, self.unsolved(position).end, flow_time, self.tolerance)
 
     def point(self, position: Any, flow_time: Any) -> Point:
         return self.point_from(position, self.solve(position, flow_time))
@@ -51,14 +54,8 @@ class Surfaces(NamedTuple):
 
     def unflowed(self, position: Any) -> Point:
         """The point at flow time zero, which needs no solve."""
-        start = Frame(self.plane.embed(position), self.plane.tangents())
-        point = self.point_from(position, Solution(start, start, jnp.array(False), 0, None))
-        return point._replace(is_lift=jnp.array(True))
+        return self.point_from(position, self.unsolved(position))._replace(is_lift=jnp.array(True))
 
     def wrap(self, point: Point) -> Point:
         position = self.plane.wrap(point.position, self.flat.period)
         return point._replace(position=position, field=point.field + (position - point.position))
-
-
-def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

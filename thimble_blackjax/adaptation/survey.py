@@ -1,0 +1,118 @@
+"""The first stage of every warm-up: choose the start plane, and learn what lies on it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from thimble_blackjax.adaptation import temperatures
+from thimble_blackjax.adaptation.plane import candidates, optimise_shift
+from thimble_blackjax.adaptation.scouts import NUM_SCOUTS, Draws, Scouts, is_past
+from thimble_blackjax.contour import shift as shifts
+from thimble_blackjax.contour.plane import Plane
+from thimble_blackjax.contour.symmetry import has_flat_modulus
+from thimble_blackjax.model import Model
+from thimble_blackjax.results.ratio import is_resolved, reweight, weigh
+
+_MAX_PILOT_ROUNDS = 128
+
+
+class Survey(NamedTuple):
+    """A pilot run on the start plane. If its weight is not ``normalisable``, there was none."""
+
+    plane: Plane
+    normalisable: bool
+    positions: np.ndarray  # draws, shuffled; without a pilot, points near the start
+    tuning: dict[str, Any]  # for `plane_hmc.step`
+    gradient_norms: np.ndarray
+    average_phase: float = 0.0  # its modulus; zero if the pilot cannot tell it from zero
+    phase_error: float = 0.0
+    cross_checks: tuple[dict[str, Any], ...] = ()
+    notes: tuple[dict[str, str], ...] = ()
+
+
+def note(code: str, message: str, remedy: str) -> dict[str, str]:
+    """Something for `diagnose` to report."""
+    return {"code": code, "message": message, "remedy": remedy}
+
+
+def survey(
+    model: Model, random: np.random.Generator, option: Any, optimise: bool, deadline: float | None
+) -> Survey:
+    """Settle on the plane that ``option`` asks for; ``optimise`` allows the best shift."""
+    flat, first = model.flat, None
+    for plane in candidates(model, option):
+        first = first or plane
+        scouts = Scouts(flat, plane, random, deadline)
+        if not has_flat_modulus(flat, plane) and scouts.settle():
+            break
+    else:
+        assert first is not None
+        positions = flat.start + 0.3 * random.normal(size=(NUM_SCOUTS, flat.size))
+        return Survey(first, False, positions, first.as_tuning(), np.empty(0))
+
+    scouts.scatter()
+    if option in ("auto", "shifted"):
+        # The first check saw only the surroundings of a critical point.
+        typical = np.array(plane.wrap(scouts.positions, flat.period))
+        scouts.tuning["shift"] = shifts.safe_part(flat, plane.shift, typical)
+    is_settled = scouts.settle()
+    if is_settled and option == "auto" and optimise:
+        optimise_shift(scouts)
+    if not is_settled:
+        return Survey(
+            plane, False, np.tile(flat.start, (NUM_SCOUTS, 1)), plane.as_tuning(), np.empty(0)
+        )
+    scouts.run(2, gain=0.1)
+    tuning = dict(scouts.freeze())
+    notes = []
+    if temperatures.is_split(scouts):
+        if not temperatures.add_ladder(scouts):
+            notes.append(
+                note(
+                    "separate_modes",
+                    "Even on the start plane the weight has modes between which tempering rarely "
+                    "moves, so their shares may be wrong.",
+                    "Rescale the variables to similar widths, or integrate the modes one by one.",
+                )
+            )
+        tuning |= scouts.tuning
+    return _pilot(scouts, tuning, tuple(notes), is_sound=not notes)
+
+
+def _phase(weights: np.ndarray) -> tuple[float, float]:
+    value, error, _, _ = reweight(weights, abs(weights))
+    return float(abs(value)) * is_resolved(value, error), float(abs(error))
+
+
+def _pilot(scouts: Scouts, tuning: dict[str, Any], notes: Any, is_sound: bool) -> Survey:
+    """Draw with frozen tuning, longer if the average phase is slow to show."""
+    plane, flat = Plane.of(tuning), scouts.flat
+    draws = scouts.run(8)
+    weights = np.exp(-1j * draws.action.imag)
+    checks = _cross_checks(draws, weights) if is_sound else ()
+    while not _phase(weights)[0] and not is_past(scouts.deadline):
+        if weights.size * max(1, flat.size / 64) >= _MAX_PILOT_ROUNDS * draws.action.size / 8:
+            break
+        weights = np.hstack([weights, np.exp(-1j * scouts.run(8).action.imag)])
+    positions = np.array(plane.wrap(draws.position[:, ::4].reshape(-1, flat.size), flat.period))
+    norms = np.linalg.norm(draws.gradient, axis=2).ravel()
+    shuffled = scouts.random.permutation(positions)
+    return Survey(plane, True, shuffled, tuning, norms, *_phase(weights), checks, notes)
+
+
+def _cross_checks(draws: Draws, weights: np.ndarray) -> tuple[dict[str, Any], ...]:
+    """The pilot's estimates, if they are sound enough to judge a flowed run by."""
+    phase, error = _phase(weights)
+    if phase < 10 * error:
+        return ()
+
+    def pairs(numbers: np.ndarray) -> list[list[float]]:
+        return [[float(z.real), float(z.imag)] for z in np.ravel(numbers)]
+
+    ratios = {name: reweight(weigh(o, weights), weights) for name, o in draws.observables.items()}
+    estimates = {
+        name: {"value": pairs(ratio.value), "error": pairs(ratio.error)}
+        for name, ratio in ratios.items()
+        if np.isfinite(ratio.value + ratio.error).all() and (ratio.r_hat < 1.05).all()
+    }
+    return ({"flow_time": 0.0, "estimates": estimates},)

@@ -1,0 +1,67 @@
+"""Reversible steps on a flowed surface, each for one flow solve: that of ``point_fn(position)``."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.mcmc.proposal import static_binomial_sampling
+from jax.scipy.linalg import solve_triangular
+
+from thimble_blackjax.contour.surface import Point
+
+
+class StepInfo(NamedTuple):
+    acceptance_rate: Any
+    num_evaluations: Any  # flow solves
+    num_failures: Any
+
+
+def _proposal(point: Point, step_size: Any) -> tuple[jax.Array, jax.Array]:
+    """R, with R^T R the metric, and the mean of R (move) / step_size, whose variance is 1."""
+    root = jnp.linalg.qr(jnp.vstack([point.jacobian.real, point.jacobian.imag]), mode="r")
+    drift = -step_size / 2 * solve_triangular(root, point.slope, trans="T")
+    # The gradient has poles, so the drift is kept no longer than the noise.
+    return root, drift / jnp.maximum(1.0, jnp.linalg.norm(drift) / jnp.sqrt(drift.size))
+
+
+def _log_transition(root: Any, noise: Any) -> jax.Array:
+    return jnp.sum(jnp.log(abs(jnp.diagonal(root))) - noise**2 / 2)
+
+
+def _metropolis(rng_key: Any, old: Point, new: Point, log_bias: Any) -> tuple[Point, StepInfo]:
+    log_ratio = new.logdensity - old.logdensity + log_bias
+    log_ratio = jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio)
+    point, (_, acceptance, _) = static_binomial_sampling(rng_key, log_ratio, old, new)
+    return point, StepInfo(acceptance, jnp.ones((), int), (new.logdensity == -jnp.inf).astype(int))
+
+
+def langevin(
+    rng_key: Any, point: Point, point_fn: Callable[[Any], Point], step_size: Any
+) -> tuple[Point, StepInfo]:
+    """A Metropolis-adjusted Langevin step that is isotropic on the surface.
+
+    On the start plane a thimble is far narrower one way than another. In the surface's own
+    metric, Re(J^H J), one step size serves every direction and every flow time.
+    """
+    noise_key, accept_key = jax.random.split(rng_key)
+    root, drift = _proposal(point, step_size)
+    noise = jax.random.normal(noise_key, drift.shape)
+    move = step_size * solve_triangular(root, drift + noise)
+    new = point_fn(point.position + move)
+    new_root, new_drift = _proposal(new, step_size)
+    back_noise = -new_root @ move / step_size - new_drift
+    log_bias = _log_transition(new_root, back_noise) - _log_transition(root, noise)
+    return _metropolis(accept_key, point, new, log_bias)
+
+
+def random_walk(
+    rng_key: Any, point: Point, point_fn: Callable[[Any], Point], step_size: Any
+) -> tuple[Point, StepInfo]:
+    """The paper's step: isotropic on the start plane. BlackJAX's would not keep the solve."""
+    noise_key, accept_key = jax.random.split(rng_key)
+    move = step_size * jax.random.normal(noise_key, point.position.shape)
+    return _metropolis(accept_key, point, point_fn(point.position + move), 0.0)
+
+
+BEST_ACCEPTANCE = {langevin: 0.55, random_walk: 0.3}
