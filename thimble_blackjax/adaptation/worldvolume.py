@@ -15,7 +15,7 @@ from thimble_blackjax.mcmc import worldvolume_hmc
 from thimble_blackjax.mcmc.worldvolume_hmc import WorldvolumeInfo, WorldvolumeState
 from thimble_blackjax.model import FlatModel
 
-MAX_FAILED_SHARE = 0.1  # of trajectories, on an interval that is chosen automatically
+_MAX_FAILED_SHARE = 0.1  # of trajectories, on an interval that is chosen automatically
 _TARGET_ACCEPTANCE = 0.75
 _MAX_INTEGRATION_STEPS = 32
 _ROUND = 32  # trajectories of one chain between two adjustments
@@ -23,6 +23,7 @@ _MIN_ROUNDS, _MAX_ROUNDS = 4, 12
 _MAX_STAGES = 12
 # Flow times in units of the inverse curvature of the action.
 _FIRST_TIME = 0.1
+_FIRST_OSCILLATORY_TIME = 0.8
 _EULER_STEP = 0.2
 _LOWER_WALL = 0.25  # of the upper one, when the start plane cannot be sampled
 
@@ -40,6 +41,10 @@ class Pilot(NamedTuple):
     failed_share: float = 0.0
     cost: float = math.inf  # gradients for each accepted trajectory
     is_spread: bool = False  # whether the chains came near both walls
+
+    @property
+    def is_sound(self) -> bool:
+        return self.is_spread and self.failed_share <= _MAX_FAILED_SHARE
 
     @property
     def log_gain(self) -> float:
@@ -93,7 +98,7 @@ class Tuner:
     ) -> None:
         self.flow_evaluations = 0
         self._rng_key, self._deadline = rng_key, deadline or math.inf
-        self._lower_wall = 0.0 if normalisable else _LOWER_WALL
+        self._normalisable = normalisable
         coordinates = coordinates[np.linspace(0, len(coordinates) - 1, 128).astype(int)]
         # By equipartition, a typical squared gradient is the sum of the action's curvatures.
         self._speed = float(np.nanmedian(_speeds(flat, coordinates + 1j * shift))) or 1.0
@@ -105,41 +110,42 @@ class Tuner:
         volume = Worldvolume(
             flat, shift, np.zeros(2), np.ones(1), np.float64(speed_limit), 1.0, np.zeros(1)
         )
-        spread = np.sqrt(coordinates.var(axis=0).mean())
         self._start = Pilot(
             volume,
             np.pad(coordinates[16::32], ((0, 0), (0, 1)), constant_values=0.1),
             step_size=self._width / flat.size**0.25,
-            trajectory_length=1.4 * float(np.clip(spread, 0.7 * self._width, 3 * self._width)),
+            trajectory_length=self._length(coordinates),
         )
 
     def reach(self, flow_time: float) -> Pilot:
         """Tune for a given upper wall, widening the interval gradually."""
-        stiffness = flow_time / self._width**2
-        num_steps = int(np.clip(math.ceil(stiffness / _EULER_STEP), 1, MAX_FLOW_STEPS))
-        halvings = int(np.clip(math.log2(max(stiffness / _EULER_STEP, 1)), 0, _MAX_STAGES))
+        needed = flow_time / self._width**2 / _EULER_STEP
+        num_steps = min(math.ceil(needed), MAX_FLOW_STEPS)
+        low = 0.0 if self._normalisable else _LOWER_WALL * flow_time
         pilot = self._start
-        for left in range(halvings, -1, -1):
-            pilot = self._settle(self._widen(pilot, flow_time / 2**left, num_steps))
+        for left in range(min(int(math.log2(max(needed, 1))), _MAX_STAGES), -1, -1):
+            high = low + (flow_time - low) / 2**left
+            pilot = self._settle(self._widen(pilot, low, high, num_steps))
         return self._settle(pilot)
 
     def choose(self, average_phase: float) -> Pilot:
-        """Double the interval, with more Euler steps if need be, for as long as that pays."""
-        first = _FIRST_TIME * self._width**2
-        if self._lower_wall:  # no gain can be compared without a common lower wall
-            return self.reach(10 * first)
-        best = self._settle(self._widen(self._start, first, 1))
+        """Double the upper wall, with more Euler steps if need be, for as long as that pays.
+
+        ``average_phase`` is that of the start plane, or 0 if it is too small to tell.
+        """
+        if self._normalisable:
+            best = self._settle(self._widen(self._start, 0.0, _FIRST_TIME * self._width**2, 1))
+        else:
+            best = self.reach(_FIRST_OSCILLATORY_TIME * self._width**2)
         for _ in range(_MAX_STAGES):
-            flow_time, num_steps = 2 * best.volume.walls[1], len(best.volume.flow_steps)
-            # The phase cannot exceed 1, which bounds what is left to gain.
-            room = -math.log(max(average_phase, 1e-300)) - best.log_gain
-            resolved = average_phase > 0.2
-            for steps, needed in ((num_steps, 0.05), (2 * num_steps, 0.4)):
-                if self._is_late() or steps > MAX_FLOW_STEPS or (resolved and room < needed):
+            (low, high), num_steps = best.volume.walls, len(best.volume.flow_steps)
+            # The phase cannot exceed 1, which bounds the gain; more steps must repay their cost.
+            room = -math.log(average_phase) - best.log_gain if average_phase else math.inf
+            for steps, needed in ((num_steps, 0.05), (2 * num_steps, 0.7)):
+                if self._is_late() or steps > MAX_FLOW_STEPS or room < needed:
                     return self._settle(best)
-                trial = self._settle(self._widen(best, flow_time, steps))
-                sound = trial.is_spread and trial.failed_share <= MAX_FAILED_SHARE
-                if sound and trial.log_efficiency > best.log_efficiency:
+                trial = self._settle(self._widen(best, low, 2 * high, steps), may_give_up=True)
+                if trial.is_sound and trial.log_efficiency > best.log_efficiency:
                     best = trial
                     break
             else:
@@ -153,16 +159,20 @@ class Tuner:
             found.append(self._run(pilot._replace(positions=found[-1]))[0][:, -1])
         return np.concatenate(found)[:num_chains]
 
+    def _length(self, coordinates: np.ndarray) -> float:
+        """A trajectory that crosses the widest variable, within reason."""
+        return float(np.clip(1.2 * coordinates.std(axis=0).max(), self._width, 6 * self._width))
+
     def _is_late(self) -> bool:
         return time.monotonic() > self._deadline
 
-    def _widen(self, pilot: Pilot, flow_time: float, num_steps: int) -> Pilot:
+    def _widen(self, pilot: Pilot, low: float, high: float, num_steps: int) -> Pilot:
         """Move the chains, at the flow times they have, to another interval."""
-        old, walls = pilot.volume, flow_time * np.array([self._lower_wall, 1.0])
+        old, walls = pilot.volume, np.array([low, high])
         # Small enough to cross quickly, large enough that the turn at a wall is gentle.
-        radius = np.float64(max(self._width, self._speed * np.ptp(walls) / 4))
+        radius = np.float64(max(self._width, self._speed * (high - low) / 4))
         times = np.asarray(old.flow_time(pilot.positions[:, -1]))
-        cosines = np.clip(1 - 2 * (times - walls[0]) / (np.ptp(walls) or 1.0), -1, 0.99)
+        cosines = np.clip(1 - 2 * (times - low) / (high - low), -1, 0.99)
         volume = old._replace(
             walls=walls,
             flow_steps=np.full(num_steps, 1 / num_steps),
@@ -175,7 +185,7 @@ class Tuner:
             pilot = pilot._replace(times=np.empty(0), slopes=np.empty(0))
         return pilot
 
-    def _settle(self, pilot: Pilot) -> Pilot:
+    def _settle(self, pilot: Pilot, may_give_up: bool = False) -> Pilot:
         """Adjust the step size and the potential until the chains cover the interval."""
         rounds: list[tuple[np.ndarray, WorldvolumeInfo]] = []
         while len(rounds) < _MAX_ROUNDS:
@@ -194,7 +204,8 @@ class Tuner:
                 is_spread=min(np.mean(angles < 1), np.mean(angles > np.pi - 1)) > 0.1,
             )
             settled = pilot.is_spread and abs(acceptance - _TARGET_ACCEPTANCE) < 0.15
-            if self._is_late() or (settled and len(rounds) >= _MIN_ROUNDS):
+            hopeless = may_give_up and pilot.failed_share > 1.5 * _MAX_FAILED_SHARE
+            if self._is_late() or ((settled or hopeless) and len(rounds) >= _MIN_ROUNDS):
                 break
         return pilot
 
@@ -229,12 +240,15 @@ class Tuner:
             gain * (info.acceptance_rate.mean() - _TARGET_ACCEPTANCE)
         )
         length = pilot.trajectory_length
+        if not self._normalisable:  # the start plane had no widths to offer
+            length = (length + self._length(visited[..., :-1].reshape(-1, size))) / 2
         return pilot._replace(
             volume=volume._replace(
                 potential=worldvolume_potential.fit(times, slopes, volume.walls)
             ),
             positions=visited[:, -1],
             step_size=float(np.clip(step_size, length / _MAX_INTEGRATION_STEPS / 8, length)),
+            trajectory_length=length,
             times=times,
             slopes=slopes,
         )

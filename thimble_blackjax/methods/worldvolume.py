@@ -1,21 +1,19 @@
 """``method="worldvolume"``: HMC over all flow times at once, with Jacobians only to measure."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from thimble_blackjax.adaptation.survey import Survey, note
 from thimble_blackjax.adaptation.worldvolume import Pilot, Tuner, trajectories
 from thimble_blackjax.contour.measure import record_field
 from thimble_blackjax.contour.worldvolume import Worldvolume
 from thimble_blackjax.methods.plan import Plan
+from thimble_blackjax.methods.settings import Settings
 from thimble_blackjax.model import FlatModel, Model
-
-if TYPE_CHECKING:
-    from thimble_blackjax.adaptation.survey import Survey
-    from thimble_blackjax.methods.settings import Settings
 
 _GEOMETRY = Worldvolume._fields[1:]
 _VARIABLES_PER_TRAJECTORY = 128  # a measurement costs N³, so a larger model moves further first
@@ -23,7 +21,7 @@ _MAX_FAILED_SHARE = 0.2
 
 
 def warm_up(
-    model: Model, rng_key: jax.Array, settings: "Settings", survey: "Survey", deadline: float | None
+    model: Model, rng_key: jax.Array, settings: Settings, survey: Survey, deadline: float | None
 ) -> Plan:
     """Tune the interval (if ``settings.flow_time`` is "auto"), its weight and the step size."""
     if survey.plane.rotation is not None:
@@ -32,7 +30,7 @@ def warm_up(
         )
     if settings.flow_time == 0:
         raise ValueError('method="worldvolume" needs a flow_time above 0; pass one, or "auto".')
-    limit: Any = settings.speed_limit
+    limit = settings.speed_limit
     tuner = Tuner(
         rng_key,
         model.flat,
@@ -43,7 +41,7 @@ def warm_up(
         deadline=deadline,
     )
     if settings.flow_time == "auto":
-        pilot = tuner.choose(abs(survey.average_phase))
+        pilot = tuner.choose(survey.average_phase)
     else:
         pilot = tuner.reach(float(settings.flow_time))
     tuning = {name: np.asarray(getattr(pilot.volume, name)) for name in _GEOMETRY}
@@ -65,14 +63,14 @@ def _notes(pilot: Pilot) -> list[dict[str, str]]:
             "The pilot chains did not cross the interval of flow time, so they may be trapped."
         )
         remedy = 'Lower flow_time, allow the warm-up more time, or use method="tempered".'
-        notes.append({"code": "flow_time_not_crossed", "message": message, "remedy": remedy})
+        notes.append(note("flow_time_not_crossed", message, remedy))
     if pilot.failed_share > _MAX_FAILED_SHARE:
         message = (
             f"Constraint solves failed in {pilot.failed_share:.0%} of pilot trajectories. Each is "
             "a rejection, but so many can keep the chains from the rims of thimbles."
         )
         remedy = 'Lower flow_time, or pass flow_time="auto".'
-        notes.append({"code": "failed_solves", "message": message, "remedy": remedy})
+        notes.append(note("failed_solves", message, remedy))
     return notes
 
 
