@@ -32,9 +32,17 @@ def test_exact_draws_give_the_known_answer():
     assert "n" in idata.sample_stats
 
 
+def test_a_loop_that_keeps_to_one_thimble_is_flagged():
+    # Two unequal wells; the draws are from the Gaussian approximation of one.
+    model = tb.Model(lambda x: 12 * (x**2 - 1) ** 2 + 0.3 * x, 1.0)
+    positions = 1 + 0.1 * np.exp(-96 * 0.01) * np.random.default_rng(0).normal(size=(2, 200))
+    findings = tb.diagnose(tb.to_inference_data(model, positions, 0.01)).findings
+    assert "trapped" in [finding.code for finding in findings]
+
+
 def test_one_chain_needs_no_chain_axis():
     positions = {name: np.repeat(values, 2, axis=0) for name, values in draws(3).items()}
-    stats = tb.to_inference_data(MODEL, positions, 0.3).sample_stats
+    stats = tb.to_inference_data(MODEL, positions, 0.0).sample_stats
     assert stats["acceptance_rate"].values.tolist() == [[1, 0, 1, 0, 1, 0]]
 
 

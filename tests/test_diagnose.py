@@ -69,8 +69,17 @@ def test_failed_transitions(share, expected):
     failed = np.random.default_rng(0).random(records["lp"].shape) < share
     diagnosis = tb.diagnose(as_run(records | {"transition_failed": failed * 1}))
     assert [finding.code for finding in diagnosis.findings] == expected
-    assert diagnosis.failed_share == failed.mean()
-    assert "Solves failed in" in str(diagnosis)
+    assert diagnosis.failed_transitions == failed.mean()
+    assert f"{failed.mean():.2%} of tempered transitions failed" in str(diagnosis)
+
+
+@pytest.mark.parametrize(("count", "expected"), [(20, []), (80, ["failed_solves"])])
+def test_failed_solves(count, expected):
+    diagnosis = tb.diagnose(
+        as_run(gaussian_records() | {"failed_solves": np.full((4, 400), count)})
+    )
+    assert [finding.code for finding in diagnosis.findings] == expected
+    assert diagnosis.failed_share == count / 100
 
 
 def on_thimbles(which, census):

@@ -3,6 +3,7 @@
 import errno
 import os
 import warnings
+from pathlib import Path
 
 import arviz as az
 import matplotlib.pyplot as plt
@@ -56,6 +57,17 @@ def test_arviz_reads_it_without_warning_or_loss(thin_fields, tmp_path):
     for name, values in container.observables_of(back).items():
         np.testing.assert_array_equal(values, records[f"observable/{name}"])
     np.testing.assert_array_equal(container.field_of(back, "field"), records["field"])
+
+
+def test_a_file_of_format_1_still_opens():
+    # tb.sample(tb.models.one_link(), seed=0, flow_time=0.5, num_chains=2, num_draws=40)
+    idata = tb.load(Path(__file__).parent / "data" / "format1.nc")
+    assert (idata.attrs["format_version"], idata.attrs["seed"]) == (1, 0)
+    assert container.field_of(idata, "field").shape == (2, 40, 1)
+    plaquette = tb.estimate(idata)["plaquette"]
+    assert plaquette.exact == pytest.approx(1.80394, abs=1e-5)
+    assert abs((plaquette.value - plaquette.exact).real) < 3 * plaquette.error.real < 0.3
+    assert [finding.code for finding in tb.diagnose(idata).findings] == ["low_ess"]
 
 
 def test_selecting_draws_with_arviz():

@@ -59,7 +59,7 @@ def thimbles(idata: Any, *, ax: Any = None) -> Any:
             ax.bar(chains, share, bottom=bottom, label=name, color=color)
             bottom = bottom + share
     ax.set(ylim=(0, 1), xlabel="chain", ylabel="share of draws")
-    ax.legend(title="thimble", loc="lower right", fontsize="small")
+    ax.legend(title="thimble", loc="lower right", fontsize="small", framealpha=1)
     return ax
 
 
@@ -83,7 +83,7 @@ def proposals(idata: Any, *, bins: int = 80, ax: Any = None) -> Any:
 
 
 def ladder(idata: Any, *, ax: Any = None) -> Any:
-    """The acceptance rate on each rung of the ladder, and that of the whole draw."""
+    """The acceptance rate on each rung of the ladder, and that of moves across it."""
     weights_in(idata)
     groups = datasets(idata)
     stats = groups["sample_stats"]
@@ -97,7 +97,7 @@ def ladder(idata: Any, *, ax: Any = None) -> Any:
         count = min(len(rates), len(times))
         ax.plot(times[:count], rates[:count], "o-", label=f"run {run}" if merged else "each rung")
     overall = float(stats["acceptance_rate"].mean())
-    ax.axhline(overall, color="0.3", linestyle="--", label="whole draw")
+    ax.axhline(overall, color="0.3", linestyle="--", label="across the ladder")
     ax.set(ylim=(0, 1.03), xlabel="flow time", ylabel="acceptance rate")
     ax.legend()
     return ax

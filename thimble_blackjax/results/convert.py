@@ -7,7 +7,9 @@ import jax
 import numpy as np
 
 from thimble_blackjax import _checks
-from thimble_blackjax.contour.measure import measure_positions
+from thimble_blackjax._precision import float64
+from thimble_blackjax.adaptation.survey import survey
+from thimble_blackjax.contour.measure import census, measure_positions
 from thimble_blackjax.model import Model, check_model
 from thimble_blackjax.results.container import describe, from_datasets, to_datasets
 
@@ -56,12 +58,23 @@ def _statistics(sample_stats: Mapping[str, Any], shape: tuple[int, ...]) -> dict
     return statistics
 
 
+@float64()
+def _scout(model: Model) -> dict[str, Any]:
+    """What a warm-up would have learnt on the start plane; without it a trapped loop passes."""
+    found = survey(model, np.random.default_rng(0), "shifted", False, None)
+    if not found.normalisable:
+        return {}
+    thimbles = census(model.flat, found.plane, found.positions[:256])
+    return {"thimbles": thimbles, "cross_checks": list(found.cross_checks)}
+
+
 def to_inference_data(
     model: Model, positions: Any, flow_time: float, *, sample_stats: Mapping[str, Any] | None = None
 ) -> Any:
     """Turn draws from ``flowed_logdensity(model, flow_time)`` into a run.
 
-    Each distinct draw is flowed once more, to measure its phase and observables.
+    Each distinct draw is flowed once more, to measure its phase and observables. At a flow time
+    above 0 a short pilot runs on the start plane, so that `diagnose` can tell a trapped chain.
 
     Parameters
     ----------
@@ -87,6 +100,6 @@ def to_inference_data(
     defaults = {"acceptance_rate": moved * 1.0, "flow_evaluations": moved * int(flow_time > 0)}
     records = measure_positions(model, vectors, flow_time) | defaults | given
     settings = {"method": "external", "flow_time": flow_time, "num_chains": len(vectors)}
-    report = {"flow_time": flow_time, "notes": []}
+    report = {"flow_time": flow_time, "notes": [], **(_scout(model) if flow_time else {})}
     description = describe(model, seed=None, settings=settings, report=report)
     return from_datasets(to_datasets(records, description, {"shift": model.ravel(model.shift)}))

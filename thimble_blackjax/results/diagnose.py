@@ -33,8 +33,8 @@ MAX_R_HAT = 1.05
 MIN_ESS = 100
 # Share of failed transitions above which the rim of a thimble is missed enough to bias a mean.
 _MAX_FAILED_TRANSITIONS = 0.02
-# Elsewhere a failed solve is one rejected step, harmless until most draws have one.
-_MAX_FAILED_DRAWS = 0.5
+# A step into a zero of the weight is an ordinary rejection, harmless until most steps are such.
+_MAX_FAILED_SOLVES = 0.5
 
 
 def _elements(estimates: Estimates, key: str) -> list[tuple[float, str]]:
@@ -123,21 +123,25 @@ def _tail_findings(
         )
 
 
-def _failed_share(stats: xr.Dataset) -> float:
-    key = "transition_failed" if "transition_failed" in stats else "failed_solves"
-    return float(np.mean(stats[key].values > 0))
+def _failed_shares(stats: xr.Dataset) -> tuple[float, float | None]:
+    """The shares of flow solves, and of tempered transitions if there are any, that failed."""
+    failed, solves = (float(stats[key].sum()) for key in ("failed_solves", "flow_evaluations"))
+    transitions = stats.get("transition_failed")
+    return failed / max(solves, failed, 1), None if transitions is None else float(
+        transitions.mean()
+    )
 
 
 def _failure_findings(stats: xr.Dataset) -> Iterator[Finding]:
-    share = _failed_share(stats)
-    limit = _MAX_FAILED_TRANSITIONS if "transition_failed" in stats else _MAX_FAILED_DRAWS
-    if share > limit + 2 * math.sqrt(limit / stats["phase"].size):
-        yield Finding(
-            "failed_solves",
-            f"Solves failed in {share:.1%} of draws. They fail next to zeros of the weight, so "
-            "the chains may miss the rims of thimbles, which biases the estimates.",
-            'Lower flow_time, keep speed_limit="auto", or raise num_rungs.',
-        )
+    limits = {"flow solves": _MAX_FAILED_SOLVES, "tempered transitions": _MAX_FAILED_TRANSITIONS}
+    for share, (what, limit) in zip(_failed_shares(stats), limits.items(), strict=True):
+        if share is not None and share > limit + 2 * math.sqrt(limit / stats["phase"].size):
+            yield Finding(
+                "failed_solves",
+                f"{share:.1%} of {what} failed. They fail next to zeros of the weight, so the "
+                "chains may miss the rims of thimbles, which biases the estimates.",
+                'Lower flow_time, keep speed_limit="auto", or raise num_rungs.',
+            )
 
 
 def _chains(groups: Groups, own: np.ndarray) -> Groups:
@@ -209,4 +213,4 @@ def diagnose(idata: Any, *others: Any) -> Diagnosis:
         findings = list(_draw_findings(groups, rivals))
     for _, report in runs_in(groups):
         findings += [Finding(*map(note.get, Finding._fields)) for note in report.get("notes") or []]
-    return Diagnosis(tuple(dict.fromkeys(findings)), _failed_share(groups["sample_stats"]))
+    return Diagnosis(tuple(dict.fromkeys(findings)), *_failed_shares(groups["sample_stats"]))

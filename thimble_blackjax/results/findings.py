@@ -28,11 +28,14 @@ class Diagnosis:
     findings
         Each `Finding`, the gravest first.
     failed_share
-        The share of draws in which a solve failed.
+        The share of flow solves that failed, proposals that ran into a zero included.
+    failed_transitions
+        The share of tempered transitions lost to a failed solve; None with other kernels.
     """
 
     findings: tuple[Finding, ...]
     failed_share: float
+    failed_transitions: float | None = None
 
     @property
     def ok(self) -> bool:
@@ -45,13 +48,15 @@ class Diagnosis:
     def to_dict(self) -> dict[str, Any]:
         """The same in JSON's types."""
         findings = [finding._asdict() for finding in self.findings]
-        return {"ok": self.ok, "findings": findings, "failed_share": self.failed_share}
+        return {"ok": self.ok, **vars(self), "findings": findings}
 
     def _verdict(self) -> str:
         count = len(self.findings)
         verdict = f"{count} finding{'s' * (count > 1)}: do not trust these estimates yet."
-        failures = f"Solves failed in {100 * self.failed_share:.2g}% of draws."
-        return f"{'No findings.' if self.ok else verdict} {failures}".replace("1e+02", "100")
+        failures = f"{self.failed_share:.2%} of flow solves"
+        if self.failed_transitions is not None:
+            failures += f" and {self.failed_transitions:.2%} of tempered transitions"
+        return f"{'No findings.' if self.ok else verdict} {failures} failed."
 
     def __repr__(self) -> str:
         return "\n".join([self._verdict(), *map(str, self.findings)])
