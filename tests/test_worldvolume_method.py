@@ -1,0 +1,50 @@
+"""``method="worldvolume"`` from the warm-up to the estimate."""
+
+import numpy as np
+import pytest
+
+import thimble_blackjax as tb
+from thimble_blackjax.adaptation.worldvolume import Pilot
+from thimble_blackjax.methods.worldvolume import _notes
+from thimble_blackjax.results.container import description_of
+
+
+def sample(model, **options):
+    return tb.sample(model, seed=0, method="worldvolume", progress_bar=False, **options)
+
+
+def test_the_automatic_interval_cures_a_phase_that_the_plane_cannot_measure():
+    # On the real plane the average phase is 2**(-32 / 4) = 0.004.
+    model = tb.Model(
+        lambda x: (0.5 + 0.5j) * (x @ x), np.zeros(32), {"x2": lambda x: x @ x / x.size}
+    )
+    idata = sample(model, num_chains=5, num_draws=400)
+    estimates = tb.estimate(idata)
+    miss, error = estimates["x2"].value - 1 / (1 + 1j), estimates["x2"].error
+    assert abs(miss.real) < 3 * error.real < 0.06
+    assert abs(miss.imag) < 3 * error.imag < 0.06
+    assert abs(estimates["average_phase"].value) > 0.3
+    shares = idata["sample_stats"]["flow_time"] / description_of(idata)["report"]["flow_time"]
+    assert (shares.min("draw") < 0.1).all() and (shares.max("draw") > 0.9).all()
+    assert tb.diagnose(idata).ok
+
+
+def test_an_oscillatory_weight_keeps_off_the_start_plane():
+    model = tb.models.airy()
+    idata = sample(model, flow_time=1.0, plane="real", num_draws=1500)
+    times = idata["sample_stats"]["flow_time"]
+    assert 0.25 <= times.min() < 0.3 and 0.95 < times.max() <= 1
+    entry = tb.estimate(idata)["x"]
+    assert abs(entry.value.imag - model.exact["x"].imag) < 3 * entry.error.imag < 0.1
+
+
+def test_a_pilot_that_fared_badly_is_reported():
+    pilot = Pilot(None, np.zeros(2), 0.1, 1.0, is_spread=True, failed_share=0.05)
+    assert _notes(pilot) == []
+    notes = _notes(pilot._replace(is_spread=False, failed_share=0.4))
+    assert [note["code"] for note in notes] == ["flow_time_not_crossed", "failed_solves"]
+
+
+def test_an_empty_interval_is_refused():
+    with pytest.raises(ValueError, match="flow_time above 0"):
+        sample(tb.models.quartic(), flow_time=0, num_draws=10)
