@@ -1,4 +1,4 @@
-"""A model of your own. Run it with ``thimble run examples/my_model.py --field 2``."""
+"""A model of your own. Run it with ``thimble run examples/my_model.py --field 0.9``."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -6,7 +6,7 @@ import numpy as np
 import thimble_blackjax as tb
 
 
-def model(n_sites=4, coupling=0.5, field=1.5):
+def model(n_sites=4, coupling=0.5, field=0.8):
     """A ring of XY spins in an imaginary magnetic field. Each argument becomes a flag."""
 
     def action(angles):

@@ -11,7 +11,7 @@ from thimble_blackjax import _checks
 from thimble_blackjax.model import Model
 
 
-def stephanov(n: int = 3, mass: float = 0.004, mu: float = 0.6) -> Model:
+def stephanov(n: int = 2, mass: float = 0.004, mu: float = 0.75) -> Model:
     """A chiral random matrix model of QCD at finite density.
 
     ``S = n tr(X'X) - n mu**2 - log det(mass**2 + (X - i mu)(X' - i mu))`` for a complex
