@@ -1,5 +1,6 @@
 """What the tests of runs share: the cheapest model, and real processes that start quickly."""
 
+import importlib
 import multiprocessing
 import os
 import sys
@@ -15,7 +16,9 @@ import thimble_blackjax as tb
 from thimble_blackjax.results.container import datasets
 
 OPTIONS = {"seed": 3, "flow_time": 0, "progress_bar": False}
-PATIENCE = 240  # seconds; reached only by a test that hangs
+PATIENCE = 120  # seconds; reached only by a test that hangs
+# Not BlackJAX, whose import starts JAX's threads: a process must not fork after that.
+_PRELOADED = ["jax.scipy.stats", "optax", "scipy.stats", "xarray", "h5netcdf", "h5py", "pytest"]
 
 
 def gaussian(twist=0.5):
@@ -51,13 +54,13 @@ def assert_same_run(first, second):
         xr.testing.assert_equal(first[name], second[name])
 
 
-def _child(function, cache, log, arguments):
+def _child(module, name, cache, log, arguments):
     descriptor = os.open(log, os.O_WRONLY | os.O_CREAT | os.O_TRUNC)
     os.dup2(descriptor, 2)
     jax.config.update("jax_compilation_cache_dir", cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     try:
-        function(*arguments)
+        getattr(importlib.import_module(module), name)(*arguments)
     finally:
         sys.stderr.flush()
 
@@ -66,10 +69,11 @@ def _child(function, cache, log, arguments):
 def process(folder, function, *arguments):
     """Run ``function`` in a process forked from one that has imported, but not started, JAX."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["thimble_blackjax.run.scan", "arviz", "h5netcdf", "h5py"])
+    context.set_forkserver_preload(_PRELOADED)
     log = folder / f"stderr-{time.monotonic_ns()}"
     cache = str(folder.parent / "compiled")
-    child = context.Process(target=_child, args=(function, cache, log, arguments))
+    names = (function.__module__, function.__name__)  # imported only once the child is set up
+    child = context.Process(target=_child, args=(*names, cache, log, arguments))
     child.start()
     child.log = log
     try:

@@ -4,6 +4,7 @@ import signal
 import time
 
 import h5py
+import jax
 import numpy as np
 import pytest
 from run_helpers import (
@@ -36,7 +37,7 @@ def run_for_long(path):
 
 
 def run_with_small_files(path, size, die):
-    sample(num_draws=10)  # fills the cache of compiled code while that can be written
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 1e9)  # write nothing else
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
     signal.signal(signal.SIGXFSZ, signal.SIG_DFL if die else signal.SIG_IGN)
@@ -163,6 +164,7 @@ def test_a_write_that_kills_or_fails_half_way_keeps_the_last_save(path, die):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_running_job_can_be_read_is_locked_and_stops_on_a_signal(path, number):
+    sample(num_draws=10, checkpoint=path)  # spares the child a warm-up
     with process(path.parent, run_for_long, path) as child:
         wait_for_saves(3, path, child)
         assert np.isfinite(tb.estimate(tb.load(path))["square"].value)
@@ -175,6 +177,7 @@ def test_a_running_job_can_be_read_is_locked_and_stops_on_a_signal(path, number)
 
 
 def test_damaged_or_orphaned_pieces(path):
+    sample(num_draws=10, checkpoint=path)
     with process(path.parent, run_for_long, path) as child:
         wait_for_saves(3, path, child)
     head = path.rename(path.with_name("elsewhere"))
@@ -185,5 +188,5 @@ def test_damaged_or_orphaned_pieces(path):
     content = part.read_bytes()
     part.unlink()  # the save before may share its storage
     part.write_bytes(content[:1000])
-    with pytest.warns(SamplingWarning, match="truncated.* the draws from [1-9]"):
+    with pytest.warns(SamplingWarning, match="truncated.* the draws from (?!10 )"):
         assert_same_run(sample(num_draws=200, checkpoint=path), sample(num_draws=200))

@@ -64,6 +64,7 @@ def resume_and_more(path, rank):
 
 def test_two_processes_give_the_draws_of_one_through_a_kill_and_a_sigterm(tmp_path):
     path = tmp_path / "run.nc"
+    sample(num_draws=10, checkpoint=path)  # spares the children a warm-up
     with two_processes(run_for_long, path) as (first, second):
         wait_for_saves(3, path, first)
         second.kill()
@@ -74,7 +75,7 @@ def test_two_processes_give_the_draws_of_one_through_a_kill_and_a_sigterm(tmp_pa
         os.kill(second.pid, signal.SIGTERM)
         assert exit_code(first) != 0
         assert "Interrupted" in first.log.read_text()
-    assert 0 < num_draws(tb.load(path)) < 30_000
+    assert 10 < num_draws(tb.load(path)) < 30_000
 
     with two_processes(resume_and_more, path) as children:
         for child in children:
@@ -98,6 +99,7 @@ def run_on_two_devices(path):
 
 
 def test_two_devices_give_the_draws_of_one(tmp_path):
+    sample(num_draws=10, checkpoint=tmp_path / "run.nc")
     with process(tmp_path, run_on_two_devices, tmp_path / "run.nc") as child:
         assert exit_code(child) == 0, child.log.read_text()
     assert_same_run(tb.load(tmp_path / "run.nc"), sample(num_draws=200))

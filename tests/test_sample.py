@@ -57,7 +57,8 @@ def test_another_parameter_seed_or_length_compiles_nothing(reference, caplog):
     with jax.log_compiles():
         sample(gaussian(0.7), seed=11, num_draws=77)
         assert not [line for line in caplog.messages if "jit(block)" in line]
-        sample(tb.Model(lambda x: x**4, 0.0), num_draws=5)
+        chains._block_function.cache_clear()
+        sample(num_draws=5)
         assert [line for line in caplog.messages if "Compiling jit(block)" in line]
 
 

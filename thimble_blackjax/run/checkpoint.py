@@ -117,7 +117,7 @@ class Checkpoint(Draws):
         with suppress(ValueError, FileNotFoundError):
             if _first_draw(part) == self.num_draws:
                 piece = read_groups(part)
-                if RESUME in piece and description_of(piece) == self.description:
+                if RESUME in piece and not _differences(description_of(piece), self.description):
                     return piece
         return None
 

@@ -27,7 +27,9 @@ def initialize(
     *,
     heartbeat_seconds: int = 100,
 ) -> None:
-    """Join this process to the others of a job. Call it before anything else uses JAX.
+    """Join this process to the others of a job.
+
+    Call it before anything else uses JAX, as importing ``blackjax`` does.
 
     Parameters
     ----------

@@ -48,7 +48,8 @@ def _gigabytes(size: float) -> str:
 
 def check_work(size: int, settings: Any) -> None:
     """Refuse a model, a ladder or a number of chains that is too large."""
-    dense = settings.method != "worldvolume" and settings.flow_time != 0
+    # Left to choose, the warm-up keeps a large model on the plane.
+    dense = settings.method != "worldvolume" and settings.flow_time not in ("auto", 0)
     threads = min(settings.num_chains, available_cores())
     matrix = 16 * size**2
     rungs = len(settings.ladder) if settings.ladder is not None else settings.num_rungs or 0
