@@ -32,6 +32,13 @@ def test_chains_that_disagree():
     assert "r_hat" in codes(records)
 
 
+def test_chains_that_disagree_on_the_phase_alone():
+    records = gaussian_records(k=0.2)
+    records["phase"] = records["phase"] + np.array([[0.5], [0], [0], [0]])
+    records["observable/x"] = records["observable/x2"] = np.ones((4, 400))
+    assert "r_hat" in codes(records)
+
+
 @pytest.mark.parametrize("draws", [1, 3, 4, 15])
 def test_too_few_draws(draws):
     assert "low_ess" in codes(gaussian_records(draws=draws))

@@ -19,6 +19,7 @@ from thimble_blackjax.results.container import (
 )
 from thimble_blackjax.results.estimate import (
     AVERAGE_PHASE,
+    Estimate,
     Estimates,
     estimate,
     runs_in,
@@ -31,13 +32,15 @@ from thimble_blackjax.results.thimbles import thimble_findings
 
 MAX_R_HAT = 1.05
 MIN_ESS = 100
+# The average phase only has to be told from zero; a ratio's own R-hat and ESS cover its noise.
+_PHASE_LIMITS = (1.15, 25)
 # Share of failed transitions above which the rim of a thimble is missed enough to bias a mean.
 _MAX_FAILED_TRANSITIONS = 0.02
 # A step into a zero of the weight is an ordinary rejection, harmless until most steps are such.
 _MAX_FAILED_SOLVES = 0.5
 
 
-def _elements(estimates: Estimates, key: str) -> list[tuple[float, str]]:
+def _elements(estimates: Mapping[str, Estimate], key: str) -> list[tuple[float, str]]:
     """One attribute of every element of every estimate, with the element's name."""
     return [
         (float(number), element_name(name, index))
@@ -81,19 +84,21 @@ def _stuck_findings(stats: xr.Dataset, observables: Mapping[str, np.ndarray]) ->
         )
 
 
-def _mixing_findings(estimates: Estimates) -> Iterator[Finding]:
+def _mixing_findings(
+    estimates: Mapping[str, Estimate], max_r_hat: float, min_ess: int
+) -> Iterator[Finding]:
     r_hat, name = max(_elements(estimates, "r_hat"), default=(1.0, ""))
-    if r_hat > MAX_R_HAT:
+    if r_hat > max_r_hat:
         yield Finding(
             "r_hat",
-            f"The chains disagree on reweighted {name!r}: R-hat is {r_hat:.3f}, above {MAX_R_HAT}.",
+            f"The chains disagree on reweighted {name!r}: R-hat is {r_hat:.3f}, above {max_r_hat}.",
             'Draw more. If R-hat stays high, use method="tempered" or lower flow_time.',
         )
     ess, name = min(_elements(estimates, "ess"), default=(math.inf, ""))
-    if ess < MIN_ESS:
+    if ess < min_ess:
         yield Finding(
             "low_ess",
-            f"Reweighted {name!r} has {ess:.0f} effective draws; below {MIN_ESS} its error is "
+            f"Reweighted {name!r} has {ess:.0f} effective draws; below {min_ess} its error is "
             "itself uncertain.",
             f"Draw at least {math.ceil(2 * MIN_ESS / max(ess, 1))} times as many.",
         )
@@ -181,7 +186,9 @@ def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
     yield from _cauchy_findings(groups, estimates, others)
     if identities is not None:
         yield from consistency.identity_findings(identities, weights)
-    yield from _mixing_findings(estimates)
+    ratios = {name: estimates[name] for name in observables} or estimates
+    mixing = list(_mixing_findings(ratios, MAX_R_HAT, MIN_ESS))
+    yield from mixing or _mixing_findings(estimates, *_PHASE_LIMITS)
     yield from _tail_findings(estimates, observables, weights)
     yield from _failure_findings(stats)
 
