@@ -162,6 +162,17 @@ def test_run_saves_resumes_and_is_summarised(thimble):
     assert replaced["seed"] == 1
 
 
+def test_a_run_stopped_after_warm_up_can_be_summarised(thimble, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("thimble_blackjax.run.job._draw", interrupt)
+    assert thimble("run", *QUARTIC, "--out", "run.nc")[:2] == (130, "")
+    report = strict_json(thimble("summary", "run.nc", "--json"))
+    assert (report["num_draws"], report["stop_reason"]) == (0, "unfinished")
+    assert report["estimates"] == {}
+
+
 def test_findings_are_printed_once_and_are_no_failure(thimble):
     status, out, err = thimble("run", *QUARTIC, "--num-draws", 2)
     assert (status, err) == (0, "")

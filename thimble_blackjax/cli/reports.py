@@ -40,7 +40,7 @@ def of_run(idata: Any) -> Report:
         "seed": description.get("seed"),
         "num_chains": sizes.get("chain", settings.get("num_chains")),
         "num_draws": sizes.get("draw", 0),
-        "stop_reason": description.get("stop_reason"),
+        "stop_reason": description.get("stop_reason") if sizes.get("draw") else "unfinished",
     }
     data = {"model": description["name"], "parameters": description["parameters"], **run}
     shown = {name: value for name, value in run.items() if value is not None}
