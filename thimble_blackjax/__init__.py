@@ -1,38 +1,90 @@
-"""Expectation values under complex weights, by holomorphic flow and tempering."""
+"""Expectation values under complex weights, by holomorphic flow and tempering.
+
+The names in ``__all__`` are the public interface; the modules behind them may change.
+"""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from thimble_blackjax import models, plots
+    from thimble_blackjax.adaptation.parallel import parallel_tempering_adaptation
+    from thimble_blackjax.contour.flow import flow
+    from thimble_blackjax.contour.logdensity import flowed_logdensity
+    from thimble_blackjax.mcmc.algorithms import (
+        parallel_tempering,
+        tempered_sweep,
+        tempered_transition,
+        worldvolume_hmc,
+    )
+    from thimble_blackjax.mcmc.transport import TransportInfo
+    from thimble_blackjax.methods.standalone import tuned_step, warm_up
+    from thimble_blackjax.model import Model
+    from thimble_blackjax.results.convert import to_inference_data
+    from thimble_blackjax.results.diagnose import diagnose
+    from thimble_blackjax.results.estimate import estimate
+    from thimble_blackjax.results.merge import merge
+    from thimble_blackjax.results.storage import load, save
+    from thimble_blackjax.run.sample import sample
+    from thimble_blackjax.run.scan import scan
 
 __version__ = "0.1.0"
 
+# Loaded on first use, so that `thimble --help` does not wait seconds for JAX.
 _HOMES = {
     "Model": "model",
+    "TransportInfo": "mcmc.transport",
+    "diagnose": "results.diagnose",
+    "estimate": "results.estimate",
     "flow": "contour.flow",
     "flowed_logdensity": "contour.logdensity",
-    "parallel_tempering_adaptation": "adaptation.parallel",
-    "warm_up": "methods",
-    "sample": "run.sample",
-    "scan": "run.scan",
-    "estimate": "results.estimate",
-    "diagnose": "results.diagnose",
-    "to_inference_data": "results.convert",
-    "save": "results.storage",
     "load": "results.storage",
     "merge": "results.merge",
+    "parallel_tempering": "mcmc.algorithms",
+    "parallel_tempering_adaptation": "adaptation.parallel",
+    "sample": "run.sample",
+    "save": "results.storage",
+    "scan": "run.scan",
+    "tempered_sweep": "mcmc.algorithms",
+    "tempered_transition": "mcmc.algorithms",
+    "to_inference_data": "results.convert",
+    "tuned_step": "methods.standalone",
+    "warm_up": "methods.standalone",
+    "worldvolume_hmc": "mcmc.algorithms",
 }
-_KERNELS = ("tempered_transition", "tempered_sweep", "parallel_tempering", "worldvolume_hmc")
+
+__all__ = [
+    "Model",
+    "TransportInfo",
+    "diagnose",
+    "estimate",
+    "flow",
+    "flowed_logdensity",
+    "load",
+    "merge",
+    "models",
+    "parallel_tempering",
+    "parallel_tempering_adaptation",
+    "plots",
+    "sample",
+    "save",
+    "scan",
+    "tempered_sweep",
+    "tempered_transition",
+    "to_inference_data",
+    "tuned_step",
+    "warm_up",
+    "worldvolume_hmc",
+]
 
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-    if name in _KERNELS:
-        import blackjax
-
-        module = importlib.import_module(f"{__name__}.mcmc.{name}")
-        return blackjax.GenerateSamplingAPI(
-            module.as_top_level_api, module.init, module.build_kernel
-        )
-    if name in ("models", "plots"):
+    if name in __all__:
         return importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,11 +1,10 @@
-"""Choosing the start plane."""
+"""The start planes that each value of ``plane=`` stands for."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from thimble_blackjax.adaptation.scouts import Draws, Scouts, is_past
 from thimble_blackjax.contour import shift as shifts
 from thimble_blackjax.contour.plane import Plane
 from thimble_blackjax.model import Model
@@ -62,54 +61,3 @@ def _tangent(model: Model) -> Plane:
     if np.isfinite(model.flat.period).any():
         raise ValueError('plane="tangent" would turn a periodic variable; use plane="auto".')
     return Plane(point.imag, rotation, point.real)
-
-
-def _newton_step(draws: Draws) -> np.ndarray:
-    """Newton's step for log of the integral of |weight| in the shift; zero if lost in the noise.
-
-    Its gradient is <Im dS>, and its Hessian Cov(Im dS) + Cov(Re dS). The true integral does not
-    depend on the shift, so the minimum is where the average phase is largest.
-    """
-    size = draws.gradient.shape[2]
-    gradients = draws.gradient.reshape(-1, size)
-    slopes = draws.gradient.imag.mean(axis=1)
-    centred = gradients - gradients.mean(axis=0)
-    if len(centred) > 8 * size:
-        matrix = (centred.conj().T @ centred).real / len(centred)
-        steps = np.linalg.solve(matrix + 1e-3 * np.diag(np.diag(matrix) + 1e-30), slopes.T).T
-    else:
-        steps = slopes / (np.mean(abs(centred) ** 2, axis=0) + 1e-30)
-    step, slope = steps.mean(axis=0), slopes.mean(axis=0)
-    gain = step @ slope
-    noise = np.sum((steps - step) * (slopes - slope)) / (len(steps) * (len(steps) - 1))
-    if not gain > max(0.004, noise * (1 + 4 / np.sqrt(size))):
-        return np.zeros(size)
-    return -step * (1 - noise / gain) * min(1.0, 4 / np.sqrt(gain))
-
-
-def optimise_shift(scouts: Scouts) -> None:
-    """Move the scouts' plane to where the average phase is largest, as far as that is safe."""
-    draws = scouts.run(2, gain=0.1)
-    for _ in range(10):
-        old, step = scouts.tuning["shift"], _newton_step(draws)
-        if not step.any() or is_past(scouts.deadline):
-            return
-        typical = np.array(Plane(old).wrap(draws.position[:, -1], scouts.flat.period))
-        safe = (f for f in (1, 0.5, 0.25) if shifts.is_safe(scouts.flat, old + f * step, typical))
-        fraction = next(safe, 0)
-        if not fraction:
-            return
-        before = scouts.positions, scouts.step_sizes, dict(scouts.tuning)
-        for attempt in (fraction, fraction / 2, 0):
-            scouts.positions, scouts.step_sizes, scouts.tuning = *before[:2], dict(before[2])
-            if not attempt:
-                return
-            scouts.tuning["shift"] = old + attempt * step
-            if scouts.settle():
-                after = scouts.run(2, gain=0.1)
-                # By the trapezoid rule, the integral of |weight| has fallen.
-                if sum(d.gradient.imag.mean(axis=(0, 1)) for d in (draws, after)) @ step < 0:
-                    break
-        draws = after
-        if fraction < 1:
-            return

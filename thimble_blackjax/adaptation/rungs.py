@@ -18,7 +18,7 @@ def space(levels: list[Level], num_rungs: int | None, for_swaps: bool) -> np.nda
     lengths = np.array([level.length for level in levels[:-1]])
     if levels[-1].flow_time > 0:
         # With no plane to reach, the lowest levels add more length than they add mixing.
-        lengths = lengths[: max(1, int(np.count_nonzero(np.cumsum(lengths) <= 2)))]
+        lengths = lengths[: max(1, int(np.count_nonzero(np.cumsum(lengths) <= 1.5)))]
     if num_rungs is None:
         # A walk's log-weight has a variance near 2 length^2 / gaps; a swap crosses one gap only.
         gaps = 1.3 * lengths.sum() + 0.5 if for_swaps else lengths.sum() ** 2 / 1.5

@@ -1,5 +1,6 @@
 """A band of short HMC chains on the start plane, and what can be read from their draws."""
 
+import copy
 import time
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -63,6 +64,11 @@ class Scouts:
             "plane_variances": np.minimum(1.0, (flat.period / 4) ** 2),
             "plane_num_steps": np.float64(4),
         }
+
+    def copy(self) -> "Scouts":
+        twin = copy.copy(self)
+        twin.tuning = dict(self.tuning)
+        return twin
 
     def run(self, rounds: int, gain: float = 0.0, power: float = 1.0) -> Draws:
         """Draw; with a ``gain``, each scout adapts its step size on the way."""

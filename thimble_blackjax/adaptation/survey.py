@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thimble_blackjax.adaptation import temperatures
-from thimble_blackjax.adaptation.plane import candidates, optimise_shift
+from thimble_blackjax.adaptation.best_shift import optimise_shift
+from thimble_blackjax.adaptation.plane import candidates
 from thimble_blackjax.adaptation.scouts import NUM_SCOUTS, Draws, Scouts, is_past
 from thimble_blackjax.contour import shift as shifts
 from thimble_blackjax.contour.plane import Plane
@@ -57,7 +58,7 @@ def survey(
         scouts.tuning["shift"] = shifts.safe_part(flat, plane.shift, typical)
     is_settled = scouts.settle()
     if is_settled and option == "auto" and optimise:
-        optimise_shift(scouts)
+        scouts = optimise_shift(scouts)
     if not is_settled:
         return Survey(
             plane, False, np.tile(flat.start, (NUM_SCOUTS, 1)), plane.as_tuning(), np.empty(0)

@@ -79,12 +79,15 @@ def decays(flat: FlatModel, shift: np.ndarray, positions: np.ndarray) -> bool:
         return True
     center, widths = positions.mean(axis=0), np.maximum(positions.std(axis=0), 0.1)
     random = np.random.default_rng(0).normal(size=(12, flat.size)) * widths
-    directions = is_open * np.vstack([random, shift / np.max(abs(shift) / widths)])
-    radii = np.array([-1000, -100, -30, 30, 100, 1000])[:, None, None]
-    heights = np.linspace(0, 1, 9)[1:, None, None, None]
-    far = probe(flat, center + radii * directions + 1j * heights * shift).action.real
-    near = probe(flat, positions[:32] + 1j * shift).action.real
-    return not np.any(far < np.min(near, initial=np.inf, where=np.isfinite(near)))
+    directions = is_open * np.vstack([random, shift])
+    directions /= np.max(abs(directions) / widths, axis=1, keepdims=True)
+    rays = (np.array([-1000, -100, -30, 30, 100, 1000])[:, None, None] * directions).reshape(
+        -1, flat.size
+    )
+    lifts = 1j * np.linspace(0, 1, 9)[1:, None, None] * shift
+    far, near = (probe(flat, x + lifts).action.real for x in (center + rays, positions[:32]))
+    lowest = np.min(near, axis=1, keepdims=True, initial=np.inf, where=np.isfinite(near))
+    return not np.any(far < lowest)
 
 
 def _no_residue(flat: FlatModel, base: Any, shift: np.ndarray, edges: np.ndarray) -> bool:
