@@ -144,7 +144,7 @@ def scaling(seed: int) -> Verdicts:
         settings = Settings("worldvolume", flow_time=0.04, plane="real")
         plan = make_plan(model, jax.random.key(seed), settings)
         tuning, position = plan.tuning, plan.states["position"][0]
-        volume = Worldvolume(model.flat, *(tuning[name] for name in Worldvolume._fields[1:]))
+        volume = Worldvolume.of(model.flat, tuning)
         lengths = tuning["step_size"], tuning["trajectory_length"]
         (_, info), seconds = timed(advance, keys, position, volume, *lengths)
         costs.append(seconds / len(keys))

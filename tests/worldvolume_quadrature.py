@@ -1,7 +1,7 @@
 """The distribution on a small worldvolume, by NumPy quadrature and by the kernel.
 
 The weight is periodic and has zeros near the surfaces. The quadrature shares no code with the
-package: its gradient is written by hand and its tangents are finite differences.
+package: its derivatives are written by hand and its tangents are finite differences.
 """
 
 import jax
@@ -12,6 +12,7 @@ import thimble_blackjax as tb
 from thimble_blackjax.contour.worldvolume import worldvolume
 
 LOW, HIGH, STEPS, LIMIT, RADIUS, POTENTIAL = 0.05, 0.45, 3, 3.0, 0.4, (0.0, 0.4, -0.3)
+ACCELERATION = 8.0
 TIME_BINS, FIELD_BINS = 8, 4
 
 
@@ -28,6 +29,7 @@ def volume_of(size):
         min_flow_time=LOW,
         num_flow_steps=STEPS,
         speed_limit=LIMIT,
+        acceleration_limit=ACCELERATION,
         radius=RADIUS,
         potential=POTENTIAL,
     )
@@ -41,7 +43,11 @@ def _field(positions):
         total = z.sum(axis=-1, keepdims=True) - 1j
         gradient = np.sin(z) + np.sin(total) / (np.cos(total) + 1.2)
         speed = np.linalg.norm(gradient, axis=-1, keepdims=True)
-        z = z + time / STEPS * gradient.conj() / (1 + (speed / LIMIT) ** 4)
+        coupling = (1 + 1.2 * np.cos(total)) / (np.cos(total) + 1.2) ** 2
+        change = np.cos(z) * gradient.conj() + coupling * gradient.conj().sum(-1, keepdims=True)
+        acceleration = np.linalg.norm(change, axis=-1, keepdims=True)
+        brake = 1 + (speed / LIMIT) ** 4 + (acceleration / ACCELERATION) ** 2
+        z = z + time / STEPS * gradient.conj() / brake
     return z
 
 

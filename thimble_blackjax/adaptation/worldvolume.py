@@ -10,6 +10,7 @@ import numpy as np
 
 from thimble_blackjax._compile import jit
 from thimble_blackjax.adaptation import worldvolume_potential
+from thimble_blackjax.adaptation.worldvolume_scales import scales_of
 from thimble_blackjax.contour.worldvolume import MAX_FLOW_STEPS, Worldvolume
 from thimble_blackjax.mcmc import worldvolume_hmc
 from thimble_blackjax.mcmc.worldvolume_hmc import WorldvolumeInfo, WorldvolumeState
@@ -18,11 +19,12 @@ from thimble_blackjax.model import FlatModel
 _MAX_FAILED_SHARE = 0.1  # of trajectories, on an interval that is chosen automatically
 _TARGET_ACCEPTANCE = 0.75
 _MAX_INTEGRATION_STEPS = 32
+_NUM_CHAINS = 4
 _ROUND = 32  # trajectories of one chain between two adjustments
 _MIN_ROUNDS, _MAX_ROUNDS = 4, 12
 _MAX_STAGES = 12
 # Flow times in units of the inverse curvature of the action.
-_FIRST_TIME = 0.1
+_FIRST_TIMES = (0.1, 0.02, 0.004)  # the first that is sound
 _FIRST_OSCILLATORY_TIME = 0.8
 _EULER_STEP = 0.2
 _LOWER_WALL = 0.25  # of the upper one, when the start plane cannot be sampled
@@ -77,11 +79,6 @@ def trajectories(
 _trajectories = jit(trajectories)
 
 
-@jit
-def _speeds(flat: FlatModel, fields: Any) -> jax.Array:
-    return jnp.linalg.norm(jax.lax.map(flat.gradient, fields), axis=1)
-
-
 class Tuner:
     """Runs pilot chains from ``coordinates`` (draws on the start plane), and counts their cost."""
 
@@ -99,20 +96,19 @@ class Tuner:
         self.flow_evaluations = 0
         self._rng_key, self._deadline = rng_key, deadline or math.inf
         self._normalisable = normalisable
-        coordinates = coordinates[np.linspace(0, len(coordinates) - 1, 128).astype(int)]
-        # By equipartition, a typical squared gradient is the sum of the action's curvatures.
-        self._speed = float(np.nanmedian(_speeds(flat, coordinates + 1j * shift))) or 1.0
-        self._width = math.sqrt(flat.size) / self._speed
-        if speed_limit is None:
-            speed_limit = 2 * self._speed + 3 / self._width
-            # An oscillatory weight falls only while the flow lasts.
-            speed_limit *= 1 if normalisable else 10
+        scales = scales_of(flat, coordinates + 1j * shift, normalisable)
+        self._speed, self._width = scales.speed, scales.width
+        limit = scales.speed_limit if speed_limit is None else speed_limit
         volume = Worldvolume(
-            flat, shift, np.zeros(2), np.ones(1), np.float64(speed_limit), 1.0, np.zeros(1)
+            flat, shift, np.zeros(2), np.ones(1), limit, 1.0, np.zeros(1), scales.acceleration_limit
         )
         self._start = Pilot(
             volume,
-            np.pad(coordinates[16::32], ((0, 0), (0, 1)), constant_values=0.1),
+            np.pad(
+                np.resize(coordinates, (_NUM_CHAINS, flat.size)),
+                ((0, 0), (0, 1)),
+                constant_values=0.1,
+            ),
             step_size=self._width / flat.size**0.25,
             trajectory_length=self._length(coordinates),
         )
@@ -134,7 +130,11 @@ class Tuner:
         ``average_phase`` is that of the start plane, or 0 if it is too small to tell.
         """
         if self._normalisable:
-            best = self._settle(self._widen(self._start, 0.0, _FIRST_TIME * self._width**2, 1))
+            for time_scale in _FIRST_TIMES:
+                best = self._widen(self._start, 0.0, time_scale * self._width**2, 1)
+                best = self._settle(best, may_give_up=True)
+                if best.is_sound or self._is_late():
+                    break
         else:
             best = self.reach(_FIRST_OSCILLATORY_TIME * self._width**2)
         for _ in range(_MAX_STAGES):
@@ -148,6 +148,8 @@ class Tuner:
                 if trial.is_sound and trial.log_efficiency > best.log_efficiency:
                     best = trial
                     break
+                if trial.is_sound:  # nothing that shorter steps would mend
+                    return self._settle(best)
             else:
                 break
         return self._settle(best)
@@ -236,9 +238,9 @@ class Tuner:
         ]
         self.flow_evaluations += 2 * len(probes) * (size + 2)
         times, slopes = np.append(pilot.times, times), np.append(pilot.slopes, slopes)
-        step_size = pilot.step_size * math.exp(
-            gain * (info.acceptance_rate.mean() - _TARGET_ACCEPTANCE)
-        )
+        # The median, so that one chain in a tight corner does not slow all the others.
+        acceptance = np.median(info.acceptance_rate.mean(axis=1))
+        step_size = pilot.step_size * math.exp(gain * (acceptance - _TARGET_ACCEPTANCE))
         length = pilot.trajectory_length
         if not self._normalisable:  # the start plane had no widths to offer
             length = (length + self._length(visited[..., :-1].reshape(-1, size))) / 2

@@ -1,10 +1,10 @@
 """The worldvolume: the flowed surfaces of an interval of flow times, as one manifold.
 
-A surface is *defined* by a few Euler steps of a flow with a speed limit. That map is smooth, so by
+A surface is *defined* by a few Euler steps of a flow that brakes at zeros. That map is smooth, so by
 Cauchy's theorem it keeps every integral, however coarse the steps are.
 """
 
-import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ import numpy as np
 
 from thimble_blackjax import _checks
 from thimble_blackjax._precision import float64, require_float64
+from thimble_blackjax.contour.integrator import squared_norm
 from thimble_blackjax.model import FlatModel, Model, check_model
 
 MAX_FLOW_STEPS = 64
@@ -42,6 +43,15 @@ class Worldvolume(NamedTuple):
     speed_limit: Any
     radius: Any
     potential: Any  # W(t), as coefficients of cos(k u / radius) for k = 0, 1, ...
+    acceleration_limit: Any = None  # None spares a Hessian-vector product in every step
+
+    @classmethod
+    def of(cls, flat: FlatModel, tuning: Mapping[str, Any]) -> "Worldvolume":
+        return cls(flat, *(tuning.get(name) for name in cls._fields[1:]))
+
+    def as_tuning(self) -> dict[str, Any]:
+        entries = zip(self._fields[1:], self[1:], strict=True)
+        return {name: value for name, value in entries if value is not None}
 
     def flow_time(self, arc: jax.Array) -> jax.Array:
         """The flow time at the last coordinate of a position."""
@@ -52,9 +62,11 @@ class Worldvolume(NamedTuple):
         """Where the flow takes a point of the start plane."""
 
         def advance(field: jax.Array, duration: jax.Array) -> tuple[jax.Array, None]:
-            gradient = self.flat.gradient(field)
-            excess = jnp.sum(gradient.real**2 + gradient.imag**2) / self.speed_limit**2
-            return field + duration / (1 + excess**2) * gradient.conj(), None
+            gradient, hessian_times = jax.linearize(self.flat.gradient, field)
+            brake = 1 + (squared_norm(gradient) / self.speed_limit**2) ** 2
+            if self.acceleration_limit is not None:
+                brake += squared_norm(hessian_times(gradient.conj())) / self.acceleration_limit**2
+            return field + duration / brake * gradient.conj(), None
 
         start = coordinates + 1j * self.shift
         return jax.lax.scan(advance, start, flow_time * self.flow_steps)[0]
@@ -109,6 +121,7 @@ def worldvolume(
     min_flow_time: float = 0.0,
     num_flow_steps: int = 4,
     speed_limit: float = 10.0,
+    acceleration_limit: float | None = None,
     radius: float = 1.0,
     potential: Any = (0.0,),
 ) -> Worldvolume:
@@ -124,6 +137,8 @@ def worldvolume(
         Euler steps in a flow. A step should be shorter than the inverse of the Hessian's norm.
     speed_limit
         The flow dies away where the gradient's norm exceeds this: at zeros and at blow-ups.
+    acceleration_limit
+        Likewise for the Hessian times the velocity, which warns of a zero from further away.
     radius
         The arc from wall to wall is ``pi * radius`` long.
     potential
@@ -139,14 +154,17 @@ def worldvolume(
     low = _checks.number("min_flow_time", min_flow_time, 0.0)
     high = _checks.number("flow_time", flow_time, low)
     num_flow_steps = _checks.integer("num_flow_steps", num_flow_steps, 1, MAX_FLOW_STEPS)
-    if speed_limit != math.inf:
-        speed_limit = _checks.number("speed_limit", speed_limit, 0.0, strict=True)
+    if acceleration_limit is not None:
+        acceleration_limit = _checks.number(
+            "acceleration_limit", acceleration_limit, 0.0, strict=True
+        )
     return Worldvolume(
         model.flat,
         np.asarray(model.ravel(model.shift)),
         np.array([low, high]),
         np.full(num_flow_steps, 1 / num_flow_steps),
-        np.float64(speed_limit),
-        np.float64(_checks.number("radius", radius, 0.0, strict=True)),
+        _checks.number("speed_limit", speed_limit, 0.0, strict=True),
+        _checks.number("radius", radius, 0.0, strict=True),
         np.array([_checks.number("potential", value) for value in np.ravel(potential)]),
+        acceleration_limit,
     )

@@ -15,7 +15,6 @@ from thimble_blackjax.methods.plan import Plan
 from thimble_blackjax.methods.settings import Settings
 from thimble_blackjax.model import FlatModel, Model
 
-_GEOMETRY = Worldvolume._fields[1:]
 _VARIABLES_PER_TRAJECTORY = 128  # a measurement costs N³, so a larger model moves further first
 _MAX_FAILED_SHARE = 0.2
 
@@ -30,23 +29,23 @@ def warm_up(
         )
     if settings.flow_time == 0:
         raise ValueError('method="worldvolume" needs a flow_time above 0; pass one, or "auto".')
-    limit = settings.speed_limit
+    if settings.speed_limit is None:
+        raise ValueError('method="worldvolume" needs a speed_limit; pass a number, or "auto".')
     tuner = Tuner(
         rng_key,
         model.flat,
         np.asarray(survey.plane.shift),
         np.asarray(survey.positions),
         normalisable=survey.normalisable,
-        speed_limit=None if limit == "auto" else limit or math.inf,
+        speed_limit=None if settings.speed_limit == "auto" else settings.speed_limit,
         deadline=deadline,
     )
     if settings.flow_time == "auto":
         pilot = tuner.choose(survey.average_phase)
     else:
         pilot = tuner.reach(float(settings.flow_time))
-    tuning = {name: np.asarray(getattr(pilot.volume, name)) for name in _GEOMETRY}
-    tuning["step_size"] = np.asarray(pilot.step_size)
-    tuning["trajectory_length"] = np.asarray(pilot.trajectory_length)
+    tuning = pilot.volume.as_tuning()
+    tuning |= {"step_size": pilot.step_size, "trajectory_length": pilot.trajectory_length}
     states = {"position": tuner.starts(pilot, settings.num_chains)}
     report = {
         "flow_time": float(pilot.volume.walls[1]),
@@ -78,7 +77,7 @@ def draw(
     rng_key: jax.Array, state: dict[str, Any], flat: FlatModel, tuning: dict[str, Any]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """One trajectory for every 128 variables, then one measurement."""
-    volume = Worldvolume(flat, *(tuning[name] for name in _GEOMETRY))
+    volume = Worldvolume.of(flat, tuning)
     keys = jax.random.split(rng_key, math.ceil(flat.size / _VARIABLES_PER_TRAJECTORY))
     states, info = trajectories(
         keys, state["position"], volume, tuning["step_size"], tuning["trajectory_length"]
