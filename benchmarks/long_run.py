@@ -1,6 +1,6 @@
 """What saving costs, and how much memory a checkpointed run holds, at ten times the length.
 
-python benchmarks/long_run.py [--draws 50000]
+python benchmarks/long_run.py [--draws 100000]
 """
 
 import argparse
@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 
@@ -59,7 +60,7 @@ def measure(num_draws):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=50_000, help="of the shorter run, a chain")
+    parser.add_argument("--draws", type=int, default=100_000, help="of the shorter run, a chain")
     draws = parser.parse_args().draws
     print(
         "| draws a chain | file, MB | saves | CPU seconds of a late save "
@@ -67,8 +68,8 @@ def main():
     )
     print("|---:" * 6 + "|")
     for num_draws in (draws, 10 * draws):
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            print(pool.apply(measure, (num_draws,)), flush=True)
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            print(pool.submit(measure, num_draws).result(), flush=True)
 
 
 if __name__ == "__main__":

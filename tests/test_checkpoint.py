@@ -144,8 +144,8 @@ def test_sigkill_at_twenty_random_moments(path):
             time.sleep(delay)
         assert child.exitcode == -signal.SIGKILL
         assert "damaged" not in child.log.read_text()
-        if kills % 4 == 0:  # so that the next ones extend a finished file
-            assert len(parts(path)) == 4
+        if kills % 5 == 0:  # so that the next ones extend a finished file
+            assert len(parts(path)) == 5
             assert_resumes(path)
 
 

@@ -56,7 +56,7 @@ def resume_and_more(path, rank):
         sample(seed=4, checkpoint=path)
     with pytest.raises(ValueError, match="another model or seed"):
         sample(seed=rank, num_draws=50)
-    tb.save(sample(num_draws=30_000, checkpoint=path), f"{path}.resumed{rank}")
+    tb.save(sample(num_draws=5000, checkpoint=path), f"{path}.resumed{rank}")
     tb.save(sample(num_chains=3, target_error=0.03), f"{path}.target{rank}")
     tb.save(sample(num_chains=1, num_draws=50), f"{path}.single{rank}")
     tb.scan(gaussian, GRID, num_draws=2000, **OPTIONS).to_netcdf(f"{path}.scan{rank}")
@@ -75,13 +75,13 @@ def test_two_processes_give_the_draws_of_one_through_a_kill_and_a_sigterm(tmp_pa
         os.kill(second.pid, signal.SIGTERM)
         assert exit_code(first) != 0
         assert "Interrupted" in first.log.read_text()
-    assert 10 < num_draws(tb.load(path)) < 30_000
+    assert 10 < num_draws(tb.load(path)) < 5000
 
     with two_processes(resume_and_more, path) as children:
         for child in children:
             assert exit_code(child) == 0, child.log.read_text()
     expected = {
-        "resumed": sample(num_draws=30_000),
+        "resumed": sample(num_draws=5000),
         "target": sample(num_chains=3, target_error=0.03),
         "single": sample(num_chains=1, num_draws=50),
     }

@@ -6,6 +6,7 @@ piece atomically, until that is full: so its cost is bounded however long the ru
 run leaves few files to read.
 """
 
+import gc
 import os
 import time
 import warnings
@@ -20,6 +21,7 @@ from thimble_blackjax.methods import Plan
 from thimble_blackjax.results.container import Groups, description_of, with_description
 from thimble_blackjax.results.storage import parts_folder, read_groups, write_groups
 from thimble_blackjax.run.draws import PIECE_BYTES, RESUME, Draws, resume_data
+from thimble_blackjax.run.identity import differences
 from thimble_blackjax.run.lock import locked
 from thimble_blackjax.run.progress import SamplingWarning
 
@@ -46,27 +48,10 @@ def _first_draw(part: Path) -> int:
     return int(part.stem.removeprefix("draws-"))
 
 
-def _differences(stored: dict[str, Any], asked: dict[str, Any]) -> list[str]:
-    """How a stored run differs from the one asked for, in words."""
-
-    def compare(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-        changed = [key for key in {**old, **new} if old.get(key) != new.get(key)]
-        return [f"{key} is {old.get(key)!r} there and {new.get(key)!r} here" for key in changed]
-
-    def options(run: dict[str, Any]) -> dict[str, Any]:
-        return {key: run.get(key) for key in ("seed", "thin_fields")} | (run.get("settings") or {})
-
-    found = []
-    if stored.get("fingerprint") != asked["fingerprint"]:
-        found = (
-            compare({"model": stored.get("name")}, {"model": asked["name"]})
-            or compare(stored.get("parameters") or {}, asked["parameters"])
-            or compare(
-                {"observables": stored["observables"]}, {"observables": asked["observables"]}
-            )
-            or ["the model's action, observables, period or initial position is another"]
-        )
-    return found + compare(options(stored), options(asked))
+def _release(file: Path) -> None:
+    """Free a large piece just read or written: xarray's trees hold it in a reference cycle."""
+    if file.stat().st_size > PIECE_BYTES / 4:
+        gc.collect()
 
 
 class Checkpoint(Draws):
@@ -103,6 +88,7 @@ class Checkpoint(Draws):
                     part.with_suffix(".previous").replace(part)
             if piece:
                 plan |= self._restore_from(piece)
+                _release(part)
         if damaged:
             warnings.warn(
                 f"{self.label} has a truncated, damaged or missing piece; the draws from "
@@ -117,7 +103,7 @@ class Checkpoint(Draws):
         with suppress(ValueError, FileNotFoundError):
             if _first_draw(part) == self.num_draws:
                 piece = read_groups(part)
-                if RESUME in piece and not _differences(description_of(piece), self.description):
+                if RESUME in piece and not differences(description_of(piece), self.description):
                     return piece
         return None
 
@@ -130,10 +116,8 @@ class Checkpoint(Draws):
             keep = "" if remedy.startswith("pass") else f"{remedy}, "
             raise ConflictError(f"checkpoint {problem}; {keep}{_AFRESH}") from None
         stored = description_of(head)
-        if differences := _differences(stored, self.description):
-            raise ConflictError(
-                f"{self.label} holds another run: {', '.join(differences)}; {_AFRESH}"
-            )
+        if found := differences(stored, self.description):
+            raise ConflictError(f"{self.label} holds another run: {', '.join(found)}; {_AFRESH}")
         sizes = head["sample_stats"].sizes
         chains = self.description["settings"]["num_chains"]
         plan = self._restore_from(head) if RESUME in head else None
@@ -222,12 +206,15 @@ class Checkpoint(Draws):
             os.link(part, previous)
         self._write({**piece, RESUME: self._resume_group(whole_plan=False)}, part)
         self._saved, self._num_saved = time.monotonic(), self.num_draws
+        _release(part)
         if self._pending_bytes > PIECE_BYTES:
             previous.unlink(missing_ok=True)
 
     def _kept(self, *, release: bool) -> Iterator[Groups]:
         sealed = [part for part in self._parts() if _first_draw(part) < self._num_kept]
-        return map(read_groups, [self.path] * bool(self._num_in_head) + sealed)
+        for file in [self.path] * bool(self._num_in_head) + sealed:
+            yield read_groups(file)
+            _release(file)
 
     def _thin_to(self, thin: int) -> None:
         moves_position, self.thin = self.thin == 1, thin

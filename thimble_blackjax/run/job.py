@@ -20,7 +20,7 @@ from thimble_blackjax.run.chains import seed_keys, segments
 from thimble_blackjax.run.checkpoint import Checkpoint, open_checkpoint
 from thimble_blackjax.run.distributed import Team, error_message
 from thimble_blackjax.run.draws import Draws
-from thimble_blackjax.run.progress import progress
+from thimble_blackjax.run.progress import progress, restart
 from thimble_blackjax.run.remote import TeamChains, serve
 
 _WARMUP_SHARE = 0.5  # of max_seconds, at most
@@ -132,11 +132,11 @@ def _draw(
         return reason
 
     reason = reason_to_stop()
-    bar.set_description_str("sampling", refresh=False)
-    bar.initial = bar.n = bar.last_print_n = min(draws.num_draws, last)
+    restart(bar, "compiling" if reason is None else "stored", min(draws.num_draws, last))
     if reason is None:
         assert draws.plan is not None
         with closing(TeamChains(team, job.model, draws.plan, job.seed, signals)) as chains:
+            restart(bar, "sampling", draws.num_draws)
             for segment in segments(chains, draws.num_draws, last, next_check):
                 draws.add(segment)
                 bar.update(segment.num_draws)

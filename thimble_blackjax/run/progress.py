@@ -19,3 +19,10 @@ def progress(enabled: bool, **options: Any) -> Any:
     live = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     interval = 0.2 if live else 30.0
     return tqdm(disable=not enabled, mininterval=interval, maxinterval=60, miniters=1, **options)
+
+
+def restart(bar: Any, stage: str, done: int) -> None:
+    """Begin a stage with the clock at zero, so that earlier ones do not spoil the time left."""
+    bar.set_description_str(stage, refresh=False)
+    bar.reset(bar.total)
+    bar.initial = bar.n = bar.last_print_n = done
