@@ -42,8 +42,6 @@ def test_arviz_reads_it_without_warning_or_loss(thin_fields, tmp_path):
     records, groups = awkward_run(thin_fields)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        # ArviZ 0.23 calls Matplotlib 3.11 in a deprecated way, whatever it plots.
-        warnings.filterwarnings("ignore", "Passing a dict or None as alias_mapping")
         idata = container.from_datasets(groups)
         assert "unweighted_lp_im" in az.summary(idata).index
         assert float(az.rhat(idata)["unweighted_lp_im"]) < 1.1

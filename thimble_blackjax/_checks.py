@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-MAX_JACOBIAN_SIZE = 1024
+MAX_JACOBIAN_SIZE = 2048
 
 
 def _plain(value: Any) -> Any:
@@ -73,7 +73,7 @@ def ladder(name: str, levels: Any) -> np.ndarray:
 def jacobian_size(name: str, size: int) -> None:
     """Refuse a problem whose flow, with its dense Jacobian, would not fit in memory."""
     if size > MAX_JACOBIAN_SIZE:
-        gigabytes = 40 * 16 * size**2 / 1e9  # some forty complex matrices are live in a solve
+        gigabytes = 32 * 16 * size**2 / 1e9  # some thirty complex matrices are live in a solve
         raise ValueError(
             f"{name} has {size} variables, but a flow with its Jacobian allows {MAX_JACOBIAN_SIZE} "
             f'(it would need {gigabytes:.1f} GB a chain); use method="worldvolume" or flow_time=0.'

@@ -8,7 +8,7 @@ import jax
 
 # A chain is one thread of small matrix products: XLA's own thread pool and library fusions only
 # add hand-over time, and its default vectors are narrower than recent processors'.
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,

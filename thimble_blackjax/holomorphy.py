@@ -65,7 +65,7 @@ def check(flat: "FlatModel") -> None:
     for field, direction in _probes(flat):
         values, slopes = evaluate(field, direction)
         _, turned = evaluate(field, 1j * direction)
-        step = 1e-6
+        step = 1e-6 * (0.6 + 0.8j)
         ahead, behind = (evaluate(field + s * direction, direction)[0] for s in (step, -step))
         around, _ = evaluate(field + period * np.round(1.9 * direction), direction)
         for index, label in enumerate(labels):

@@ -107,7 +107,8 @@ def climb_to_best(population: Population, survey: Survey) -> list[Level]:
     """Levels up to the flow time that promises the least time to a given error; none for zero."""
     unit = population.tuning["width"] ** 2
     times = unit * _RATIO ** np.arange(9) * (0.1 if survey.normalisable else 0.2)
-    levels, scores = [], []
+    levels: list[Level] = []
+    scores = []
     for level in _climb(population, survey, times):
         if level.failed_share > 0.05 and len(levels) > 1:
             break

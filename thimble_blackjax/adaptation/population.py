@@ -107,7 +107,8 @@ class Population:
     ) -> Level | None:
         """Carry a level to another flow time; None if no member gets there."""
         step_size, best = below.step_size, BEST_ACCEPTANCE[self.step_fn]
-        members, log_weights, phases, solves = [], [], [], []
+        members: list[Member] = []
+        log_weights, phases, solves = [], [], []
         for old in below.members:
             if len(members) >= 4 and is_past(self.deadline):
                 break
@@ -132,7 +133,11 @@ class Population:
         ticks = (np.arange(len(below.members)) + self.random.uniform()) / len(below.members)
         chosen = np.minimum(np.searchsorted(np.cumsum(weights), ticks), len(members) - 1)
         return Level(
-            *map(float, (flow_time, step_size, logs.std(), abs(phase), error)),
+            flow_time=float(flow_time),
+            step_size=float(step_size),
+            length=float(logs.std()),
+            phase=float(abs(phase)),
+            phase_error=float(error),
             failed_share=1 - len(members) / len(solves),
             lift_solves=float(np.mean(solves)),
             members=[members[index] for index in self.random.permutation(chosen)],

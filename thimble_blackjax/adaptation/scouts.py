@@ -39,7 +39,8 @@ def _round(
         position, acceptance = plane_hmc.step(key, position, flat, own, power)
         field = Plane.of(tuning).embed(position)
         action, gradient = jax.value_and_grad(flat.action, holomorphic=True)(field)
-        step_size *= jnp.exp(gain * (acceptance - _ACCEPTANCE))
+        # Capped, because under a pure phase every step is accepted.
+        step_size = jnp.minimum(step_size * jnp.exp(gain * (acceptance - _ACCEPTANCE)), 10.0)
         return (position, step_size), Draws(position, action, gradient, flat.observables(field))
 
     keys = jax.random.split(jax.random.key(seed), (NUM_SCOUTS, _DRAWS))
@@ -82,12 +83,12 @@ class Scouts:
 
     def settle(self) -> bool:
         """Adapt until the scales stop changing; False if the scouts run off instead."""
-        level = np.inf
+        level, reach = np.inf, np.where(np.isinf(self.flat.period), _RUNAWAY, np.inf)
         for _ in range(24):
             self.run(1, gain=1.5)
             draws = self.run(1, gain=0.3)
             heights = draws.action.real
-            is_near = abs(draws.position - self.flat.start).max() < _RUNAWAY
+            is_near = (abs(draws.position - self.flat.start) < reach).all()
             if not (is_near and np.isfinite(heights).all() and heights.min() > -(_RUNAWAY**1.5)):
                 return False
             change = self.rescale(draws)

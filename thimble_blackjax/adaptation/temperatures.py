@@ -17,7 +17,8 @@ def is_split(scouts: Scouts) -> bool:
 def add_ladder(scouts: Scouts) -> bool:
     """Heat the scouts until they mix, and give them that ladder; False if they never do."""
     positions, step_sizes = scouts.positions, scouts.step_sizes
-    steps, spreads, mixed = [], [], False
+    steps: list[float] = []
+    spreads, mixed = [], False
     while not mixed and len(steps) <= _MAX_HALVINGS:
         power = 0.5 ** len(steps)
         scouts.run(1, gain=1.0, power=power)

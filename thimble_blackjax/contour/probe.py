@@ -9,6 +9,7 @@ import numpy as np
 from thimble_blackjax._compile import jit
 from thimble_blackjax.model import FlatModel
 
+MAX_DENSE_SEARCH = 1024  # variables; above, searches that factorise a matrix are skipped
 _BATCH = 256  # one shape, so one compilation
 
 

@@ -5,10 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from thimble_blackjax._checks import MAX_JACOBIAN_SIZE
 from thimble_blackjax._compile import jit
 from thimble_blackjax.contour.critical import critical_point, hessian
-from thimble_blackjax.contour.probe import probe
+from thimble_blackjax.contour.probe import MAX_DENSE_SEARCH, probe
 from thimble_blackjax.model import FlatModel
 
 _COLUMNS, _ROWS, _NODES, _LINES = 16, 3, 16, 6
@@ -16,16 +15,16 @@ _COLUMNS, _ROWS, _NODES, _LINES = 16, 3, 16, 6
 
 @jit
 def _critical(flat: FlatModel, field: Any) -> Any:
-    point, found = critical_point(flat, field, 100)
+    point, found = critical_point(flat, field, 100 if flat.size <= 256 else 30)
     return point, found, hessian(flat, point)[1]
 
 
 def find_critical(flat: FlatModel) -> tuple[np.ndarray, np.ndarray] | None:
     """A critical point near the start, with its Hessian."""
-    if flat.size > MAX_JACOBIAN_SIZE:
+    if flat.size > MAX_DENSE_SEARCH:
         return None
     # Newton's method can be confined to the real plane by a symmetry, hence the other starts.
-    for offset in (0.0, 0.3j, -0.3j, 0.4 + 1j, -0.4 - 1j):
+    for offset in (0.0, 0.3j, -0.3j, 0.4 + 1j, -0.4 - 1j)[: 5 if flat.size <= 256 else 1]:
         point, found, matrix = jax.device_get(_critical(flat, flat.start + offset + 0j))
         if found:
             return point, matrix

@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from thimble_blackjax._checks import MAX_JACOBIAN_SIZE
 from thimble_blackjax.contour.plane import Plane
-from thimble_blackjax.contour.probe import probe
+from thimble_blackjax.contour.probe import MAX_DENSE_SEARCH, probe
 from thimble_blackjax.model import FlatModel
 
 
 def _positions(flat: FlatModel) -> np.ndarray:
-    count = min(flat.size, MAX_JACOBIAN_SIZE) + 16
+    count = min(flat.size, MAX_DENSE_SEARCH) + 16
     spreads = np.geomspace(0.05, 2, count)[:, None]
     return flat.start + spreads * np.random.default_rng(0).normal(size=(count, flat.size))
 

@@ -8,7 +8,7 @@ import math
 import re
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -186,7 +186,7 @@ def from_datasets(groups: Mapping[str, xr.Dataset]) -> Any:
         warnings.simplefilter("ignore", FutureWarning)  # its daily notice of version 1
         import arviz
 
-    return arviz.InferenceData(attrs=attributes, **groups)
+    return arviz.InferenceData(**cast(Any, groups), attrs=attributes)
 
 
 def datasets(idata: Any) -> Groups:

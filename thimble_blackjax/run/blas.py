@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 import scipy.linalg  # noqa: F401  (only a library that is loaded can be limited)
-from threadpoolctl import threadpool_limits
 
 _lock = threading.Lock()
 _limit = ExitStack()
@@ -19,6 +18,8 @@ _num_users = 0
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """The setting is the whole process's, so the last of several runs at once restores it."""
+    from threadpoolctl import threadpool_limits  # importing it sets an environment variable
+
     global _num_users
     with _lock:
         if not _num_users:

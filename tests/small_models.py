@@ -1,0 +1,44 @@
+"""Small models that several test files share, so that each compiles once."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+
+import thimble_blackjax as tb
+
+
+def quadrature(action, observable, low=-40.0, high=40.0):
+    """The mean on the real line by the trapezoid rule, which converges exponentially here."""
+    x = jnp.linspace(low, high, 40_000, endpoint=False) + 0j
+    weight = jnp.exp(-action(x))
+    return complex(jnp.sum(weight * observable(x)) / jnp.sum(weight))
+
+
+def one_variable(action, observable, start=0.0, period=None):
+    """A model with the observable "O", and its mean."""
+    limits = () if period is None else (0.0, period)
+    model = tb.Model(action, start, {"O": observable}, period)
+    return model, quadrature(action, observable, *limits)
+
+
+@functools.cache
+def several_thimbles():
+    """The paper's model reduced to its one hard direction: a thimble between each pair of zeros."""
+
+    def determinant(x):
+        return 1 + 3 * jnp.exp(1j * x)
+
+    return one_variable(
+        lambda x: 0.1 * x**2 - jnp.log(determinant(x)), lambda x: 1 / determinant(x)
+    )
+
+
+def assert_agrees(entry, exact, largest_error):
+    """Within four errors, each small enough to tell a wrong answer."""
+    for part in (np.real, np.imag):
+        assert np.all(part(entry.error) < largest_error), entry
+        assert np.all(abs(part(entry.value - exact)) <= 4 * part(entry.error) + 1e-9), (
+            entry,
+            exact,
+        )

@@ -1,0 +1,134 @@
+"""Each method from end to end, against quadrature or a closed form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from small_models import assert_agrees, one_variable, several_thimbles
+
+import thimble_blackjax as tb
+from thimble_blackjax.adaptation import flow_time
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def run(model, **options):
+    idata = tb.sample(model, seed=0, progress_bar=False, **options)
+    return idata, tb.estimate(idata)["O"], {f.code for f in tb.diagnose(idata).findings}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"num_draws": 600},
+        {"num_draws": 600, "ladder": [3.0, 0.5, 0.0]},
+        {"num_draws": 800, "method": "parallel"},
+        {"num_draws": 2500, "method": "paper", "num_rungs": 12, "num_rung_steps": 2},
+    ],
+    ids=["default", "own ladder", "parallel", "paper"],
+)
+def test_tempering_finds_every_thimble(options):
+    model, exact = several_thimbles()
+    steps = {"num_local_steps": 5} if options.get("method") == "paper" else {}
+    idata, entry, codes = run(model, flow_time=3.0, **options, **steps)
+    assert_agrees(entry, exact, 0.04)
+    assert not codes
+    assert idata.sample_stats["flow_evaluations"].min() >= 3
+
+
+def test_local_steps_are_trapped_and_flagged():
+    model, exact = several_thimbles()
+    idata, entry, codes = run(model, flow_time=3.0, method="local", num_draws=500)
+    assert abs(entry.value - exact) > max(0.16, 10 * abs(entry.error))
+    assert entry.r_hat < 1.02
+    assert {"trapped", "flow_time_disagreement"} <= codes
+    assert (idata.sample_stats["flow_evaluations"] == 10).all()
+
+
+def test_fallback_to_fixed_starts_is_right_and_reported(monkeypatch):
+    monkeypatch.setattr(flow_time, "_MAX_FAILED_LIFTS", -1.0)
+    model, exact = several_thimbles()
+    _, entry, codes = run(model, flow_time=1.0, num_draws=1500)
+    assert_agrees(entry, exact, 0.04)
+    assert "transport_fallback" in codes
+
+
+@pytest.mark.parametrize(
+    ("action", "observable", "start", "largest_error"),
+    [
+        (lambda x: x * x / 2 - 2j * x + jnp.log(x * x + 0.49), lambda x: x * x, 0.0, 0.04),
+        (lambda x: 3 * (x * x - 4) ** 2 + (0.2 + 0.3j) * x, lambda x: x, 2.0, 0.1),
+    ],
+    ids=["pole before the critical point", "separate modes"],
+)
+def test_defaults_on_awkward_actions(action, observable, start, largest_error):
+    model, exact = one_variable(action, observable, start)
+    _, entry, codes = run(model, num_draws=4000)
+    assert_agrees(entry, exact, largest_error)
+    assert not codes
+
+
+def test_a_shift_removes_a_phase_of_1e_minus_39():
+    model = tb.Model(lambda x: jnp.sum(x * x / 2 - 6j * x), np.zeros(5), {"O": lambda x: x})
+    idata, entry, codes = run(model, num_draws=1000)
+    assert_agrees(entry, 6j, 0.04)
+    assert not codes and idata.sample_stats["flow_evaluations"].sum() == 0
+    assert "sign_problem" in run(model, num_draws=1000, flow_time=0, plane="real")[2]
+
+
+def test_flat_direction_without_a_period():
+    def action(x):
+        return (1 + 1j) * (x[0] - x[1]) ** 2 / 2 - 1j * (x[0] - x[1])
+
+    _, entry, codes = run(tb.Model(action, [0, 0], {"O": lambda x: x[0] - x[1]}), num_draws=2000)
+    assert_agrees(entry, 1j / (1 + 1j), 0.04)
+    assert not codes
+    with pytest.raises(ValueError, match="'O' changes along a direction"):
+        run(tb.Model(action, [0, 0], {"O": lambda x: x[0]}))
+
+
+def test_purely_oscillatory_weight():
+    model = tb.Model(lambda x: -1j * x * x / 2, 0.0, {"O": lambda x: x * x})
+    for options in ({}, {"plane": "tangent"}):
+        _, entry, codes = run(model, num_draws=1500, **options)
+        assert_agrees(entry, 1j, 0.05)
+        assert not codes
+    with pytest.raises(ValueError, match="does not decay"):
+        run(model, flow_time=0)
+    with pytest.raises(ValueError, match="ladder ends at 0"):
+        run(model, ladder=[1.0, 0.0])
+
+
+def test_warm_up_alone_spreads_the_chains_and_its_kernel_runs():
+    model, exact = several_thimbles()
+    (states, parameters), info = tb.warm_up(model, flow_time=3.0, num_chains=40).run(
+        jax.random.key(0)
+    )
+    assert parameters["ladder"][0] == 3 and parameters["ladder"][-1] == 0 and not info["notes"]
+    assert len(np.unique(np.round(states["field"].real / (2 * np.pi)))) >= 3
+    step = tb.tuned_step(model, parameters)
+    state = {name: values[0] for name, values in states.items()}
+    keys = jax.random.split(jax.random.key(1), 3000)
+    _, draws = jax.lax.scan(lambda state, key: step(key, state), state, keys)
+    weights = np.exp(-1j * draws["phase"])
+    assert abs(weights @ draws["observable/O"] / weights.sum() - exact) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"flow_time": -1}, "flow_time must be at least 0"),
+        ({"flow_time": np.nan}, "flow_time must be a finite"),
+        ({"ladder": [0.5, 0.1, 0.3]}, "ladder is out of order"),
+        ({"ladder": [0.5, -0.1]}, "negative"),
+        ({"ladder": [0.5, 0.0], "flow_time": 1}, "flow_time is 1"),
+        ({"method": "tempred"}, "did you mean 'tempered'"),
+        ({"method": "local", "num_rungs": 4}, "num_rungs does not apply"),
+        ({"plane": [0.1, 0.2]}, "plane holds 2 shifts"),
+        ({"speed_limit": 0}, "speed_limit must be greater"),
+    ],
+)
+def test_bad_settings_get_one_line(options, message):
+    with pytest.raises(ValueError, match=message) as caught:
+        run(several_thimbles()[0], **options)
+    assert "\n" not in str(caught.value)
