@@ -32,6 +32,7 @@ def test_tempering_finds_every_thimble(options):
     steps = {"num_local_steps": 5} if options.get("method") == "paper" else {}
     idata, entry, codes = run(model, flow_time=3.0, **options, **steps)
     assert_agrees(entry, exact, 0.04)
+    assert entry.error.real < 0.02  # so that a trapped chain's 0.1 would show
     assert not codes
     assert idata.sample_stats["flow_evaluations"].min() >= 3
 
@@ -39,7 +40,7 @@ def test_tempering_finds_every_thimble(options):
 def test_local_steps_are_trapped_and_flagged():
     model, exact = several_thimbles()
     idata, entry, codes = run(model, flow_time=3.0, method="local", num_draws=500)
-    assert abs(entry.value - exact) > max(0.16, 10 * abs(entry.error))
+    assert abs(entry.value - exact) > max(0.1, 10 * entry.error.real)
     assert entry.r_hat < 1.02
     assert {"trapped", "flow_time_disagreement"} <= codes
     assert (idata.sample_stats["flow_evaluations"] == 10).all()

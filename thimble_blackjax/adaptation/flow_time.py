@@ -31,7 +31,7 @@ def flow_tuning(flat: FlatModel, survey: Survey, speed_limit: Any) -> dict[str, 
     return survey.tuning | {
         "speed_limit": np.float64(speed_limit or np.inf),
         # Without a limit, the rims of thimbles are so narrow that they need the finer tolerance.
-        "tolerance": np.float64(1e-5 if speed_limit else 1e-7),
+        "tolerance": np.float64(1e-5 if speed_limit else 1e-6),
         "width": np.float64(rate**-0.5),
         "keep_start": np.False_,
     }

@@ -10,6 +10,12 @@ from thimble_blackjax.adaptation.population import Level
 
 _PADDING = 32  # ladders are padded to a multiple of this, so that most share one compilation
 _MAX_TUNED_RUNGS = 128
+SHORT_LENGTH = 1.5  # what one gap can span
+
+
+def length(levels: list[Level]) -> float:
+    """The thermodynamic length from the lowest level to the highest."""
+    return sum(level.length for level in levels[1:])
 
 
 def space(levels: list[Level], num_rungs: int | None, for_swaps: bool) -> np.ndarray:
@@ -17,8 +23,8 @@ def space(levels: list[Level], num_rungs: int | None, for_swaps: bool) -> np.nda
     levels = levels[::-1]
     lengths = np.array([level.length for level in levels[:-1]])
     if levels[-1].flow_time > 0:
-        # With no plane to reach, the lowest levels add more length than they add mixing.
-        lengths = lengths[: max(1, int(np.count_nonzero(np.cumsum(lengths) <= 1.5)))]
+        # Short of the plane, the lowest levels add more length than they add mixing.
+        lengths = lengths[: max(1, int(np.count_nonzero(np.cumsum(lengths) <= SHORT_LENGTH)))]
     if num_rungs is None:
         # A walk's log-weight has a variance near 2 length^2 / gaps; a swap crosses one gap only.
         gaps = 1.3 * lengths.sum() + 0.5 if for_swaps else lengths.sum() ** 2 / 1.5

@@ -37,4 +37,4 @@ def add_ladder(scouts: Scouts) -> bool:
         "plane_num_powers": np.int64(count),
         "plane_step_sizes": np.exp(np.interp(-ladder, -levels, np.log(steps))),
     }
-    return mixed and scouts.r_hat(scouts.run(8)) < 1.2
+    return mixed and scouts.r_hat(scouts.run(24)) < 1.5

@@ -55,12 +55,14 @@ def critical_point(flat: FlatModel, field: Any, max_steps: Any) -> tuple[jax.Arr
     return search.field, search.done
 
 
-def thimble_action(flat: FlatModel, field: Any, tangents: Any) -> jax.Array:
-    """The action at the critical point of the thimble through ``field``; NaN if none is found.
+def find_thimble(flat: FlatModel, field: Any, jacobian: Any) -> tuple[jax.Array, jax.Array]:
+    """The critical point of the thimble through ``field``, and its action; NaN if none is found.
 
-    Re S falls along a thimble towards its critical point. So go downhill along the surface's
-    orthonormal ``tangents``, and finish with Newton's method.
+    Re S falls along a thimble towards its critical point. So go downhill along the surface, whose
+    tangents are the columns of ``jacobian``, and finish with Newton's method.
     """
+    basis = jnp.linalg.qr(jnp.vstack([jacobian.real, jacobian.imag]))[0]
+    tangents = basis[: flat.size] + 1j * basis[flat.size :]
 
     def descend(_: Any, carry: Any) -> Any:
         field, height, direction, rate = carry
@@ -76,4 +78,5 @@ def thimble_action(flat: FlatModel, field: Any, tangents: Any) -> jax.Array:
     start = (field, jnp.inf, jnp.zeros_like(field), 1e6)
     point, found = critical_point(flat, jax.lax.fori_loop(0, 30, descend, start)[0], 25)
     value = flat.action(point)
-    return jnp.where(found, value.real + 1j * jnp.angle(jnp.exp(1j * value.imag)), jnp.nan)
+    value = value.real + 1j * jnp.angle(jnp.exp(1j * value.imag))
+    return jnp.where(found, point, jnp.nan), jnp.where(found, value, jnp.nan)

@@ -8,7 +8,7 @@ import numpy as np
 
 from thimble_blackjax._compile import jit
 from thimble_blackjax._precision import float64
-from thimble_blackjax.contour.critical import thimble_action
+from thimble_blackjax.contour.critical import find_thimble
 from thimble_blackjax.contour.plane import Plane
 from thimble_blackjax.contour.surface import Point, Surfaces
 from thimble_blackjax.model import FlatModel, Model
@@ -47,26 +47,7 @@ def record_field(
 def record_point(flat: FlatModel, point: Point) -> dict[str, jax.Array]:
     """The record of a point on a flowed surface, with the label of its thimble."""
     record = record_field(flat, point.position, point.field, point.logdensity, point.phase)
-    return record | {"critical_action": label(flat, point)}
-
-
-def label(flat: FlatModel, point: Point) -> jax.Array:
-    """The action at the critical point of the thimble that ``point`` lies on."""
-    basis = jnp.linalg.qr(jnp.vstack([point.jacobian.real, point.jacobian.imag]))[0]
-    tangents = basis[: flat.size] + 1j * basis[flat.size :]
-    return thimble_action(flat, point.field, tangents)
-
-
-@jit
-def _label_on_plane(flat: FlatModel, plane: Plane, position: Any) -> jax.Array:
-    return thimble_action(flat, plane.embed(position), plane.tangents())
-
-
-def census(flat: FlatModel, plane: Plane, positions: np.ndarray) -> list[list[float]]:
-    """Re S, Im S and the share of ``positions`` for each critical point that they lead to."""
-    actions = np.array([_label_on_plane(flat, plane, position) for position in positions])
-    found, counts = np.unique(actions[np.isfinite(actions)].round(3), return_counts=True)
-    return np.column_stack([found.real, found.imag, counts / len(positions)]).tolist()
+    return record | {"critical_action": find_thimble(flat, point.field, point.jacobian)[1]}
 
 
 @jit

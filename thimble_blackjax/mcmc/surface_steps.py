@@ -21,8 +21,10 @@ def _proposal(point: Point, step_size: Any) -> tuple[jax.Array, jax.Array]:
     """R, with R^T R the metric, and the mean of R (move) / step_size, whose variance is 1."""
     root = jnp.linalg.qr(jnp.vstack([point.jacobian.real, point.jacobian.imag]), mode="r")
     drift = -step_size / 2 * solve_triangular(root, point.slope, trans="T")
-    # The gradient has poles, so the drift is kept no longer than the noise.
-    return root, drift / jnp.maximum(1.0, jnp.linalg.norm(drift) / jnp.sqrt(drift.size))
+    # Beside a pole of the gradient a drift would overshoot, and the chain would stick. So it fades
+    # out beyond the length that it has for a well-tuned Gaussian.
+    longest = 1 + drift.size ** (1 / 3)
+    return root, drift / (1 + (drift @ drift / longest**2) ** 3)
 
 
 def _log_transition(root: Any, noise: Any) -> jax.Array:
@@ -45,8 +47,10 @@ def langevin(
     metric, Re(J^H J), one step size serves every direction and every flow time.
     """
     noise_key, accept_key = jax.random.split(rng_key)
+    normals = jax.random.normal(noise_key, (point.position.size + 1,))
+    # The rims of a thimble need shorter steps than its middle.
+    noise, step_size = normals[1:], step_size * jnp.exp(jnp.minimum(0.8 * normals[0] + 0.4, 0.0))
     root, drift = _proposal(point, step_size)
-    noise = jax.random.normal(noise_key, drift.shape)
     move = step_size * solve_triangular(root, drift + noise)
     new = point_fn(point.position + move)
     new_root, new_drift = _proposal(new, step_size)
@@ -64,4 +68,4 @@ def random_walk(
     return _metropolis(accept_key, point, point_fn(point.position + move), 0.0)
 
 
-BEST_ACCEPTANCE = {langevin: 0.55, random_walk: 0.3}
+BEST_ACCEPTANCE = {langevin: 0.6, random_walk: 0.3}

@@ -7,9 +7,9 @@ import numpy as np
 
 from thimble_blackjax import _checks
 from thimble_blackjax.adaptation import flow_time, rungs
+from thimble_blackjax.adaptation.census import census, is_one_thimble
 from thimble_blackjax.adaptation.population import Level, Member, Population
 from thimble_blackjax.adaptation.survey import Survey, note
-from thimble_blackjax.contour.measure import census
 from thimble_blackjax.mcmc import surface_steps
 from thimble_blackjax.methods.plan import Plan
 from thimble_blackjax.methods.settings import Settings
@@ -39,6 +39,8 @@ def warm_up(
     limit = None if is_classic and settings.speed_limit == "auto" else settings.speed_limit
     step_fn = surface_steps.random_walk if settings.method == "paper" else surface_steps.langevin
     tuning = flow_time.flow_tuning(flat, survey, limit)
+    if settings.speed_limit is None and not is_classic:
+        tuning["tolerance"] = np.float64(1e-8)  # for the transport to reach most of each rim
     population = Population(flat, tuning, step_fn, random, deadline)
 
     if settings.flow_time == "auto":
@@ -51,6 +53,11 @@ def warm_up(
         levels = flow_time.climb_to(population, survey, settings.flow_time)
     target = levels[-1].flow_time if levels else settings.flow_time
     notes = [_FALLBACK] if tuning["keep_start"] and not is_classic else []
+    if settings.method == "tempered" and settings.ladder is None and survey.normalisable:
+        # A long way to the plane is wasted if there is no other thimble to move to.
+        is_long = rungs.length(levels) > rungs.SHORT_LENGTH and settings.num_rungs is None
+        if is_long and is_one_thimble(flat, survey, levels[-1], tuning["width"]):
+            levels = levels[min(1, len(levels) - 2) :]
     if settings.method == "local":
         states = _local(population, settings, target)
     elif settings.method == "parallel":
@@ -60,7 +67,7 @@ def warm_up(
 
     report = {"flow_time": target, "notes": notes, "warmup_flow_evaluations": population.num_solves}
     if survey.normalisable and tuning["keep_start"]:  # else the cheap transitions meet them all
-        report["thimbles"] = census(flat, survey.plane, survey.positions[:256])
+        report["thimbles"] = census(flat, survey)
     if is_classic:  # neither takes HMC steps on the plane
         tuning = {name: value for name, value in tuning.items() if not name.startswith("plane_")}
     return Plan(settings.method, tuning, states, report)

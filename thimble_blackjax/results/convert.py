@@ -8,8 +8,9 @@ import numpy as np
 
 from thimble_blackjax import _checks
 from thimble_blackjax._precision import float64
+from thimble_blackjax.adaptation.census import census
 from thimble_blackjax.adaptation.survey import survey
-from thimble_blackjax.contour.measure import census, measure_positions
+from thimble_blackjax.contour.measure import measure_positions
 from thimble_blackjax.model import Model, check_model
 from thimble_blackjax.results.container import describe, from_datasets, to_datasets
 
@@ -64,7 +65,7 @@ def _scout(model: Model) -> dict[str, Any]:
     found = survey(model, np.random.default_rng(0), "shifted", False, None)
     if not found.normalisable:
         return {}
-    thimbles = census(model.flat, found.plane, found.positions[:256])
+    thimbles = census(model.flat, found)
     return {"thimbles": thimbles, "cross_checks": list(found.cross_checks)}
 
 
