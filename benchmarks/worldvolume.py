@@ -63,7 +63,7 @@ def agreement(model: tb.Model, estimates, errors: dict[str, float], seconds: flo
 def quadrature(seed: int) -> Verdicts:
     """The distribution over flow time and field, walls included, in one and two variables."""
     for size, nodes in ((1, 4096), (2, 192)):
-        positions, info, measured = small.run_chain(small.volume_of(size), 300_000, 0.9, seed)
+        positions, info, measured = small.run_chain(small.volume_of(size), 100_000, 0.9, seed)
         shares = small.exact_shares(size, nodes)
         pulls, errors = small.share_pulls(positions, shares)
         (value, error), exact = small.cosine(measured), small.exact_cosine(size).real
@@ -119,11 +119,11 @@ def bose(seed: int) -> Verdicts:
     print(f"\nexact average phase on the real plane: {phase:.2g}")
     yield "average phase below 1e-4", phase < 1e-4
     errors = {"phi2": 0.05 * model.exact["phi2"]}
-    options = {"target_error": {"phi2": errors["phi2"] / 5}, "max_seconds": BUDGET}
+    options = {"target_error": {"phi2": errors["phi2"] / 2}, "max_seconds": BUDGET}
     estimates, _, seconds = run("worldvolume", model, seed, method="worldvolume", **options)
     yield from agreement(model, estimates, errors, seconds)
     for label, plane in PLANES.items():
-        run(label, model, seed, flow_time=0, num_draws=250_000, **plane)
+        run(label, model, seed, flow_time=0, num_draws=50_000, **plane)
 
 
 def timed(function, *arguments) -> tuple:

@@ -1,7 +1,7 @@
 """The worldvolume: the flowed surfaces of an interval of flow times, as one manifold.
 
-A surface is *defined* by a few Euler steps of a flow that brakes at zeros. That map is smooth, so by
-Cauchy's theorem it keeps every integral, however coarse the steps are.
+A surface is *defined* by a few Euler steps of a flow that brakes at zeros. That map is smooth, so
+by Cauchy's theorem it keeps every integral, however coarse the steps are.
 """
 
 from collections.abc import Mapping
