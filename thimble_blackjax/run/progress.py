@@ -24,5 +24,7 @@ def progress(enabled: bool, **options: Any) -> Any:
 def restart(bar: Any, stage: str, done: int) -> None:
     """Begin a stage with the clock at zero, so that earlier ones do not spoil the time left."""
     bar.set_description_str(stage, refresh=False)
+    bar.initial = 0
     bar.reset(bar.total)
     bar.initial = bar.n = bar.last_print_n = done
+    bar.refresh()
