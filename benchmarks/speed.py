@@ -81,7 +81,9 @@ class Stack:
         seconds, working = ([run[key] for run in runs.values()] for key in ("jax", "working"))
         powers = [np.polyfit(np.log(SIZES), np.log(y), 1)[0] for y in (seconds, working)]
         return rows | {
-            "time of a solve, N = 16 … 160 | N³": f"N^{powers[0]:.1f}, to {seconds[-1] * 1e3:.0f} ms",
+            "time of a solve, N = 16 … 160 | N³": (
+                f"N^{powers[0]:.1f}, to {seconds[-1] * 1e3:.0f} ms"
+            ),
             "memory of a solve, N = 16 … 160 | N², 2 GB": (
                 f"N^{powers[1]:.1f}, to {working[-1]:.0f} MB; process {runs[160]['peak']:.0f} MB"
             ),

@@ -17,13 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import thimble_blackjax as tb
+from thimble_blackjax._blas import single_threaded
 from thimble_blackjax._compile import jit
 from thimble_blackjax.contour.plane import Plane
 from thimble_blackjax.contour.surface import Surfaces
 from thimble_blackjax.results.container import datasets, observables_of
 from thimble_blackjax.results.estimate import weights_in
 from thimble_blackjax.results.ratio import is_resolved, reweight
-from thimble_blackjax.run.blas import single_threaded
 
 POINTS = {"paper": {}, "hard": {"g2": 0.5, "mu": 1.7}}
 ACCURACY = 1e-6  # of the field and of log det J, in both solvers
@@ -133,7 +133,9 @@ def c_solver(folder):
         ends = np.zeros((len(starts), size + 1), complex)
         for start, end in zip(starts, ends, strict=True):
             out = end.ctypes.data
-            function(size, 1, 1 / 6, 1, 0.5, tolerance, start.ctypes.data, out, out + 16 * size)
+            function(
+                size, 1, 1 / 6, 1, 8 / size, tolerance, start.ctypes.data, out, out + 16 * size
+            )
         return ends
 
     return solve
@@ -142,7 +144,7 @@ def c_solver(folder):
 @jit
 def jax_solver(flat, shift, positions, tolerance):
     def solve(position):
-        point = Surfaces(flat, Plane(shift), None, tolerance).point(position, 0.5)
+        point = Surfaces(flat, Plane(shift), None, tolerance).point(position, 8 / flat.size)
         log_det = flat.action(point.field) + point.logdensity - 1j * point.phase
         return jnp.append(point.field, log_det)
 
@@ -150,10 +152,10 @@ def jax_solver(flat, shift, positions, tolerance):
 
 
 def solve(size):
-    """Seconds for one solve to flow time 0.5, each solver at its loosest sufficient tolerance."""
+    """Seconds for one solve to flow time 8 / N, each at its loosest sufficient tolerance."""
     model = tb.models.thirring(int(size))
-    positions = np.random.default_rng(0).normal(0, 0.12, (4 + 640 // model.size, model.size))
-    positions -= positions.mean(axis=1, keepdims=True)  # on the central thimble
+    half = np.random.default_rng(0).normal(0, 0.12, (4 + 640 // model.size, model.size // 2))
+    positions = np.hstack([half, -half])  # by symmetry, on the central thimble
     flat, shift = jax.device_put((model.flat, model.shift))
     before = peak_megabytes()
     with tempfile.TemporaryDirectory() as folder:

@@ -130,7 +130,7 @@ def several_thimbles():
 
 
 def coverage():
-    """How often the interval of two errors holds the truth, and how often a sound run is flagged."""
+    """How often two errors cover the truth, and how often a sound run is flagged."""
     header("model", "options", "seeds", "covered", "mean pull", "flagged", "CPU s")
     for name, model, options in (
         ("one_link", tb.models.one_link(), {}),

@@ -17,12 +17,12 @@ import numpy as np
 from scipy import special
 
 import thimble_blackjax as tb
+from thimble_blackjax._blas import single_threaded
 from thimble_blackjax._compile import jit
 from thimble_blackjax.adaptation.worldvolume import trajectories
 from thimble_blackjax.contour.worldvolume import Worldvolume
 from thimble_blackjax.methods import Settings, make_plan
 from thimble_blackjax.results.container import description_of
-from thimble_blackjax.run.blas import single_threaded
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import worldvolume_quadrature as small  # noqa: E402

@@ -29,7 +29,7 @@ GRID = {"twist": [0.3, 0.5, 0.7]}
 def join_and(work, port, rank, path):
     for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
         del os.environ[name]
-    distributed.initialize(f"127.0.0.1:{port}", 2, rank, heartbeat_seconds=10)
+    distributed.initialize_distributed(f"127.0.0.1:{port}", 2, rank, heartbeat_seconds=10)
     work(path, rank)
     jax.distributed.shutdown()
 
@@ -112,10 +112,10 @@ def test_the_launcher_is_named_so_that_jax_never_guesses(monkeypatch):
     for variable in distributed._LAUNCHERS.values():
         monkeypatch.delenv(variable, raising=False)
     with pytest.raises(ValueError, match="No SLURM step or Open MPI job"):
-        distributed.initialize()
+        distributed.initialize_distributed()
     for variable in ("SLURM_STEP_NODELIST", "OMPI_COMM_WORLD_SIZE"):
         monkeypatch.setenv(variable, "1")
-        distributed.initialize()
+        distributed.initialize_distributed()
     assert [call["cluster_detection_method"] for call in calls] == ["slurm", "ompi"]
     for arguments, message in [
         (("127.0.0.1:1234",), "go together"),
@@ -123,4 +123,4 @@ def test_the_launcher_is_named_so_that_jax_never_guesses(monkeypatch):
         (("127.0.0.1:1234", 2, 2), "count from 0"),
     ]:
         with pytest.raises(ValueError, match=message):
-            distributed.initialize(*arguments)
+            distributed.initialize_distributed(*arguments)

@@ -12,7 +12,6 @@ from run_helpers import OPTIONS, gaussian
 import thimble_blackjax as tb
 from thimble_blackjax.run import job
 from thimble_blackjax.run.progress import SamplingWarning
-from thimble_blackjax.run.scan import to_csv
 
 
 def scan(twists, **options):
@@ -73,13 +72,13 @@ def test_ctrl_c_returns_the_points_done(result):
 def test_netcdf_and_csv_keep_names_as_text(result, tmp_path):
     result.to_netcdf(tmp_path / "scan.nc")
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "scan.nc"), result)
-    rows = list(csv.DictReader(io.StringIO(to_csv(result, tmp_path / "scan.csv"))))
+    rows = list(csv.DictReader(io.StringIO(tb.to_csv(result, tmp_path / "scan.csv"))))
     assert [row["observable"] for row in rows[:3]] == ["square", "'=odd", "average_phase"]
     assert float(rows[0]["value_im"]) == result["value_im"][0, 0] < 0
     assert rows[3]["value_re"] == "" and "too large" in rows[3]["findings"]
-    assert len(to_csv(result.sel(twist=0.3, observable="square")).splitlines()) == 2
+    assert len(tb.to_csv(result.sel(twist=0.3, observable="square")).splitlines()) == 2
     with pytest.raises(FileExistsError, match="overwrite=True"):
-        to_csv(result, tmp_path / "scan.csv")
+        tb.to_csv(result, tmp_path / "scan.csv")
 
 
 @pytest.mark.parametrize(

@@ -25,19 +25,25 @@ if TYPE_CHECKING:
     from thimble_blackjax.results.estimate import estimate
     from thimble_blackjax.results.merge import merge
     from thimble_blackjax.results.storage import load, save
+    from thimble_blackjax.run.distributed import initialize_distributed
+    from thimble_blackjax.run.progress import SamplingWarning
     from thimble_blackjax.run.sample import sample
     from thimble_blackjax.run.scan import scan
+    from thimble_blackjax.run.table import to_csv
 
 __version__ = "0.1.0"
 
-# Loaded on first use, so that `thimble --help` does not wait seconds for JAX.
+# Loaded on first use, because importing BlackJAX starts JAX's backend, which must not happen
+# before `initialize_distributed`, and takes seconds.
 _HOMES = {
     "Model": "model",
+    "SamplingWarning": "run.progress",
     "TransportInfo": "mcmc.transport",
     "diagnose": "results.diagnose",
     "estimate": "results.estimate",
     "flow": "contour.flow",
     "flowed_logdensity": "contour.logdensity",
+    "initialize_distributed": "run.distributed",
     "load": "results.storage",
     "merge": "results.merge",
     "parallel_tempering": "mcmc.algorithms",
@@ -47,6 +53,7 @@ _HOMES = {
     "scan": "run.scan",
     "tempered_sweep": "mcmc.algorithms",
     "tempered_transition": "mcmc.algorithms",
+    "to_csv": "run.table",
     "to_inference_data": "results.convert",
     "tuned_step": "methods.standalone",
     "warm_up": "methods.standalone",
@@ -55,11 +62,13 @@ _HOMES = {
 
 __all__ = [
     "Model",
+    "SamplingWarning",
     "TransportInfo",
     "diagnose",
     "estimate",
     "flow",
     "flowed_logdensity",
+    "initialize_distributed",
     "load",
     "merge",
     "models",
@@ -71,6 +80,7 @@ __all__ = [
     "scan",
     "tempered_sweep",
     "tempered_transition",
+    "to_csv",
     "to_inference_data",
     "tuned_step",
     "warm_up",

@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from thimble_blackjax import holomorphy, layout
 from thimble_blackjax._precision import float64

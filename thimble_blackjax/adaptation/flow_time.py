@@ -28,8 +28,9 @@ def flow_tuning(flat: FlatModel, survey: Survey, speed_limit: Any) -> dict[str, 
     rate = max(np.median(rates), 1e-12) if rates.size else 1.0
     if speed_limit == "auto":
         speed_limit = _auto_speed_limit(flat.size, survey)
+    limit = {"speed_limit": np.float64(speed_limit)} if speed_limit else {}
     return survey.tuning | {
-        "speed_limit": np.float64(speed_limit or np.inf),
+        **limit,
         # Without a limit, the rims of thimbles are so narrow that they need the finer tolerance.
         "tolerance": np.float64(1e-5 if speed_limit else 1e-6),
         "width": np.float64(rate**-0.5),

@@ -18,6 +18,7 @@ NUM_SCOUTS, _DRAWS = 32, 16
 _ACCEPTANCE = 0.8
 _MAX_LEAPFROGS = 128
 _RUNAWAY = 1e8
+_LEAST_SECONDS = 3.0
 
 
 class Draws(NamedTuple):
@@ -65,6 +66,9 @@ class Scouts:
             "plane_variances": np.minimum(1.0, (flat.period / 4) ** 2),
             "plane_num_steps": np.float64(4),
         }
+        self.run(1, gain=1.5)
+        if deadline is not None:  # compiling may have used it up, and cheap models need so little
+            self.deadline = max(deadline, time.monotonic() + _LEAST_SECONDS)
 
     def copy(self) -> "Scouts":
         twin = copy.copy(self)

@@ -14,7 +14,7 @@ from thimble_blackjax.contour.symmetry import has_flat_modulus
 from thimble_blackjax.model import Model
 from thimble_blackjax.results.ratio import is_resolved, reweight, weigh
 
-_MAX_PILOT_ROUNDS = 128
+_MAX_PILOT_DRAWS = 2**16  # fewer for a large model
 
 
 class Survey(NamedTuple):
@@ -36,48 +36,53 @@ def note(code: str, message: str, remedy: str) -> dict[str, str]:
     return {"code": code, "message": message, "remedy": remedy}
 
 
+_CUT_SHORT = note(
+    "warm_up_cut_short",
+    "Time ran out before the warm-up could look for separate modes of the weight.",
+    "Raise max_seconds.",
+)
+_SEPARATE_MODES = note(
+    "separate_modes",
+    "Even on the start plane the weight has modes between which tempering rarely moves, so their "
+    "shares may be wrong.",
+    "Rescale the variables to similar widths, or integrate the modes one by one.",
+)
+
+
 def survey(
     model: Model, random: np.random.Generator, option: Any, optimise: bool, deadline: float | None
 ) -> Survey:
     """Settle on the plane that ``option`` asks for; ``optimise`` allows the best shift."""
-    flat, first = model.flat, None
+    flat, planes = model.flat, []
     for plane in candidates(model, option):
-        first = first or plane
+        planes.append(plane)
+        if has_flat_modulus(flat, plane):
+            continue
         scouts = Scouts(flat, plane, random, deadline)
-        if not has_flat_modulus(flat, plane) and scouts.settle():
-            break
-    else:
-        assert first is not None
-        positions = flat.start + 0.3 * random.normal(size=(NUM_SCOUTS, flat.size))
-        return Survey(first, False, positions, first.as_tuning(), np.empty(0))
+        if not scouts.settle():
+            continue
+        scouts.scatter()
+        if option in ("auto", "shifted"):
+            # The first check saw only the surroundings of a critical point.
+            typical = np.array(plane.wrap(scouts.positions, flat.period))
+            scouts.tuning["shift"] = shifts.safe_part(flat, plane.shift, typical)
+        if scouts.settle():
+            return _explore(optimise_shift(scouts) if option == "auto" and optimise else scouts)
+    positions = flat.start + 0.3 * random.normal(size=(NUM_SCOUTS, flat.size))
+    return Survey(planes[0], False, positions, planes[0].as_tuning(), np.empty(0))
 
-    scouts.scatter()
-    if option in ("auto", "shifted"):
-        # The first check saw only the surroundings of a critical point.
-        typical = np.array(plane.wrap(scouts.positions, flat.period))
-        scouts.tuning["shift"] = shifts.safe_part(flat, plane.shift, typical)
-    is_settled = scouts.settle()
-    if is_settled and option == "auto" and optimise:
-        scouts = optimise_shift(scouts)
-    if not is_settled:
-        return Survey(
-            plane, False, np.tile(flat.start, (NUM_SCOUTS, 1)), plane.as_tuning(), np.empty(0)
-        )
+
+def _explore(scouts: Scouts) -> Survey:
+    """Finish the tuning on the chosen plane, with a ladder if it has separate modes."""
     scouts.run(2, gain=0.1)
-    tuning = dict(scouts.freeze())
-    notes = []
-    if temperatures.is_split(scouts):
+    tuning, notes = dict(scouts.freeze()), []
+    if is_past(scouts.deadline):
+        notes.append(_CUT_SHORT)
+    elif temperatures.is_split(scouts):
         if not temperatures.add_ladder(scouts):
-            notes.append(
-                note(
-                    "separate_modes",
-                    "Even on the start plane the weight has modes between which tempering rarely "
-                    "moves, so their shares may be wrong.",
-                    "Rescale the variables to similar widths, or integrate the modes one by one.",
-                )
-            )
+            notes.append(_SEPARATE_MODES)
         tuning |= scouts.tuning
-    return _pilot(scouts, tuning, tuple(notes), is_sound=not notes)
+    return _pilot(scouts, tuning, tuple(notes))
 
 
 def _phase(weights: np.ndarray) -> tuple[float, float]:
@@ -85,14 +90,14 @@ def _phase(weights: np.ndarray) -> tuple[float, float]:
     return float(abs(value)) * is_resolved(value, error), float(abs(error))
 
 
-def _pilot(scouts: Scouts, tuning: dict[str, Any], notes: Any, is_sound: bool) -> Survey:
+def _pilot(scouts: Scouts, tuning: dict[str, Any], notes: Any) -> Survey:
     """Draw with frozen tuning, longer if the average phase is slow to show."""
     plane, flat = Plane.of(tuning), scouts.flat
     draws = scouts.run(8)
     weights = np.exp(-1j * draws.action.imag)
-    checks = _cross_checks(draws, weights) if is_sound else ()
+    checks = () if notes else _cross_checks(draws, weights)
     while not _phase(weights)[0] and not is_past(scouts.deadline):
-        if weights.size * max(1, flat.size / 64) >= _MAX_PILOT_ROUNDS * draws.action.size / 8:
+        if weights.size * max(1, flat.size / 64) >= _MAX_PILOT_DRAWS:
             break
         weights = np.hstack([weights, np.exp(-1j * scouts.run(8).action.imag)])
     positions = np.array(plane.wrap(draws.position[:, ::4].reshape(-1, flat.size), flat.period))

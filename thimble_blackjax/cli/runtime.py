@@ -18,7 +18,7 @@ def prepare(arguments: Namespace) -> None:
     _use_cache(not arguments.no_cache)
     address = (arguments.coordinator, arguments.num_processes, arguments.process_id)
     if arguments.distributed or address != (None, None, None):
-        distributed.initialize(*address)
+        distributed.initialize_distributed(*address)
 
 
 def _cache_folder() -> Path:

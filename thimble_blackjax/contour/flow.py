@@ -1,5 +1,6 @@
 """The holomorphic flow: d(field)/dt = conj(dS/d(field)), with its Jacobian."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -33,16 +34,15 @@ def flow_rate(action: Callable[[Any], Any], speed_limit: Any = None) -> Rate:
     def rate(frame: Frame, hold: Hold) -> Frame:
         gradient_fn = jax.grad(action, holomorphic=True)
         gradient, hessian_times = hold(lambda: jax.linearize(gradient_fn, frame.field))
-        plain = Frame(gradient, jax.vmap(hessian_times, 1, 1)(frame.jacobian))
-        if speed_limit is not None:
-            plain = jax.lax.cond(speed_limit < jnp.inf, _braked, lambda f, _: f, plain, speed_limit)
-        return jax.tree.map(jnp.conj, plain)
+        change_fn = functools.partial(jax.vmap(hessian_times, 1, 1), frame.jacobian)
+        if speed_limit is None:
+            return Frame(gradient.conj(), change_fn().conj())
+        return jax.tree.map(jnp.conj, _braked(gradient, hold(change_fn), speed_limit))
 
     return rate
 
 
-def _braked(plain: Frame, speed_limit: Any) -> Frame:
-    gradient, change = plain
+def _braked(gradient: Any, change: Any, speed_limit: Any) -> Frame:
     excess = squared_norm(gradient) / speed_limit**2
     brake = 1 / (1 + excess**_SHARPNESS)
     slope = -2 * _SHARPNESS * brake * excess ** (_SHARPNESS - 1) / speed_limit**2

@@ -5,6 +5,7 @@ on numerical errors next to a zero of the weight (see `_judge`), and because one
 stages compiles the action's Hessian once and not seven times.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -50,7 +51,8 @@ class Solution(NamedTuple):
 
 class _Loop(NamedTuple):
     frame: Frame
-    slopes: Frame  # the seven stages' rates; the first is that at `frame`
+    rate: Frame  # at `frame`
+    slopes: Frame  # room for the seven stages' rates
     start_rate: Frame
     time: Any
     step: Any
@@ -88,24 +90,31 @@ def _holder(true: Any) -> Hold:
 
 
 def _combine(weights: Any, slopes: Any) -> jax.Array:
-    """A real combination of complex arrays, blind to the stale ones that have no weight."""
-    terms = [(w, slopes[j]) for j, w in enumerate(weights)]
+    """A real combination of complex arrays, without promoting the weights to complex."""
+    terms = [(weight, slopes[j]) for j, weight in weights]
     return jax.lax.complex(
-        sum(jnp.where(w == 0, 0.0, w * slope.real) for w, slope in terms),
-        sum(jnp.where(w == 0, 0.0, w * slope.imag) for w, slope in terms),
+        sum((w * slope.real for w, slope in terms), 0.0),
+        sum((w * slope.imag for w, slope in terms), 0.0),
     )
 
 
-def _stages(
-    rate: Rate, frame: Frame, slopes: Frame, step: Any, bounds: tuple[Any, Any], fast: bool
-) -> tuple[Frame, Frame]:
-    """Fill in the slopes within ``bounds``; return them after the last stage's frame."""
+def _used(weights: np.ndarray, step: Any = 1.0) -> list[tuple[int, Any]]:
+    """The stages that have a weight. The others may hold a rejected step's NaN."""
+    return [(j, step * weight) for j, weight in enumerate(weights) if weight]
+
+
+def _advance(frame: Frame, slopes: Frame, weights: Any) -> Frame:
+    return jax.tree.map(lambda y, k: y + _combine(weights, k), frame, slopes)
+
+
+def _stages(rate: Rate, frame: Frame, slopes: Frame, step: Any, bounds: Any) -> tuple[Frame, Frame]:
+    """Fill in the slopes within ``bounds``; return the last stage's frame, and them."""
 
     def stage(index: Any, carry: tuple[Frame, Frame]) -> tuple[Frame, Frame]:
-        hold = _holder(index >= 0) if fast else lambda function: function()
-        weights, slopes = step * jnp.asarray(_STAGES)[index], carry[1]
-        at = hold(lambda: jax.tree.map(lambda y, k: y + _combine(weights, k), frame, slopes))
-        return at, _put(slopes, rate(at, hold), index)
+        slopes = carry[1]
+        rows = [functools.partial(_advance, frame, slopes, _used(row, step)) for row in _STAGES]
+        at = jax.lax.switch(index, rows)
+        return at, _put(slopes, rate(at, _holder(index >= 0)), index)
 
     return jax.lax.fori_loop(*bounds, stage, (frame, slopes))
 
@@ -121,14 +130,20 @@ def _no_slopes(frame: Frame) -> Frame:
 
 def fixed_step(rate: Rate, frame: Frame, step: Any) -> Frame:
     """One step of given length, in a form that reverse-mode autodiff accepts."""
-    return _stages(rate, frame, _no_slopes(frame), step, (0, 7), fast=False)[0]
+
+    def stage(index: Any, slopes: Frame) -> Frame:
+        at = _advance(frame, slopes, list(enumerate(step * jnp.asarray(_STAGES)[index])))
+        return _put(slopes, rate(at, lambda function: function()), index)
+
+    slopes = jax.lax.fori_loop(0, 6, stage, _no_slopes(frame))
+    return _advance(frame, slopes, _used(_STAGES[6], step))
 
 
 def _judge(loop: _Loop, slopes: Frame, tolerance: Any) -> tuple[jax.Array, jax.Array]:
     """The step's error in units of the allowed one, and the growth of log(speed^2) over it."""
     size = loop.frame.field.size
-    field_error = squared_norm(_combine(_ERROR, slopes.field))
-    jacobian_error = squared_norm(_combine(_ERROR, slopes.jacobian))
+    field_error = squared_norm(_combine(_used(_ERROR), slopes.field))
+    jacobian_error = squared_norm(_combine(_used(_ERROR), slopes.jacobian))
     jacobian_error *= size / squared_norm(loop.frame.jacobian)
     error = loop.step * jnp.sqrt(jnp.maximum(field_error, jacobian_error)) / tolerance
     # A step that jumps a zero can pass the error estimate, but its velocity turns around.
@@ -149,7 +164,8 @@ def integrate(
         # The first pass finds only the first slope, and from it a first step.
         is_first = loop.attempts == 0
         bounds = jnp.where(is_first, 0, 1), jnp.where(is_first, 1, 7)
-        end, slopes = _stages(rate, loop.frame, loop.slopes, loop.step, bounds, fast=True)
+        slopes = _put(loop.slopes, loop.rate, 0)
+        end, slopes = _stages(rate, loop.frame, slopes, loop.step, bounds)
         error, growth = _judge(loop, slopes, tolerance)
         accepted = ~is_first & (error <= 1)
         time = jnp.where(accepted, loop.time + loop.step, loop.time)
@@ -167,7 +183,8 @@ def integrate(
         tape = _put(loop.tape, (loop.frame, loop.step), loop.num_steps) if record else None
         return _Loop(
             select(accepted, end, loop.frame),
-            _put(slopes, following, 0),
+            following,
+            slopes,
             select(is_first, following, loop.start_rate),
             time,
             jnp.minimum(step, left),
@@ -184,7 +201,10 @@ def integrate(
     tape = None
     if record:
         tape = jax.tree.map(lambda y: jnp.zeros((MAX_STEPS + 1, *y.shape), y.dtype), (start, zero))
-    loop = _Loop(start, _no_slopes(start), start, zero, zero, count, count, jnp.array(False), tape)
+    loop = _Loop(
+        start, start, _no_slopes(start), start, zero, zero, count, count, jnp.array(False), tape
+    )
     loop = jax.lax.while_loop(unfinished, attempt, loop)
-    end_rate = jax.tree.map(lambda k: k[0], loop.slopes)
-    return Solution(loop.frame, loop.start_rate, end_rate, loop.diverged, loop.num_steps, loop.tape)
+    return Solution(
+        loop.frame, loop.start_rate, loop.rate, loop.diverged, loop.num_steps, loop.tape
+    )

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 
 class Plan(NamedTuple):
-    """A frozen sampler and its chains' starts, all in arrays and JSON so that they can be stored."""
+    """A frozen sampler and its chains' starts, in arrays and JSON so that they can be stored."""
 
     kernel: str  # the key of its draw function
     tuning: dict[str, Any]

@@ -10,6 +10,7 @@ from blackjax.adaptation.base import AdaptationResults
 from blackjax.base import AdaptationAlgorithm
 
 from thimble_blackjax import _checks
+from thimble_blackjax._blas import single_threaded
 from thimble_blackjax._precision import float64, require_float64
 from thimble_blackjax.methods import Settings, draw_function, make_plan
 from thimble_blackjax.model import Model, check_model
@@ -44,7 +45,8 @@ def warm_up(model: Model, *, num_chains: int | None = None, **options: Any) -> A
     settings = Settings(num_chains=1 if num_chains is None else num_chains, **options)
 
     def run(rng_key: jax.Array) -> tuple[AdaptationResults, dict[str, Any]]:
-        kernel, tuning, state, report = make_plan(model, rng_key, settings)
+        with single_threaded():
+            kernel, tuning, state, report = make_plan(model, rng_key, settings)
         if num_chains is None:
             state = {name: values[0] for name, values in state.items()}
         tuning |= {

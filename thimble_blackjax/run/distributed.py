@@ -20,7 +20,7 @@ _ERRORS = {
 }
 
 
-def initialize(
+def initialize_distributed(
     coordinator: str | None = None,
     num_processes: int | None = None,
     process_id: int | None = None,

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
+from thimble_blackjax._blas import single_threaded
 from thimble_blackjax._precision import float64
 from thimble_blackjax.methods import Settings, make_plan
 from thimble_blackjax.model import Model
 from thimble_blackjax.results.container import Groups
 from thimble_blackjax.results.ratio import MIN_DRAWS
-from thimble_blackjax.run import blas, interrupts, limits, stopping
+from thimble_blackjax.run import interrupts, limits, stopping
 from thimble_blackjax.run.chains import seed_keys, segments
 from thimble_blackjax.run.checkpoint import Checkpoint, open_checkpoint
 from thimble_blackjax.run.distributed import Team, error_message
@@ -49,7 +50,7 @@ class Outcome(NamedTuple):
 
 
 @float64()
-@blas.single_threaded()
+@single_threaded()
 def run(job: Job, team: Team) -> Outcome:
     """Do the job; every process of the team gets the same outcome."""
     if team.rank:

@@ -6,9 +6,9 @@ import os
 from pathlib import Path
 from typing import Any
 
+from thimble_blackjax._checks import MAX_JACOBIAN_SIZE
 from thimble_blackjax.run.chains import available_cores
 
-MAX_DENSE_VARIABLES = 2048  # where a flow carries its N x N Jacobian
 MAX_VARIABLES = 16_384
 MAX_RUNGS = 10_000
 MAX_CHAINS = 1024
@@ -62,9 +62,9 @@ def check_work(size: int, settings: Any) -> None:
             f"model has {size} variables, above the limit of {MAX_VARIABLES}, and {need}; "
             "use fewer variables."
         )
-    if dense and size > MAX_DENSE_VARIABLES:
+    if dense and size > MAX_JACOBIAN_SIZE:
         raise ValueError(
-            f"model has {size} variables, above the limit of {MAX_DENSE_VARIABLES} for "
+            f"model has {size} variables, above the limit of {MAX_JACOBIAN_SIZE} for "
             f"method={settings.method!r}, and {need}; {smaller}."
         )
     if rungs > MAX_RUNGS:

@@ -35,7 +35,7 @@ def sample(
     num_rungs: int | None = None,
     num_rung_steps: int | None = None,
     num_local_steps: int | None = None,
-    plane: str = "auto",
+    plane: Any = "auto",
     speed_limit: float | str | None = "auto",
     checkpoint: Any = None,
     overwrite: bool = False,
@@ -60,7 +60,9 @@ def sample(
     num_draws
         Draws of each chain, after warm-up.
     method
-        ``"tempered"``, ``"parallel"``, ``"worldvolume"``, ``"paper"`` or ``"local"``.
+        ``"tempered"`` transitions, ``"parallel"`` tempering, ``"worldvolume"`` HMC, the
+        ``"paper"``'s own protocol, or ``"local"`` steps from the initial position with no
+        tempering. At flow time 0, all but ``"worldvolume"`` are HMC on the start plane.
     target_error
         The absolute error wanted on the real and imaginary part of every observable, or a dict
         of errors for some of them.
@@ -71,9 +73,13 @@ def sample(
     num_rung_steps, num_local_steps
         Steps on each rung of a tempered transition, and between transitions.
     plane
-        The plane that the flow starts from.
+        The plane that the flow starts from. ``"shifted"`` passes through a critical point, as far
+        as that is safe; ``"auto"`` also tunes the shift unless a flow time above 0 is given;
+        ``"real"`` has no shift; a number or a position is an imaginary shift of your own.
+        ``"tangent"`` turns the plane to touch a thimble, which can change the integral.
     speed_limit
-        The cap on the flow's speed; None for the paper's own flow.
+        The size of the gradient above which the flow slows down, as it does beside zeros of the
+        weight; None for the paper's own flow, the default of ``"paper"`` and ``"local"``.
     checkpoint
         A file to save to as the run goes. The same call again resumes it; a call that asks for
         more extends it.

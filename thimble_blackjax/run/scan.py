@@ -21,9 +21,6 @@ from thimble_blackjax.run.distributed import Team, current_team, error_message, 
 from thimble_blackjax.run.job import Job, run
 from thimble_blackjax.run.progress import SamplingWarning, progress
 from thimble_blackjax.run.sample import checked_seed, make_job, sample
-from thimble_blackjax.run.table import to_csv
-
-__all__ = ["scan", "to_csv"]
 
 _POINTS_TRIED = 16
 _DEFAULTS = {
