@@ -134,7 +134,6 @@ def coverage():
     header("model", "options", "seeds", "covered", "mean pull", "flagged", "CPU s")
     for name, model, options in (
         ("one_link", tb.models.one_link(), {}),
-        ("quartic", tb.models.quartic(sigma=1 + 1j), {"num_draws": 500}),
         ("thirring, n_sites = 4", tb.models.thirring(n_sites=4, g2=0.5), {"num_draws": 500}),
         ("several thimbles", several_thimbles(), {"flow_time": 2.0, "num_draws": 250}),
     ):

@@ -1,5 +1,8 @@
 """Each method from end to end, against quadrature or a closed form."""
 
+import shutil
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -113,6 +116,27 @@ def test_warm_up_alone_spreads_the_chains_and_its_kernel_runs():
     _, draws = jax.lax.scan(lambda state, key: step(key, state), state, keys)
     weights = np.exp(-1j * draws["phase"])
     assert abs(weights @ draws["observable/O"] / weights.sum() - exact) < 0.1
+
+
+STORED = {
+    "plane": {"flow_time": 0},
+    "tempered": {"flow_time": 3.0},
+    "parallel": {"flow_time": 3.0, "method": "parallel"},
+    "local": {"flow_time": 3.0, "method": "local"},
+    "paper": {"flow_time": 3.0, "method": "paper", "num_rungs": 12, "num_local_steps": 5},
+    "worldvolume": {"flow_time": 0.3, "method": "worldvolume"},
+}
+
+
+@pytest.mark.parametrize("kernel", STORED)
+def test_a_checkpoint_of_format_1_goes_on(kernel, tmp_path):
+    """The files hold ten draws of ``run(model, num_draws=10, checkpoint=path, **options)``."""
+    path = shutil.copy(Path(__file__).parent / "data" / f"checkpoint1-{kernel}.nc", tmp_path)
+    before = tb.load(path).sample_stats["lp"].values
+    idata = run(several_thimbles()[0], num_draws=30, checkpoint=path, **STORED[kernel])[0]
+    after = idata.sample_stats["lp"].values
+    np.testing.assert_array_equal(after[:, :10], before)
+    assert np.isfinite(after).all() and len(np.unique(after[:, 10:])) > 40
 
 
 @pytest.mark.parametrize(

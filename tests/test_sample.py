@@ -63,18 +63,18 @@ def test_another_parameter_seed_or_length_compiles_nothing(reference, caplog):
 
 
 def test_target_error_stops_at_the_first_check_that_meets_it():
-    result = sample(target_error=0.02)
+    result = sample(target_error=0.005)
     count, estimates = num_draws(result), tb.estimate(result)
     for name in ("square", "=odd"):
         entry = estimates[name]
-        assert max(entry.error.real, entry.error.imag) <= 0.02
+        assert max(entry.error.real, entry.error.imag) <= 0.005
         assert abs(entry.value - entry.exact) < 4 * abs(entry.error)
-    checks = [stopping.next_check(0)]
+    checks = [stopping.next_check(0, "plane")]
     while checks[-1] < count:
-        checks.append(stopping.next_check(checks[-1]))
+        checks.append(stopping.next_check(checks[-1], "plane"))
     assert checks[-1] == count
     with pytest.warns(SamplingWarning, match="short of target_error, which needs about 1"):
-        sample(target_error=0.02, num_draws=checks[-2])
+        sample(target_error=0.005, num_draws=checks[-2])
 
 
 def test_a_loose_target_still_waits_for_enough_effective_draws():

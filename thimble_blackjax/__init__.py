@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from thimble_blackjax.adaptation.parallel import parallel_tempering_adaptation
     from thimble_blackjax.contour.flow import flow
     from thimble_blackjax.contour.logdensity import flowed_logdensity
+    from thimble_blackjax.contour.worldvolume import worldvolume
     from thimble_blackjax.mcmc.algorithms import (
         parallel_tempering,
         tempered_sweep,
@@ -57,6 +58,7 @@ _HOMES = {
     "to_inference_data": "results.convert",
     "tuned_step": "methods.standalone",
     "warm_up": "methods.standalone",
+    "worldvolume": "contour.worldvolume",
     "worldvolume_hmc": "mcmc.algorithms",
 }
 
@@ -84,6 +86,7 @@ __all__ = [
     "to_inference_data",
     "tuned_step",
     "warm_up",
+    "worldvolume",
     "worldvolume_hmc",
 ]
 

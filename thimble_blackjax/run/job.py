@@ -109,10 +109,11 @@ def _draw(
 ) -> tuple[str, float | None]:
     """Add draws until there is a reason to stop; return it, and the last `stopping.shortfall`."""
     goal, factor, size_limit = job.goal, None, limits.stored_limit()
-    last = goal.num_draws or stopping.MAX_DRAWS
+    last, plan = goal.num_draws or stopping.MAX_DRAWS, draws.plan
+    assert plan is not None
 
     def next_check(count: int) -> int:
-        return stopping.next_check(count) if goal.errors else last
+        return stopping.next_check(count, plan.kernel) if goal.errors else last
 
     def reason_to_stop() -> str | None:
         nonlocal factor
@@ -135,8 +136,7 @@ def _draw(
     reason = reason_to_stop()
     restart(bar, "compiling" if reason is None else "stored", min(draws.num_draws, last))
     if reason is None:
-        assert draws.plan is not None
-        with closing(TeamChains(team, job.model, draws.plan, job.seed, signals)) as chains:
+        with closing(TeamChains(team, job.model, plan, job.seed, signals)) as chains:
             restart(bar, "sampling", draws.num_draws)
             for segment in segments(chains, draws.num_draws, last, next_check):
                 draws.add(segment)

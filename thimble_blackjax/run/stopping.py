@@ -18,8 +18,8 @@ _RELATIVE_ERROR = 0.01
 _NEGLIGIBLE_ERROR = 0.002  # of an observable's spread
 # With fewer, the error bar is noisy, and stopping when it dips would make it too small.
 _MIN_ESS = 400
-_FIRST_CHECK = 100
-_CHECK_GROWTH = 1.2
+# The first check and the growth to the next. On the plane a check costs as much as 10^4 draws.
+_SCHEDULE, _PLANE_SCHEDULE = (100, 1.2), (2000, 1.5)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,14 +59,14 @@ def make_goal(observables: Any, num_draws: Any, target_error: Any, max_seconds: 
     return Goal(num_draws, errors, max_seconds)
 
 
-def next_check(num_draws: int) -> int:
+def next_check(num_draws: int, kernel: str) -> int:
     """The first draw count above ``num_draws`` at which the errors are looked at.
 
     A fixed schedule, so that where a run stops depends on its draws and not on its speed.
     """
-    check = _FIRST_CHECK
+    check, growth = _PLANE_SCHEDULE if kernel == "plane" else _SCHEDULE
     while check <= num_draws:
-        check = math.ceil(check * _CHECK_GROWTH)
+        check = math.ceil(check * growth)
     return check
 
 
