@@ -15,7 +15,6 @@ import numpy as np
 
 import thimble_blackjax as tb
 from thimble_blackjax.results.formatting import with_error
-from thimble_blackjax.run.progress import SamplingWarning
 
 POINT = {"n_sites": 16, "mass": 1.0, "g2": 1 / 6}
 FLOW_TIME = 0.5
@@ -123,7 +122,7 @@ def main():
     began = time.monotonic()
 
     # Most of these runs are trapped on purpose; the table gives the findings that matter.
-    warnings.simplefilter("ignore", SamplingWarning)
+    warnings.simplefilter("ignore", tb.SamplingWarning)
     plt.rcParams.update({"figure.constrained_layout.use": True, "figure.figsize": (6.4, 3.6)})
 
     def save(name, figure):
