@@ -92,7 +92,7 @@ def paper():
     model = tb.models.thirring()
     header("method", "condensate", "compared with", "pull", "R-hat", "findings", "CPU s")
     for method, options, (value, error), is_flagged in (
-        ("local", {"num_draws": 1000}, PAPER_TRAPPED, True),
+        ("local", {"num_draws": 2000}, PAPER_TRAPPED, True),
         (
             "tempered",
             {"target_error": {"condensate": 0.002}},

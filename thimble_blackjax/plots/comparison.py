@@ -34,7 +34,12 @@ def _residual_axes(ax: Any) -> Any:
     for sibling in ax.get_shared_x_axes().get_siblings(ax):
         if sibling.get_gid() == f"{_RESIDUALS}-{id(ax)}":
             return sibling
-    panel = make_axes_locatable(ax).append_axes("bottom", "30%", pad=0.08, sharex=ax)
+    if ax.get_subplotspec() is None:
+        panel = make_axes_locatable(ax).append_axes("bottom", "30%", pad=0.08, sharex=ax)
+    else:  # a layout engine leaves room only for the labels of axes in a grid
+        above, below = ax.get_subplotspec().subgridspec(2, 1, height_ratios=[3, 1], hspace=0.04)
+        ax.set_subplotspec(above)
+        panel = ax.figure.add_subplot(below, sharex=ax)
     panel.set(gid=f"{_RESIDUALS}-{id(ax)}", ylabel="minus exact")
     panel.axhline(0.0, color="black", linewidth=1)
     ax.tick_params(labelbottom=False)

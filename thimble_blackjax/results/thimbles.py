@@ -20,8 +20,8 @@ _MIN_SHARE = 0.02
 # times fewer draws than the guess, out of at least this many expected.
 _SHORTFALL = 30
 _REMEDY = (
-    'Use method="tempered", which moves between thimbles; if you do, lower flow_time or raise '
-    "num_rungs and num_draws."
+    'Temper over flow time (method="tempered", or tempered_transition in a loop of your own); if '
+    "you do, lower flow_time, or use more rungs and draws."
 )
 
 
