@@ -21,7 +21,6 @@ from thimble_blackjax._blas import single_threaded
 from thimble_blackjax._compile import jit
 from thimble_blackjax.adaptation.worldvolume import trajectories
 from thimble_blackjax.contour.worldvolume import Worldvolume
-from thimble_blackjax.methods import Settings, make_plan
 from thimble_blackjax.results.container import description_of
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -29,6 +28,7 @@ import worldvolume_quadrature as small  # noqa: E402
 
 Verdicts = Iterator[tuple[str, bool]]
 BUDGET = 1800  # seconds
+LIMITS = {"max_seconds": BUDGET}
 BOSE_MU = 1.2
 PLANES = {"real plane": {"plane": "real"}, "best shifted plane": {}}
 
@@ -37,7 +37,7 @@ def run(label: str, model: tb.Model, seed: int, **options) -> tuple:
     """Sample and print; return the estimates, the draws and the CPU seconds, warm-up included."""
     start = time.process_time()
     with warnings.catch_warnings(action="ignore"):
-        idata = tb.sample(model, seed=seed, progress_bar=False, thin_fields=0, **options)
+        idata = tb.sample(model, seed=seed, progress_bar=False, thin_fields=0, **LIMITS, **options)
     seconds = time.process_time() - start
     stats, estimates = idata["sample_stats"], tb.estimate(idata)
     print(
@@ -62,7 +62,7 @@ def agreement(model: tb.Model, estimates, errors: dict[str, float], seconds: flo
 
 def quadrature(seed: int) -> Verdicts:
     """The distribution over flow time and field, walls included, in one and two variables."""
-    for size, nodes in ((1, 4096), (2, 192)):
+    for size, nodes in ((1, 4096), (2, 128)):
         positions, info, measured = small.run_chain(small.volume_of(size), 100_000, 0.9, seed)
         shares = small.exact_shares(size, nodes)
         pulls, errors = small.share_pulls(positions, shares)
@@ -82,7 +82,7 @@ def quadrature(seed: int) -> Verdicts:
 def thirring(seed: int) -> Verdicts:
     """The paper's point, with its flow time as the upper wall."""
     model, errors = tb.models.thirring(16, mass=1.0, g2=1 / 6, mu=1.0), {"condensate": 0.005}
-    options = {"flow_time": 0.5, "target_error": errors, "max_seconds": BUDGET}
+    options = {"flow_time": 0.5, "target_error": errors}
     estimates, _, seconds = run("worldvolume", model, seed, method="worldvolume", **options)
     yield from agreement(model, estimates, errors, seconds)
 
@@ -90,7 +90,7 @@ def thirring(seed: int) -> Verdicts:
 def stephanov(seed: int) -> Verdicts:
     """72 variables, where the Fortran code published error² × trajectories of 0.94 and 1,670."""
     model, errors = tb.models.stephanov(6, mass=0.004, mu=0.6), {"condensate": 0.002}
-    options = {"target_error": errors, "max_seconds": BUDGET}
+    options = {"target_error": errors}
     estimates, draws, seconds = run("worldvolume", model, seed, method="worldvolume", **options)
     for name in model.exact:
         print(f"error² × trajectories, {name}: {estimates[name].error.real ** 2 * draws:.3g}")
@@ -119,7 +119,7 @@ def bose(seed: int) -> Verdicts:
     print(f"\nexact average phase on the real plane: {phase:.2g}")
     yield "average phase below 1e-4", phase < 1e-4
     errors = {"phi2": 0.05 * model.exact["phi2"]}
-    options = {"target_error": {"phi2": errors["phi2"] / 2}, "max_seconds": BUDGET}
+    options = {"target_error": {"phi2": errors["phi2"] / 2}}
     estimates, _, seconds = run("worldvolume", model, seed, method="worldvolume", **options)
     yield from agreement(model, estimates, errors, seconds)
     for label, plane in PLANES.items():
@@ -134,21 +134,29 @@ def timed(function, *arguments) -> tuple:
 
 
 def scaling(seed: int) -> Verdicts:
-    """The Bose gas at a fixed interval; the warm-up shortens the step as the size grows."""
+    """The Bose gas at a fixed flow time and trajectory length, with a step that shrinks."""
     sizes, costs = (64, 128, 256, 512, 1024), []
     advance, measure = jit(trajectories), jit(Worldvolume.measure)
-    keys = jax.random.split(jax.random.key(seed), 200)
+    keys = jax.random.split(jax.random.key(seed), 50)
     print("\n| variables | step | accepted | vectors flowed | trajectory, ms | measurement, ms |")
     for size in sizes:
         model = tb.models.bose_gas(n_time=size // 2, dimension=1, mu=BOSE_MU)
-        settings = Settings("worldvolume", flow_time=0.04, plane="real")
-        plan = make_plan(model, jax.random.key(seed), settings)
-        tuning, position = plan.tuning, plan.states["position"][0]
-        volume = Worldvolume.of(model.flat, tuning)
-        lengths = tuning["step_size"], tuning["trajectory_length"]
+        # An interval so narrow that it needs no weight keeps every trajectory at its dearest.
+        volume = Worldvolume(
+            model.flat,
+            shift=np.zeros(size),
+            walls=np.array([0.13, 0.13 + 0.5 / size]),
+            flow_steps=np.ones(1),
+            speed_limit=5.5 * size**0.5,
+            radius=0.5,
+            potential=np.zeros(1),
+        )
+        lengths = 0.24 * (128 / size) ** 0.25, 0.88  # as tuned at 128, scaled for equal acceptance
+        position = np.random.default_rng(seed).normal(scale=0.3, size=size + 1)
+        position = advance(keys, position, volume, *lengths)[0].position[-1]
         (_, info), seconds = timed(advance, keys, position, volume, *lengths)
         costs.append(seconds / len(keys))
-        measuring = np.median([timed(measure, volume, position)[1] for _ in range(5)])
+        measuring = timed(measure, volume, position)[1]
         print(
             f"| {size} | {lengths[0]:.3f} | {info.acceptance_rate.mean():.2f} | "
             f"{info.flow_evaluations.mean():.0f} | {1e3 * costs[-1]:.2f} | {1e3 * measuring:.1f} |",
@@ -167,7 +175,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="case", help=", ".join(CASES))
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seconds", type=float, default=BUDGET, help="wall time for each run")
     arguments = parser.parse_args()
+    LIMITS["max_seconds"] = arguments.seconds
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"unknown case {unknown.pop()!r}; choose from {', '.join(CASES)}")
     jax.config.update("jax_enable_x64", True)

@@ -232,12 +232,12 @@ class Tuner:
         stride = int(np.clip(size // 16, 2, _ROUND // 2))
         probes = visited[:, stride - 1 :: stride].reshape(-1, size + 1)
         times = np.asarray(volume.flow_time(probes[:, -1]))
-        slopes = [
+        latest = [
             worldvolume_potential.slope(volume, probe[:-1], flow_time)
             for probe, flow_time in zip(probes, times, strict=True)
         ]
         self.flow_evaluations += 2 * len(probes) * (size + 2)
-        times, slopes = np.append(pilot.times, times), np.append(pilot.slopes, slopes)
+        times, slopes = np.append(pilot.times, times), np.append(pilot.slopes, latest)
         # The median, so that one chain in a tight corner does not slow all the others.
         acceptance = np.median(info.acceptance_rate.mean(axis=1))
         step_size = pilot.step_size * math.exp(gain * (acceptance - _TARGET_ACCEPTANCE))

@@ -53,7 +53,7 @@ class Worldvolume(NamedTuple):
         entries = zip(self._fields[1:], self[1:], strict=True)
         return {name: value for name, value in entries if value is not None}
 
-    def flow_time(self, arc: jax.Array) -> jax.Array:
+    def flow_time(self, arc: Any) -> jax.Array:
         """The flow time at the last coordinate of a position."""
         low, high = self.walls
         return low + (high - low) * (1 - jnp.cos(arc / self.radius)) / 2

@@ -73,4 +73,4 @@ def find_root(residual_fn: Operator, first: jax.Array, tolerance: float) -> Root
     empty = jnp.zeros((MAX_ITERATIONS, first.size))
     start = (0, jnp.zeros_like(first), initial, -first, empty, empty)
     count, x, size, *_ = jax.lax.while_loop(unfinished, iterate, start)
-    return Root(x, size <= tolerance**2 * initial, count)
+    return Root(x, size <= tolerance**2 * initial, jnp.asarray(count))

@@ -63,9 +63,9 @@ class WorldvolumeInfo(NamedTuple):
 
 
 class _Node(NamedTuple):
-    """A trajectory on reaching its ``index``-th position."""
+    """A trajectory on reaching a position, after so many ``steps``."""
 
-    index: jax.Array
+    steps: jax.Array
     position: jax.Array
     move: jax.Array  # the last change of position
     last_point: jax.Array
@@ -111,7 +111,7 @@ def _trajectory(
     rank = min(start.size, 3 + len(volume.flow_steps), 10)  # a longer flow stretches more
 
     def visit(node: _Node) -> _Node:
-        first, last = node.index == 0, node.index == num_steps
+        first, last = node.steps == 0, node.steps == num_steps
         point, push = jax.linearize(volume.embed, node.position)
         pull = jax.linear_transpose(push, node.position)
         inverse_metric = approximate_inverse(lambda v: pull(push(v))[0], start.size, rank)
@@ -144,7 +144,7 @@ def _trajectory(
         strayed = jnp.linalg.norm(back + node.move) > _RETURN_TOLERANCE * jnp.linalg.norm(node.move)
         unsolved = ~(roots.converged.all() & projection.converged)
         return _Node(
-            node.index + 1,
+            node.steps + 1,
             node.position + onward,
             onward,
             point,
@@ -156,7 +156,7 @@ def _trajectory(
         )
 
     def unfinished(node: _Node) -> jax.Array:
-        return (node.index <= num_steps) & ~node.unsolved & ~node.irreversible
+        return (node.steps <= num_steps) & ~node.unsolved & ~node.irreversible
 
     zero, no = jnp.array(0), jnp.array(False)
     node = _Node(zero, start, 0 * start, noise, jnp.array(0.0), jnp.zeros(2), no, no, zero)
