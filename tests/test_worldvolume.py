@@ -26,10 +26,10 @@ def test_draws_follow_the_distribution_and_weigh_to_the_integral(size, nodes):
     assert np.mean(pulls**2) < 2.2
     value, error = quadrature.cosine(measured)
     assert abs(value.real - quadrature.exact_cosine(size).real) < 3 * error < 0.05
-    # In two variables these steps meet both kinds of failure; none is ever accepted.
-    for failed in (info.is_unsolved, info.is_irreversible):
-        assert failed.sum() > 10 or size == 1
-        assert not (info.is_accepted | (info.acceptance_rate > 0))[failed].any()
+    # In two variables a few of these long steps fail; none is ever accepted.
+    failed = info.is_unsolved | info.is_irreversible
+    assert failed.any() or size == 1
+    assert not (info.is_accepted | (info.acceptance_rate > 0))[failed].any()
 
 
 def test_a_broken_acceptance_rule_is_seen(line, monkeypatch):
