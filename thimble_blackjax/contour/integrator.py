@@ -116,7 +116,7 @@ def _stages(rate: Rate, frame: Frame, slopes: Frame, step: Any, bounds: Any) -> 
         at = jax.lax.switch(index, rows)
         return at, _put(slopes, rate(at, _holder(index >= 0)), index)
 
-    return jax.lax.fori_loop(*bounds, stage, (frame, slopes))
+    return jax.lax.fori_loop(bounds[0], bounds[1], stage, (frame, slopes))
 
 
 def _put(stacks: Any, entries: Any, index: Any) -> Any:
