@@ -48,6 +48,17 @@ class Settings:
                 f"{given[0]} does not apply to method={self.method!r}, which has no ladder; "
                 'drop it, or use method="tempered".'
             )
+        if self.method == "worldvolume":
+            self._check_worldvolume()
+
+    def _check_worldvolume(self) -> None:
+        for is_wrong, rule in (
+            (self.plane == "tangent", 'cannot start from a rotated plane; use plane="auto".'),
+            (self.flow_time == 0, 'needs a flow_time above 0; pass one, or "auto".'),
+            (self.speed_limit is None, 'needs a speed_limit; pass a number, or "auto".'),
+        ):
+            if is_wrong:
+                raise ValueError(f'method="worldvolume" {rule}')
 
     def as_dict(self) -> dict[str, Any]:
         """The settings in JSON's types."""

@@ -23,14 +23,6 @@ def warm_up(
     model: Model, rng_key: jax.Array, settings: Settings, survey: Survey, deadline: float | None
 ) -> Plan:
     """Tune the interval (if ``settings.flow_time`` is "auto"), its weight and the step size."""
-    if survey.plane.rotation is not None:
-        raise ValueError(
-            'method="worldvolume" cannot start from a rotated plane; use plane="auto".'
-        )
-    if settings.flow_time == 0:
-        raise ValueError('method="worldvolume" needs a flow_time above 0; pass one, or "auto".')
-    if settings.speed_limit is None:
-        raise ValueError('method="worldvolume" needs a speed_limit; pass a number, or "auto".')
     tuner = Tuner(
         rng_key,
         model.flat,
@@ -91,6 +83,7 @@ def draw(
         "log_weight": measured.log_weight,
         "flow_time": measured.flow_time,
         "acceptance_rate": info.acceptance_rate.mean(),
+        "num_trajectories": jnp.asarray(len(keys)),
         "failed_solves": jnp.sum(info.is_unsolved | info.is_irreversible),
         "irreversible_solves": jnp.sum(info.is_irreversible),
         "flow_evaluations": info.flow_evaluations.sum() + flat.size + 2,

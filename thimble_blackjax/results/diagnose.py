@@ -130,11 +130,11 @@ def _tail_findings(
 
 def _failed_shares(stats: xr.Dataset) -> tuple[float, float | None]:
     """The shares of flow solves, and of tempered transitions if there are any, that failed."""
-    failed, solves = (float(stats[key].sum()) for key in ("failed_solves", "flow_evaluations"))
-    transitions = stats.get("transition_failed")
-    return failed / max(solves, failed, 1), None if transitions is None else float(
-        transitions.mean()
-    )
+    # On the worldvolume, what fails is the solve of a whole trajectory.
+    attempts = "num_trajectories" if "num_trajectories" in stats else "flow_evaluations"
+    failed, solves = (float(stats[key].sum()) for key in ("failed_solves", attempts))
+    transitions = float(stats["transition_failed"].mean()) if "transition_failed" in stats else None
+    return failed / max(solves, failed, 1), transitions
 
 
 def _failure_findings(stats: xr.Dataset) -> Iterator[Finding]:

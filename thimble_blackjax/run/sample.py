@@ -62,7 +62,7 @@ def sample(
     method
         ``"tempered"`` transitions, ``"parallel"`` tempering, ``"worldvolume"`` HMC, the
         ``"paper"``'s own protocol, or ``"local"`` steps from the initial position with no
-        tempering. At flow time 0, all but ``"worldvolume"`` are HMC on the start plane.
+        tempering. At flow time 0, which ``"worldvolume"`` refuses, all are HMC on the plane.
     target_error
         The absolute error wanted on the real and imaginary part of every observable, or a dict
         of errors for some of them.
