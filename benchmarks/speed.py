@@ -35,6 +35,7 @@ class Stack:
         command = ["taskset", "-c", ",".join(map(str, cores)), self.python, script, *map(str, case)]
         output = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout
         self.version, result = json.loads(output)
+        print(f"JAX {self.version}", *case, result, file=sys.stderr)
         return result
 
     def tempered(self, cores):
