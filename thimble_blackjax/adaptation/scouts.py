@@ -40,8 +40,9 @@ def _round(
         position, acceptance = plane_hmc.step(key, position, flat, own, power)
         field = Plane.of(tuning).embed(position)
         action, gradient = jax.value_and_grad(flat.action, holomorphic=True)(field)
-        # Capped, because under a pure phase every step is accepted.
-        step_size = jnp.minimum(step_size * jnp.exp(gain * (acceptance - _ACCEPTANCE)), 10.0)
+        step_size = step_size * jnp.exp(gain * (acceptance - _ACCEPTANCE))
+        # Capped, because under a pure phase every step is accepted; a heated weight is wider.
+        step_size = jnp.minimum(step_size, 10.0 / power)
         return (position, step_size), Draws(position, action, gradient, flat.observables(field))
 
     keys = jax.random.split(jax.random.key(seed), (NUM_SCOUTS, _DRAWS))
