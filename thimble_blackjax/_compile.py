@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from thimble_blackjax import _whole_loops
+
 # A chain is one thread of small matrix products: XLA's own thread pool and library fusions only
 # add hand-over time, and its default vectors are narrower than recent processors'.
 _CPU_OPTIONS: dict[str, Any] = {
@@ -30,10 +32,13 @@ def _options() -> dict[str, Any]:
 
 def jit(function: Callable[..., Any], **jit_arguments: Any) -> Callable[..., Any]:
     """Like ``jax.jit``, for outermost calls: JAX refuses compiler options on nested ones."""
+
     # Deferred, because asking for the backend starts it, which an import must not do.
-    compiled = functools.cache(
-        lambda: jax.jit(function, compiler_options=_options(), **jit_arguments)
-    )
+    @functools.cache
+    def compiled() -> Callable[..., Any]:
+        is_marked = _whole_loops.IS_NEEDED and _options()
+        body = _whole_loops.with_whole_loops(function) if is_marked else function
+        return jax.jit(body, compiler_options=_options(), **jit_arguments)
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:

@@ -18,6 +18,9 @@ _RELATIVE_ERROR = 0.01
 _NEGLIGIBLE_ERROR = 0.002  # of an observable's spread
 # With fewer, the error bar is noisy, and stopping when it dips would make it too small.
 _MIN_ESS = 400
+# A ratio's error falls as the square of the average phase. A run free to stop while that is noisy
+# stops when it is too high by luck: at a 15% error, 8% of such runs miss by three sigma.
+_MAX_PHASE_ERROR = 0.05
 # The first check and the growth to the next. On the plane a check costs as much as 10^4 draws.
 _SCHEDULE, _PLANE_SCHEDULE = (100, 1.2), (2000, 1.5)
 
@@ -92,7 +95,10 @@ def shortfall(goal: Goal, groups: Groups) -> float:
         return math.nan
     if not all(entry.resolved for entry in estimates.values()):
         return math.inf
-    factors = []
+    factors, phase = [], estimates[AVERAGE_PHASE]
+    if set(goal.errors) != {AVERAGE_PHASE}:
+        noise = max(phase.error.real, phase.error.imag) / abs(phase.value)
+        factors.append((noise / _MAX_PHASE_ERROR) ** 2)
     for name, target in goal.errors.items():
         entry = estimates[name]
         with np.errstate(all="ignore"):
