@@ -27,6 +27,9 @@ from thimble_blackjax.results.ratio import is_resolved, reweight
 
 POINTS = {"paper": {}, "hard": {"g2": 0.5, "mu": 1.7}}
 ACCURACY = 1e-6  # of the field and of log det J, in both solvers
+# The baseline's best. On periodic variables a fast trajectory never turns, so the default depth of
+# 10 costs ten times as much or more.
+NUTS_DEPTH = 3
 
 
 def timed(function, *arguments, clock=time.process_time, **keywords):
@@ -84,14 +87,14 @@ def to_one_percent():
     return str(tb.estimate(idata)["condensate"])
 
 
-def nuts(model, shift, num_draws=25_000):
+def nuts(model, shift, num_draws=50_000):
     def logdensity(x):
         return -model.action(x + 1j * shift).real
 
     @jax.jit
     def chain(key):
         warm_key, key = jax.random.split(key)
-        adaptation = blackjax.window_adaptation(blackjax.nuts, logdensity)
+        adaptation = blackjax.window_adaptation(blackjax.nuts, logdensity, max_num_doublings=NUTS_DEPTH)
         (state, parameters), _ = adaptation.run(warm_key, jnp.zeros(model.size), 500)
 
         def draw(state, key):

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from run_helpers import OPTIONS, assert_same_run, gaussian, num_draws, sample
+from synthetic_runs import as_run, gaussian_records
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import thimble_blackjax as tb
@@ -79,6 +80,14 @@ def test_target_error_stops_at_the_first_check_that_meets_it():
 
 def test_a_loose_target_still_waits_for_enough_effective_draws():
     assert tb.estimate(sample(target_error={"square": 10.0}))["square"].ess >= 400
+
+
+def test_a_target_is_not_met_while_the_average_phase_is_noisy():
+    goal = stopping.make_goal(["x", "x2"], None, 100.0, None)
+    for draws_a_chain, is_enough in ((1000, False), (10_000, True)):
+        run = as_run(gaussian_records(draws=draws_a_chain, k=2.0, correlation=0.0))
+        assert tb.estimate(run)["x"].resolved and tb.estimate(run)["x"].ess > 400
+        assert (stopping.shortfall(goal, run) <= 1) == is_enough
 
 
 def test_default_goal_is_one_percent_and_ends_on_a_vanishing_mean():
@@ -201,6 +210,10 @@ def test_too_many_variables_are_refused_with_the_memory_needed(monkeypatch):
     model = tb.Model(lambda x: (x * x).sum(), np.zeros(5000))
     with pytest.raises(ValueError, match=r"5000 variables.* would need about \d+ GB.*worldvolume"):
         sample(model, flow_time=0.1)
+    with pytest.raises(ValueError, match="limit of 4096 for the worldvolume"):
+        sample(model, flow_time=0.1, method="worldvolume")
+    with pytest.raises(ValueError, match="limit of 4096 for the worldvolume"):
+        tb.warm_up(model, method="worldvolume")
 
 
 def test_packing_keeps_every_bit_and_refuses_objects():

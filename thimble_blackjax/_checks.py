@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-MAX_JACOBIAN_SIZE = 2048
-
 
 def _plain(value: Any) -> Any:
     """Unwrap NumPy and JAX scalars, so that they are checked like Python's."""
@@ -68,13 +66,3 @@ def ladder(name: str, levels: Any) -> np.ndarray:
             "sort it and drop repeats."
         )
     return values
-
-
-def jacobian_size(name: str, size: int) -> None:
-    """Refuse a problem whose flow, with its dense Jacobian, would not fit in memory."""
-    if size > MAX_JACOBIAN_SIZE:
-        gigabytes = 32 * 16 * size**2 / 1e9  # some thirty complex matrices are live in a solve
-        raise ValueError(
-            f"{name} has {size} variables, but a flow with its Jacobian allows {MAX_JACOBIAN_SIZE} "
-            f'(it would need {gigabytes:.1f} GB a chain); use method="worldvolume" or flow_time=0.'
-        )

@@ -155,9 +155,9 @@ class Model:
 
 def check_model(model: Any) -> None:
     if not isinstance(model, Model):
-        raise ValueError(
-            f"model must be a Model, got {type(model).__name__}; build one with "
-            "Model(action, initial_position, observables) or call one of `models`."
+        raise TypeError(
+            f"model must be a tb.Model, got {type(model).__name__}; make one with "
+            "tb.Model(action, initial_position) or by calling a function of tb.models."
         )
 
 

@@ -1,7 +1,6 @@
 """Warm-up of Worldvolume HMC: the step size, the weight over flow time, and the interval."""
 
 import math
-import time
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 
 from thimble_blackjax._compile import jit
 from thimble_blackjax.adaptation import worldvolume_potential
+from thimble_blackjax.adaptation.scouts import is_past
 from thimble_blackjax.adaptation.worldvolume_scales import scales_of
 from thimble_blackjax.contour.worldvolume import MAX_FLOW_STEPS, Worldvolume
 from thimble_blackjax.mcmc import worldvolume_hmc
@@ -94,7 +94,7 @@ class Tuner:
         deadline: float | None = None,
     ) -> None:
         self.flow_evaluations = 0
-        self._rng_key, self._deadline = rng_key, deadline or math.inf
+        self._rng_key, self._deadline = rng_key, deadline
         self._normalisable = normalisable
         scales = scales_of(flat, coordinates + 1j * shift, normalisable)
         self._speed, self._width = scales.speed, scales.width
@@ -133,7 +133,7 @@ class Tuner:
             for time_scale in _FIRST_TIMES:
                 best = self._widen(self._start, 0.0, time_scale * self._width**2, 1)
                 best = self._settle(best, may_give_up=True)
-                if best.is_sound or self._is_late():
+                if best.is_sound or is_past(self._deadline):
                     break
         else:
             best = self.reach(_FIRST_OSCILLATORY_TIME * self._width**2)
@@ -142,7 +142,7 @@ class Tuner:
             # The phase cannot exceed 1, which bounds the gain; more steps must repay their cost.
             room = -math.log(average_phase) - best.log_gain if average_phase else math.inf
             for steps, needed in ((num_steps, 0.05), (2 * num_steps, 0.7)):
-                if self._is_late() or steps > MAX_FLOW_STEPS or room < needed:
+                if is_past(self._deadline) or steps > MAX_FLOW_STEPS or room < needed:
                     return self._settle(best)
                 trial = self._settle(self._widen(best, low, 2 * high, steps), may_give_up=True)
                 if trial.is_sound and trial.log_efficiency > best.log_efficiency:
@@ -164,9 +164,6 @@ class Tuner:
     def _length(self, coordinates: np.ndarray) -> float:
         """A trajectory that crosses the widest variable, within reason."""
         return float(np.clip(1.2 * coordinates.std(axis=0).max(), self._width, 6 * self._width))
-
-    def _is_late(self) -> bool:
-        return time.monotonic() > self._deadline
 
     def _widen(self, pilot: Pilot, low: float, high: float, num_steps: int) -> Pilot:
         """Move the chains, at the flow times they have, to another interval."""
@@ -207,7 +204,7 @@ class Tuner:
             )
             settled = pilot.is_spread and abs(acceptance - _TARGET_ACCEPTANCE) < 0.15
             hopeless = may_give_up and pilot.failed_share > 1.5 * _MAX_FAILED_SHARE
-            if self._is_late() or ((settled or hopeless) and len(rounds) >= _MIN_ROUNDS):
+            if is_past(self._deadline) or ((settled or hopeless) and len(rounds) >= _MIN_ROUNDS):
                 break
         return pilot
 

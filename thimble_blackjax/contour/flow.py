@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from thimble_blackjax import _checks, layout
+from thimble_blackjax import _checks, _sizes, layout
 from thimble_blackjax._precision import float64, is_traced, require_float64
 from thimble_blackjax.contour.integrator import Frame, Hold, Rate, Solution, integrate, squared_norm
 
@@ -95,7 +95,7 @@ def flow(
     with float64():
         point = layout.lists_to_arrays(point)
         field = jnp.asarray(layout.ravel(point), complex)
-        _checks.jacobian_size("point", field.size)
+        _sizes.FLOW.check("point", field.size)
 
         def flat_action(field: Any) -> jax.Array:
             value = jnp.asarray(action(layout.unravel(field, point)), complex)

@@ -7,14 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from thimble_blackjax import _checks, layout
+from thimble_blackjax import _sizes, layout
 from thimble_blackjax._precision import float64, require_float64
 from thimble_blackjax.contour.flow import checked_flow_time, finish, flow_rate
-from thimble_blackjax.contour.integrator import Frame, Solution, fixed_step, integrate
+from thimble_blackjax.contour.integrator import Frame, Solution, fixed_step
 from thimble_blackjax.contour.plane import Plane
+from thimble_blackjax.contour.surface import Surfaces
 from thimble_blackjax.model import FlatModel, Model, check_model
-
-TOLERANCE = 1e-8
 
 
 def flowed_logdensity(model: Model, flow_time: Any) -> Callable[[Any], jax.Array]:
@@ -35,7 +34,7 @@ def flowed_logdensity(model: Model, flow_time: Any) -> Callable[[Any], jax.Array
         -inf with a zero gradient; it is never NaN or +inf.
     """
     check_model(model)
-    _checks.jacobian_size("model", model.size)
+    _sizes.FLOW.check("model", model.size)
     flow_time = checked_flow_time(flow_time)
     shift = model.ravel(model.shift)
 
@@ -53,12 +52,6 @@ def flowed_logdensity(model: Model, flow_time: Any) -> Callable[[Any], jax.Array
     return logdensity_fn
 
 
-def _solve(flat: FlatModel, shift: Any, position: Any, time: Any, record: bool) -> Solution:
-    plane = Plane(shift)
-    start = Frame(plane.embed(position), plane.tangents())
-    return integrate(flow_rate(flat.action), start, time, TOLERANCE, record=record)
-
-
 def _value(flat: FlatModel, solution: Solution, time: Any) -> jax.Array:
     result = finish(flat.action, solution)
     value = (result.log_det_jacobian - result.action).real
@@ -67,14 +60,14 @@ def _value(flat: FlatModel, solution: Solution, time: Any) -> jax.Array:
 
 @jax.custom_jvp
 def _logdensity(flat: FlatModel, shift: Any, position: Any, time: Any) -> jax.Array:
-    return _value(flat, _solve(flat, shift, position, time, record=False), time)
+    return _value(flat, Surfaces(flat, Plane(shift)).solve(position, time), time)
 
 
 @_logdensity.defjvp
 def _logdensity_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     """The discrete adjoint: a while loop has no reverse mode, so replay its steps backwards."""
     flat, shift, position, time = primals
-    solution = _solve(flat, shift, position, time, record=True)
+    solution = Surfaces(flat, Plane(shift)).solve(position, time, record=True)
     value = _value(flat, solution, time)
     step_fn = functools.partial(fixed_step, flow_rate(flat.action))
 

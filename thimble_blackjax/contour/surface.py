@@ -38,9 +38,11 @@ class Surfaces(NamedTuple):
         start = Frame(self.plane.embed(position), self.plane.tangents())
         return Solution(start, start, start, jnp.array(False), jnp.zeros((), int), None)
 
-    def solve(self, position: Any, flow_time: Any) -> Solution:
+    def solve(self, position: Any, flow_time: Any, *, record: bool = False) -> Solution:
         rate = flow_rate(self.flat.action, self.speed_limit)
-        return integrate(rate, self.unsolved(position).end, flow_time, self.tolerance)
+        return integrate(
+            rate, self.unsolved(position).end, flow_time, self.tolerance, record=record
+        )
 
     def point(self, position: Any, flow_time: Any) -> Point:
         return self.point_from(position, self.solve(position, flow_time))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax import _checks
+from thimble_blackjax import _checks, _sizes
 from thimble_blackjax._precision import float64, require_float64
 from thimble_blackjax.contour.integrator import squared_norm
 from thimble_blackjax.model import FlatModel, Model, check_model
@@ -151,6 +151,7 @@ def worldvolume(
         ``.measure(position)`` gives the ``field``, ``flow_time``, ``phase`` and ``log_weight``.
     """
     check_model(model)
+    _sizes.WORLDVOLUME.check("model", model.size)
     low = _checks.number("min_flow_time", min_flow_time, 0.0)
     high = _checks.number("flow_time", flow_time, low)
     num_flow_steps = _checks.integer("num_flow_steps", num_flow_steps, 1, MAX_FLOW_STEPS)

@@ -1,38 +1,20 @@
 """Local steps at the target, followed by one tempered transition."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from blackjax.mcmc import random_walk
-from blackjax.types import Array, ArrayTree, PRNGKey
+from blackjax.types import PRNGKey
 
 from thimble_blackjax.mcmc._excursion import walk
 from thimble_blackjax.mcmc._rungs import make_rungs, step_count
-from thimble_blackjax.mcmc.tempered_transition import TemperedState, conclude, init
+from thimble_blackjax.mcmc.tempered_transition import TemperedInfo, TemperedState, conclude, init
 from thimble_blackjax.mcmc.transport import TransportFn
 
-__all__ = ["SweepInfo", "TemperedState", "as_top_level_api", "build_kernel", "init"]
-
-
-class SweepInfo(NamedTuple):
-    """The fields of `TemperedInfo`, and the mean acceptance of the local steps.
-
-    The counts include the local steps, and ``rung_acceptance[0]`` is ``local_acceptance_rate``.
-    """
-
-    acceptance_rate: Array
-    is_accepted: Array
-    proposal: ArrayTree
-    is_valid: Array
-    rung_acceptance: Array
-    num_evaluations: Array
-    num_failures: Array
-    outward_log_weights: Array
-    return_log_weights: Array
-    local_acceptance_rate: Array
+__all__ = ["TemperedInfo", "TemperedState", "as_top_level_api", "build_kernel", "init"]
 
 
 def build_kernel(
@@ -55,14 +37,13 @@ def build_kernel(
         num_mcmc_steps: Any = 1,
         num_rungs: Any = None,
         num_local_steps: Any = 10,
-    ) -> tuple[TemperedState, SweepInfo]:
+    ) -> tuple[TemperedState, TemperedInfo]:
         rungs = make_rungs(ladder, mcmc_parameters, num_mcmc_steps, num_rungs)
         num_local_steps = step_count("num_local_steps", num_local_steps)
         walk_key, accept_key = jax.random.split(rng_key)
         moves = mcmc_step_fn, mcmc_init_fn, transport_fn
         path = walk(walk_key, state.position, logdensity_fn, *moves, rungs, num_local_steps)
-        state, info = conclude(accept_key, path, logdensity_fn, rungs.levels)
-        return state, SweepInfo(*info, local_acceptance_rate=info.rung_acceptance[0])
+        return conclude(accept_key, path, logdensity_fn, rungs.levels)
 
     return kernel
 
@@ -102,7 +83,8 @@ def as_top_level_api(
 
     Returns
     -------
-    A ``SamplingAlgorithm`` whose step returns a `TemperedState` and a `SweepInfo`.
+    A ``SamplingAlgorithm`` whose step returns a `TemperedState` and a `TemperedInfo`, whose
+    counts include the local steps.
     """
     if mcmc_step_fn is None and mcmc_init_fn is None:
         mcmc_step_fn, mcmc_init_fn = _random_walk_step, random_walk.init

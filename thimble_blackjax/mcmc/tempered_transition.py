@@ -61,6 +61,11 @@ class TemperedInfo(NamedTuple):
     outward_log_weights: Array
     return_log_weights: Array
 
+    @property
+    def local_acceptance_rate(self) -> Array:
+        """The mean acceptance of a sweep's local steps, which are those on the first rung."""
+        return self.rung_acceptance[..., 0]
+
 
 def init(position: ArrayLikeTree, logdensity_fn: Callable, ladder: Any) -> TemperedState:
     """Create a state at the target, ``ladder[0]``."""

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from thimble_blackjax import _checks
+from thimble_blackjax import _sizes
 from thimble_blackjax.adaptation import flow_time, rungs
 from thimble_blackjax.adaptation.census import census, is_one_thimble
 from thimble_blackjax.adaptation.population import Level, Member, Population
@@ -34,7 +34,7 @@ def warm_up(
     deadline: float | None,
 ) -> Plan | None:
     """Tune ``settings.method``; None if flow_time is "auto" and the plane is the better choice."""
-    _checks.jacobian_size("model", flat.size)
+    _sizes.FLOW.check("model", flat.size)
     is_classic = settings.method in ("paper", "local")
     limit = None if is_classic and settings.speed_limit == "auto" else settings.speed_limit
     step_fn = surface_steps.random_walk if settings.method == "paper" else surface_steps.langevin

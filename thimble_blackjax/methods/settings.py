@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from thimble_blackjax import _checks, layout
+from thimble_blackjax import _checks, _sizes, layout
 
 METHODS = ("tempered", "paper", "local", "parallel", "worldvolume")
 PLANES = ("auto", "shifted", "real", "tangent")
@@ -59,6 +59,13 @@ class Settings:
         ):
             if is_wrong:
                 raise ValueError(f'method="worldvolume" {rule}')
+
+    @property
+    def size_limit(self) -> _sizes.SizeLimit:
+        if self.method == "worldvolume":
+            return _sizes.WORLDVOLUME
+        # Left to choose, the warm-up keeps a large model on the plane.
+        return _sizes.PLANE if self.flow_time in ("auto", 0) else _sizes.FLOW
 
     def as_dict(self) -> dict[str, Any]:
         """The settings in JSON's types."""

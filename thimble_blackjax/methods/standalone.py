@@ -43,6 +43,7 @@ def warm_up(model: Model, *, num_chains: int | None = None, **options: Any) -> A
     for name in options:
         _checks.choice("option", name, [field.name for field in dataclasses.fields(Settings)])
     settings = Settings(num_chains=1 if num_chains is None else num_chains, **options)
+    settings.size_limit.check("model", model.size)
 
     def run(rng_key: jax.Array) -> tuple[AdaptationResults, dict[str, Any]]:
         with single_threaded():

@@ -1,8 +1,8 @@
 """Limits that the shipped models share. A sampler may refuse a model well within them."""
 
-from thimble_blackjax import _checks
+from thimble_blackjax import _checks, _sizes
 
-MAX_VARIABLES = 65_536
+MAX_VARIABLES = _sizes.PLANE.variables
 
 
 def variables(count: int, arguments: str) -> None:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax import _checks, _compile
+from thimble_blackjax import _checks, _compile, _sizes
 from thimble_blackjax.contour.flow import flow
 from thimble_blackjax.model import check_model
 
@@ -59,7 +59,7 @@ def _natural_span(line: Slice, centre: complex) -> np.ndarray:
 def slice_of(model: Any, direction: Any, shift: Any, span: Any) -> tuple[Slice, float, np.ndarray]:
     """The slice, the height Im t of the start plane in it, and the range of Re t to show."""
     check_model(model)
-    _checks.jacobian_size("model", model.size)
+    _sizes.FLOW.check("model", model.size)
     direction = _vector("direction", model, direction)
     if not direction.any():
         raise ValueError("direction must not be zero; pass 1.0 for constant fields.")

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from thimble_blackjax import _checks
+from thimble_blackjax import _checks, _sizes
 from thimble_blackjax._precision import float64
 from thimble_blackjax.adaptation.census import census
 from thimble_blackjax.adaptation.survey import survey
@@ -93,7 +93,7 @@ def to_inference_data(
     ArviZ's native container, which `estimate`, `diagnose`, `save` and the plots read.
     """
     check_model(model)
-    _checks.jacobian_size("model", model.size)
+    _sizes.FLOW.check("model", model.size)
     flow_time = _checks.number("flow_time", flow_time, 0.0)
     vectors = _flat_positions(model, positions)
     given = _statistics(sample_stats or {}, vectors.shape[:2])

@@ -6,18 +6,15 @@ import os
 from pathlib import Path
 from typing import Any
 
-from thimble_blackjax._checks import MAX_JACOBIAN_SIZE
+from thimble_blackjax._sizes import PLANE, gigabytes
+from thimble_blackjax.methods import Settings
 from thimble_blackjax.run.chains import available_cores
 
-MAX_VARIABLES = 16_384
 MAX_RUNGS = 10_000
 MAX_CHAINS = 1024
 MAX_STORED_BYTES = 16 * 10**9
 AUTO_FIELD_BYTES = 256 * 10**6
 
-# The stages of the flow's integrator, the Hessian and the factorisations, with room to spare.
-_MATRICES_PER_FLOW = 32
-_MATRICES_PER_PLANE = 4
 # Joining the pieces, writing the file and estimating each need the result about once more.
 _COPIES_AT_THE_END = 4
 _STATS_BYTES = 200  # of one draw, besides its observables and fields
@@ -42,31 +39,16 @@ def stored_limit() -> float:
     return min(MAX_STORED_BYTES, available_memory() / _COPIES_AT_THE_END)
 
 
-def _gigabytes(size: float) -> str:
-    return f"{size / 1e9:,.0f} GB" if size >= 1e10 else f"{size / 1e9:.2g} GB"
-
-
-def check_work(size: int, settings: Any) -> None:
+def check_work(size: int, settings: Settings) -> None:
     """Refuse a model, a ladder or a number of chains that is too large."""
-    # Left to choose, the warm-up keeps a large model on the plane.
-    dense = settings.method != "worldvolume" and settings.flow_time not in ("auto", 0)
+    limit = settings.size_limit
+    limit.check("model", size)
     threads = min(settings.num_chains, available_cores())
-    matrix = 16 * size**2
     rungs = len(settings.ladder) if settings.ladder is not None else settings.num_rungs or 0
-    matrices = threads * _MATRICES_PER_FLOW if dense else _MATRICES_PER_PLANE
-    needed = matrices * matrix + settings.num_chains * (size + 16) * (rungs + 1) * _FIELD_BYTES
-    need = f"would need about {_gigabytes(needed)}"
-    smaller = 'use method="worldvolume" or flow_time=0' if dense else "use fewer variables"
-    if size > MAX_VARIABLES:
-        raise ValueError(
-            f"model has {size} variables, above the limit of {MAX_VARIABLES}, and {need}; "
-            "use fewer variables."
-        )
-    if dense and size > MAX_JACOBIAN_SIZE:
-        raise ValueError(
-            f"model has {size} variables, above the limit of {MAX_JACOBIAN_SIZE} for "
-            f"method={settings.method!r}, and {need}; {smaller}."
-        )
+    # On the plane only the warm-up, which has one thread, forms a matrix.
+    needed = limit.bytes_for(size) * (1 if limit is PLANE else threads)
+    needed += settings.num_chains * (size + 16) * (rungs + 1) * _FIELD_BYTES
+    need = f"would need about {gigabytes(needed)}"
     if rungs > MAX_RUNGS:
         raise ValueError(
             f"ladder has {rungs} rungs, above the limit of {MAX_RUNGS}, and {need}; use fewer."
@@ -79,7 +61,7 @@ def check_work(size: int, settings: Any) -> None:
     if needed > available_memory():
         raise ValueError(
             f"model has {size} variables and {need} on {threads} threads, but this job has "
-            f"{_gigabytes(available_memory())}; {smaller}, or run fewer chains."
+            f"{gigabytes(available_memory())}; {limit.remedy}, or run fewer chains."
         )
 
 
@@ -94,7 +76,7 @@ def check_stored(description: dict[str, Any], num_draws: int) -> None:
     if stored > stored_limit():
         remedy = "raise thin_fields" if fields > stored / 2 else "lower it"
         raise ValueError(
-            f"num_draws={num_draws} would store about {_gigabytes(stored)} and need "
-            f"{_gigabytes(_COPIES_AT_THE_END * stored)} of memory, above the limit here of "
-            f"{_gigabytes(stored_limit())} stored; {remedy}."
+            f"num_draws={num_draws} would store about {gigabytes(stored)} and need "
+            f"{gigabytes(_COPIES_AT_THE_END * stored)} of memory, above the limit here of "
+            f"{gigabytes(stored_limit())} stored; {remedy}."
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from thimble_blackjax import _checks
 from thimble_blackjax.methods import Settings
-from thimble_blackjax.model import Model
+from thimble_blackjax.model import Model, check_model
 from thimble_blackjax.results.container import describe, from_datasets
 from thimble_blackjax.results.diagnose import diagnose
 from thimble_blackjax.run import interrupts, limits
@@ -129,11 +129,7 @@ def make_job(
     **method_options: Any,
 ) -> Job:
     """Check every argument of `sample`, and the job's size."""
-    if not isinstance(model, Model):
-        raise TypeError(
-            f"model must be a tb.Model, got {type(model).__name__}; make one with "
-            "tb.Model(action, initial_position) or by calling a function of tb.models."
-        )
+    check_model(model)
     seed = checked_seed(seed)
     settings = Settings(**method_options)
     goal = make_goal(model.observables, num_draws, target_error, max_seconds)

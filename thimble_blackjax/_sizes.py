@@ -1,0 +1,32 @@
+"""How many variables each way of sampling allows, and the memory that it needs for them."""
+
+from typing import NamedTuple
+
+
+def gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.0f} GB" if size >= 1e10 else f"{size / 1e9:.2g} GB"
+
+
+class SizeLimit(NamedTuple):
+    """A limit on the variables, which the dense complex matrices in use at one time set."""
+
+    subject: str
+    variables: int
+    matrices: int
+    remedy: str
+
+    def bytes_for(self, size: int) -> int:
+        return self.matrices * 16 * size**2
+
+    def check(self, name: str, size: int) -> None:
+        if size > self.variables:
+            raise ValueError(
+                f"{name} has {size} variables, above the limit of {self.variables} for "
+                f"{self.subject}, and would need about {gigabytes(self.bytes_for(size))}; "
+                f"{self.remedy}."
+            )
+
+
+FLOW = SizeLimit("a flow with its Jacobian", 2048, 32, 'use method="worldvolume" or flow_time=0')
+WORLDVOLUME = SizeLimit("the worldvolume", 4096, 16, "use fewer variables, or flow_time=0")
+PLANE = SizeLimit("any method", 16_384, 4, "use fewer variables")
