@@ -80,33 +80,41 @@ class Stack:
             if size in (16, 64)
         }
         seconds, working = ([run[key] for run in runs.values()] for key in ("jax", "working"))
-        powers = [np.polyfit(np.log(SIZES), np.log(y), 1)[0] for y in (seconds, working)]
         return rows | {
             "time of a solve, N = 16 … 160 | N³": (
-                f"N^{powers[0]:.1f}, to {seconds[-1] * 1e3:.0f} ms"
+                f"{_growth(seconds)}, to {seconds[-1] * 1e3:.0f} ms"
             ),
             "memory of a solve, N = 16 … 160 | N², 2 GB": (
-                f"N^{powers[1]:.1f}, to {working[-1]:.0f} MB; process {runs[160]['peak']:.0f} MB"
+                f"{_growth(working)}, to {working[-1]:.0f} MB; process {runs[160]['peak']:.0f} MB"
             ),
         }
 
     def memory(self, cores):
-        few, many = (self.measure("memory", draws, cores=cores) for draws in (10_000, 100_000))
+        few, many = (self.measure("memory", draws, cores=cores) for draws in (40_000, 400_000))
         peak, stored = (many[key] - few[key] for key in ("peak", "stored"))
         text = f"peak +{peak:.0f} MB for +{stored:.0f} MB stored"
         return {"memory at ten times the draws | the stored draws": text}
 
     def wall(self, cores):
-        start = time.perf_counter()
-        value = self.measure("to_one_percent", cores=cores)
-        text = f"{time.perf_counter() - start:.0f} s, for {value}"
-        return {"wall time to ±0.01, T = 0.5, from process start | 60 s": text}
+        seconds = []
+        for seed in range(3):
+            start = time.perf_counter()
+            self.measure("to_one_percent", seed, cores=cores)
+            seconds.append(f"{time.perf_counter() - start:.0f}")
+        text = f"{', '.join(seconds)} s"
+        return {"wall time to ±0.01, T = 0.5, from process start, three seeds | 60 s": text}
 
     def cores(self, cores):
         one, two = (self.measure("cores", cores=cores[:count]) for count in (1, 2))
         same = "the same" if one["draws"] == two["draws"] else "DIFFERENT"
         text = f"{one['seconds'] / two['seconds']:.2f}×, {same} draws"
         return {"4 chains on 2 cores against 1, after warm-up | 1.8× faster": text}
+
+
+def _growth(values):
+    """The fitted power of N, over all sizes and between the two largest."""
+    whole, end = (np.polyfit(np.log(SIZES[i:]), np.log(values[i:]), 1)[0] for i in (0, -2))
+    return f"N^{whole:.1f} (N^{end:.1f} from {SIZES[-2]})"
 
 
 def _cost(run):

@@ -70,7 +70,7 @@ def compiled_run(model, **options):
 
 
 def tempered():
-    model, options = tb.models.thirring(), {"flow_time": 0.5, "num_draws": 1000}
+    model, options = tb.models.thirring(), {"flow_time": 0.5, "num_draws": 2500}
     result = compiled_run(model, **options)
     # The paper's protocol, cut to two transitions; only its time for each solve is used.
     options |= {"method": "paper", "num_chains": 1, "num_rungs": 400}
@@ -82,8 +82,9 @@ def tempered():
     return result | {"paper solve": (many - few) / (solves[1] - solves[0])}
 
 
-def to_one_percent():
-    idata = sample(tb.models.thirring(), flow_time=0.5, target_error={"condensate": 0.01})
+def to_one_percent(seed):
+    options = {"flow_time": 0.5, "target_error": {"condensate": 0.01}}
+    idata = sample(tb.models.thirring(), int(seed), **options)
     return str(tb.estimate(idata)["condensate"])
 
 
@@ -94,7 +95,9 @@ def nuts(model, shift, num_draws=50_000):
     @jax.jit
     def chain(key):
         warm_key, key = jax.random.split(key)
-        adaptation = blackjax.window_adaptation(blackjax.nuts, logdensity, max_num_doublings=NUTS_DEPTH)
+        adaptation = blackjax.window_adaptation(
+            blackjax.nuts, logdensity, max_num_doublings=NUTS_DEPTH
+        )
         (state, parameters), _ = adaptation.run(warm_key, jnp.zeros(model.size), 500)
 
         def draw(state, key):
@@ -184,7 +187,7 @@ def solve(size):
 def cores():
     model, options = tb.models.thirring(), {"flow_time": 0.5, "clock": time.perf_counter}
     timed(sample, model, num_draws=1, **options)
-    (_, few), (idata, many) = (timed(sample, model, num_draws=n, **options) for n in (1, 400))
+    (_, few), (idata, many) = (timed(sample, model, num_draws=n, **options) for n in (1, 1000))
     draws = hashlib.sha256(idata.sample_stats["phase"].values.tobytes()).hexdigest()
     return {"seconds": many - few, "draws": draws}
 

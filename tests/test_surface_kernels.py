@@ -1,5 +1,7 @@
 """Invariance of the kernels that move on the plane and on flowed surfaces, and the transport."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from small_models import several_thimbles
 import thimble_blackjax as tb
 from thimble_blackjax.contour.plane import Plane
 from thimble_blackjax.contour.surface import Surfaces
-from thimble_blackjax.contour.transport import transport
+from thimble_blackjax.contour.transport import lift, transport
 from thimble_blackjax.mcmc import plane_hmc, surface_steps
 
 GRID = np.linspace(-16, 16, 4001)
@@ -48,9 +50,9 @@ def test_surface_steps_are_invariant_unless_broken(
 
     def move(key, x):
         def step(point, key):
-            return step_fn(key, point, point_fn, 2.0)
+            return step_fn(key, point, point_fn, 3.0)
 
-        return jax.lax.scan(step, point_fn(x), jax.random.split(key, 5))[0].position
+        return jax.lax.scan(step, point_fn(x), jax.random.split(key, 8))[0].position
 
     assert p_value(flowed_logdensity, move) > 1e-3
     rule = surface_steps.static_binomial_sampling
@@ -104,3 +106,25 @@ def test_transport_reaches_the_rims_and_can_be_undone(surfaces):
         assert np.isclose(info.log_det_jacobian.sum(), 0, atol=1e-9)
         ahead, behind = (down_and_up(np.array([x + h]))[0].position[0, 0] for h in (4e-3, -4e-3))
         assert np.isclose(np.exp(info.log_det_jacobian[0]), (ahead - behind) / 8e-3, rtol=0.05)
+
+
+def test_a_chain_can_leave_a_rim_where_the_flow_has_stalled():
+    model = tb.models.thirring()
+    surfaces = Surfaces(model.flat, Plane(np.asarray(model.ravel(model.shift))), 13.35, 1e-5)
+    rim = 1e-4 * np.array(
+        [597, 1426, 1318, -3804, 342, -629, 1529, -1650]
+        + [-1743, -1578, 722, 1790, 2519, -1982, -297, -196]
+    )
+
+    @jax.jit
+    def ways_out(position):
+        point_fn = functools.partial(surfaces.point, flow_time=0.5)
+        point, keys = point_fn(position), jax.random.split(jax.random.key(0), 200)
+        steps = jax.lax.map(lambda key: surface_steps.langevin(key, point, point_fn, 0.3)[1], keys)
+        return point, lift(surfaces, point.field.real, 0.5, 0.6)[0], steps
+
+    point, found, steps = ways_out(rim)
+    assert np.linalg.cond(point.jacobian) > 300
+    assert found.is_lift
+    np.testing.assert_allclose(found.position, rim, atol=0.01)
+    assert steps.acceptance_rate.mean() > 0.06  # 0.01 in the surface's metric alone

@@ -18,6 +18,7 @@ MAX_SOLVES = 120
 _CONVERGED = 1e-4  # residual, in units of the density's width on the surface
 _SAME_POINT = 3e-2
 _TRUST = 0.35  # how far a step in flow time may miss, in the same units
+_SLACK = 0.05  # the same for any Newton step, which would else creep along a rim's curved valley
 
 
 class _Lift(NamedTuple):
@@ -82,7 +83,9 @@ def lift(
         span = jnp.where(taken > 0, taken * factor, lift.span)
         trial_time = jnp.where(time + 1.2 * span >= flow_time, flow_time, time + span)
         move, length = _correction(surfaces, solution, damping * residual, trial_time - time)
-        allowed = jnp.where(trial_time > time, _TRUST * width + 0.05 * length, 0.7 * length)
+        allowed = jnp.where(
+            trial_time > time, _TRUST * width + 0.05 * length, _SLACK * width + 0.7 * length
+        )
         done = good & (keep_start | ((time == flow_time) & (size <= _CONVERGED * width)))
         num_solves = lift.num_solves + (lift.trial_time > 0)
         return _Lift(

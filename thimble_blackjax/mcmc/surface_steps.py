@@ -19,7 +19,10 @@ class StepInfo(NamedTuple):
 
 def _proposal(point: Point, step_size: Any) -> tuple[jax.Array, jax.Array]:
     """R, with R^T R the metric, and the mean of R (move) / step_size, whose variance is 1."""
-    root = jnp.linalg.qr(jnp.vstack([point.jacobian.real, point.jacobian.imag]), mode="r")
+    # Where the flow stalls beside a zero it squeezes one direction flat, and the surface's metric
+    # alone would propose huge moves along it. The start plane's own metric bounds them.
+    rows = point.jacobian.real, point.jacobian.imag, jnp.eye(point.position.size)
+    root = jnp.linalg.qr(jnp.vstack(rows), mode="r")
     drift = -step_size / 2 * solve_triangular(root, point.slope, trans="T")
     # Beside a pole of the gradient a drift would overshoot, and the chain would stick. So it fades
     # out beyond the length that it has for a well-tuned Gaussian.
@@ -41,10 +44,10 @@ def _metropolis(rng_key: Any, old: Point, new: Point, log_bias: Any) -> tuple[Po
 def langevin(
     rng_key: Any, point: Point, point_fn: Callable[[Any], Point], step_size: Any
 ) -> tuple[Point, StepInfo]:
-    """A Metropolis-adjusted Langevin step that is isotropic on the surface.
+    """A Metropolis-adjusted Langevin step that is nearly isotropic on the surface.
 
-    On the start plane a thimble is far narrower one way than another. In the surface's own
-    metric, Re(J^H J), one step size serves every direction and every flow time.
+    On the start plane a thimble is far narrower one way than another. In the metric
+    Re(J^H J) + 1, one step size serves every direction and every flow time.
     """
     noise_key, accept_key = jax.random.split(rng_key)
     normals = jax.random.normal(noise_key, (point.position.size + 1,))
