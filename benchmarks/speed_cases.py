@@ -66,7 +66,7 @@ def compiled_run(model, **options):
     """A run with its warm-up, timed after a first one has compiled it."""
     _, first = timed(sample, model, 1, **options | {"num_draws": 4})
     _, again = timed(sample, model, 1, **options | {"num_draws": 4})
-    return summary(*timed(sample, model, **options)) | {"compile": first - again, "set-up": again}
+    return summary(*timed(sample, model, **options)) | {"compile": max(first - again, 0.0)}
 
 
 def tempered():
