@@ -1,6 +1,6 @@
 """Worldvolume HMC against known answers, beside plain reweighting, and its cost against size.
 
-Run: python benchmarks/worldvolume.py [quadrature] [thirring] [stephanov] [bose] [scaling]
+Run: python benchmarks/worldvolume.py [quadrature] [thirring] [repeats] [stephanov] [bose] [scaling]
 With no case named, all run. The exit status is 1 if a target is missed.
 """
 
@@ -87,6 +87,19 @@ def thirring(seed: int) -> Verdicts:
     yield from agreement(model, estimates, errors, seconds)
 
 
+def repeats(seed: int) -> Verdicts:
+    """The same with twelve seeds: their mean would show a bias from the rims, as one run cannot."""
+    model = tb.models.thirring(16, mass=1.0, g2=1 / 6, mu=1.0)
+    options = {"method": "worldvolume", "flow_time": 0.5, "num_draws": 15_000}
+    entries = [run(f"seed {s}", model, s, **options)[0]["condensate"] for s in seed + np.arange(12)]
+    values, errors = np.real([(entry.value, entry.error) for entry in entries]).T
+    mean, error = values.mean(), np.linalg.norm(errors) / len(errors)
+    print(
+        f"\nmean {mean:.4f} ± {error:.4f}; scatter {values.std(ddof=1) / errors.mean():.2f} errors"
+    )
+    yield "mean within 3 sigma", abs(mean - model.exact["condensate"]) < 3 * error
+
+
 def stephanov(seed: int) -> Verdicts:
     """72 variables, where the Fortran code published error² × trajectories of 0.94 and 1,670."""
     model, errors = tb.models.stephanov(6, mass=0.004, mu=0.6), {"condensate": 0.002}
@@ -169,7 +182,7 @@ def scaling(seed: int) -> Verdicts:
     yield "under 4 GB", peak < 4
 
 
-CASES = {case.__name__: case for case in (quadrature, thirring, stephanov, bose, scaling)}
+CASES = {case.__name__: case for case in (quadrature, thirring, repeats, stephanov, bose, scaling)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
