@@ -142,8 +142,8 @@ def main():
     model = tb.models.thirring(mu=1.0, **POINT)
     save("action", draw_action(model))
 
-    local = {t: sample(seed, "local", t, 400) for seed, t in enumerate(FLOW_TIMES[:-1])}
-    local[FLOW_TIME] = trapped = sample(5, "local", FLOW_TIME, 1500)
+    local = {t: sample(seed, "local", t, 1500) for seed, t in enumerate(FLOW_TIMES)}
+    trapped = local[FLOW_TIME]
     save("trapping", draw_trapping(local))
 
     scans = {"T = 0": scan(6, 0.0, 10_000), "T = 0.5, trapped": scan(7, FLOW_TIME, 120)}
