@@ -22,16 +22,14 @@ def one_variable(action, observable, start=0.0, period=None):
     return model, quadrature(action, observable, *limits)
 
 
+def _determinant(x):
+    return 1 + 3 * jnp.exp(1j * x)
+
+
 @functools.cache
-def several_thimbles():
+def several_thimbles(observable=lambda x: 1 / _determinant(x)):
     """The paper's model reduced to its one hard direction: a thimble between each pair of zeros."""
-
-    def determinant(x):
-        return 1 + 3 * jnp.exp(1j * x)
-
-    return one_variable(
-        lambda x: 0.1 * x**2 - jnp.log(determinant(x)), lambda x: 1 / determinant(x)
-    )
+    return one_variable(lambda x: 0.1 * x**2 - jnp.log(_determinant(x)), observable)
 
 
 def assert_agrees(entry, exact, largest_error):

@@ -101,7 +101,6 @@ def test_bad_arguments_are_named(line):
         "flow_time": lambda: worldvolume(model, 0.1, min_flow_time=0.2),
         "num_flow_steps": lambda: worldvolume(model, 0.1, num_flow_steps=0),
         "potential": lambda: worldvolume(model, 0.1, potential=[np.nan]),
-        "model": lambda: worldvolume(jnp.sum, 0.1),
         "volume": lambda: tb.worldvolume_hmc(model, 0.1, 3),
         "step_size": lambda: tb.worldvolume_hmc(line, 0.0, 3),
         "num_integration_steps": lambda: tb.worldvolume_hmc(line, 0.1, 0),
@@ -109,3 +108,5 @@ def test_bad_arguments_are_named(line):
     }.items():
         with pytest.raises(ValueError, match=f"^{name} must"):
             call()
+    with pytest.raises(TypeError, match=r"^model must"):
+        worldvolume(jnp.sum, 0.1)
