@@ -20,16 +20,27 @@ def line():
 
 @pytest.mark.parametrize(("size", "nodes"), [(1, 1024), (2, 64)])
 def test_draws_follow_the_distribution_and_weigh_to_the_integral(size, nodes):
-    positions, info, measured = quadrature.run_chain(quadrature.volume_of(size), 10_000, 0.9)
+    positions, _, measured = quadrature.run_chain(quadrature.volume_of(size), 10_000, 0.9)
     pulls, _ = quadrature.share_pulls(positions, quadrature.exact_shares(size, nodes))
     assert np.abs(pulls).max() < 4
     assert np.mean(pulls**2) < 2.2
     value, error = quadrature.cosine(measured)
     assert abs(value.real - quadrature.exact_cosine(size).real) < 3 * error < 0.05
-    # In two variables a few of these long steps fail; none is ever accepted.
-    failed = info.is_unsolved | info.is_irreversible
-    assert failed.any() or size == 1
-    assert not (info.is_accepted | (info.acceptance_rate > 0))[failed].any()
+
+
+def test_failed_solves_are_reported_and_rejected(line, monkeypatch):
+    # Real failures are too rare to count on, so sound solves are made to look like each kind.
+    def find_root(residual_fn, first, tolerance):
+        root = worldvolume_solver.find_root(residual_fn, first, tolerance)
+        return root._replace(converged=root.converged & (first[0] < 0.5))
+
+    monkeypatch.setattr(worldvolume_hmc, "find_root", find_root)
+    monkeypatch.setattr(worldvolume_hmc, "_RETURN_TOLERANCE", 0.0)
+    positions, info, _ = quadrature.run_chain(line, 300, 0.3)
+    assert info.is_unsolved.sum() > 10 and info.is_irreversible.sum() > 10
+    assert (info.is_unsolved ^ info.is_irreversible).all()
+    assert not info.is_accepted.any() and not info.acceptance_rate.any()
+    assert (positions == 0.3).all()
 
 
 def test_a_broken_acceptance_rule_is_seen(line, monkeypatch):
