@@ -19,11 +19,11 @@ import numpy as np
 import thimble_blackjax as tb
 from thimble_blackjax._blas import single_threaded
 from thimble_blackjax._compile import jit
-from thimble_blackjax.contour.plane import Plane
-from thimble_blackjax.contour.surface import Surfaces
+from thimble_blackjax.contours.plane import Plane
+from thimble_blackjax.contours.surface import Surfaces
 from thimble_blackjax.results.container import datasets, observables_of
 from thimble_blackjax.results.estimate import weights_in
-from thimble_blackjax.results.ratio import is_resolved, reweight
+from thimble_blackjax.stats.ratio import is_resolved, reweight
 
 POINTS = {"paper": {}, "hard": {"g2": 0.5, "mu": 1.7}}
 ACCURACY = 1e-6  # of the field and of log det J, in both solvers

@@ -19,9 +19,9 @@ from scipy import special
 import thimble_blackjax as tb
 from thimble_blackjax._blas import single_threaded
 from thimble_blackjax._compile import jit
-from thimble_blackjax.adaptation.worldvolume import trajectories
-from thimble_blackjax.contour.worldvolume import Worldvolume
+from thimble_blackjax.contours.worldvolume import Worldvolume
 from thimble_blackjax.results.container import description_of
+from thimble_blackjax.samplers.worldvolume import trajectories
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import worldvolume_quadrature as small  # noqa: E402

@@ -8,7 +8,8 @@ from scipy import stats
 from synthetic_runs import as_run, gaussian_records
 
 import thimble_blackjax as tb
-from thimble_blackjax.results import tails, thimbles
+from thimble_blackjax.results import thimbles
+from thimble_blackjax.stats import tails
 
 CENSUS = [[1.0, 0.0, 0.6], [3.3, 2.0, 0.2], [3.3, -2.0, 0.2]]
 

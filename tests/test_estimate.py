@@ -8,7 +8,7 @@ from synthetic_runs import as_run, gaussian_chains, gaussian_records
 
 import thimble_blackjax as tb
 from thimble_blackjax.results import formatting
-from thimble_blackjax.results.ratio import reweight
+from thimble_blackjax.stats.ratio import reweight
 
 
 @pytest.mark.parametrize(

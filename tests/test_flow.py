@@ -7,8 +7,8 @@ from scipy.optimize import brentq
 from small_models import one_variable, several_thimbles
 
 import thimble_blackjax as tb
-from thimble_blackjax.contour.plane import Plane
-from thimble_blackjax.contour.surface import Surfaces
+from thimble_blackjax.contours.plane import Plane
+from thimble_blackjax.contours.surface import Surfaces
 
 N, ALPHA, MU, GAP = 4, 3.0, 1.0, 4 * np.arcsinh(1.0)
 

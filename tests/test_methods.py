@@ -10,7 +10,7 @@ import pytest
 from small_models import assert_agrees, one_variable, several_thimbles
 
 import thimble_blackjax as tb
-from thimble_blackjax.adaptation import flow_time
+from thimble_blackjax.adaptation import annealing
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -60,7 +60,7 @@ def test_local_steps_are_trapped_and_flagged():
 
 
 def test_fallback_to_fixed_starts_is_right_and_reported(monkeypatch):
-    monkeypatch.setattr(flow_time, "_MAX_FAILED_LIFTS", -1.0)
+    monkeypatch.setattr(annealing, "_MAX_FAILED_LIFTS", -1.0)
     model, exact = several_thimbles()
     _, entry, codes = run(model, flow_time=1.0, num_draws=1500)
     assert_agrees(entry, exact, 0.04)

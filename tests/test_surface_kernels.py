@@ -10,10 +10,10 @@ from scipy import stats
 from small_models import several_thimbles
 
 import thimble_blackjax as tb
-from thimble_blackjax.contour.plane import Plane
-from thimble_blackjax.contour.surface import Surfaces
-from thimble_blackjax.contour.transport import lift, transport
-from thimble_blackjax.mcmc import plane_hmc, surface_steps
+from thimble_blackjax.contours.plane import Plane
+from thimble_blackjax.contours.surface import Surfaces
+from thimble_blackjax.samplers import hmc, jumps, surface_steps
+from thimble_blackjax.samplers.transport import lift, transport
 
 GRID = np.linspace(-16, 16, 4001)
 COUNT = 3000
@@ -55,37 +55,28 @@ def test_surface_steps_are_invariant_unless_broken(
         return jax.lax.scan(step, point_fn(x), jax.random.split(key, 8))[0].position
 
     assert p_value(flowed_logdensity, move) > 1e-3
-    rule = surface_steps.static_binomial_sampling
-    monkeypatch.setattr(
-        surface_steps, "static_binomial_sampling", lambda k, r, *x: rule(k, r / 3, *x)
-    )
+    rule = jumps.static_binomial_sampling
+    monkeypatch.setattr(jumps, "static_binomial_sampling", lambda k, r, *x: rule(k, r / 3, *x))
     assert p_value(flowed_logdensity, move) < 1e-6
 
 
 @pytest.mark.parametrize("tempered", [False, True])
 def test_plane_step_is_invariant_unless_broken(tempered, monkeypatch):
     model = tb.Model(lambda x: (x * x - 4) ** 2 / 8 + (0.5 + 1j) * x, 0.0)
-    tuning = {
-        "shift": np.array([0.2]),
-        "plane_variances": np.ones(1),
-        "plane_num_steps": 2.0,
-        "plane_step_size": 0.8,
-    }
-    if tempered:
-        powers = np.array([1.0, 0.4, 0.1])
-        tuning |= {"plane_powers": powers, "plane_num_powers": 3}
-        tuning |= {"plane_step_sizes": 0.8 * powers**-0.25}
+    ladder = np.array([1.0, 0.4, 0.1])
+    heating = hmc.Heating(ladder, 3, 0.8 * ladder**-0.25) if tempered else None
+    sampler = hmc.HMC(0.8, np.ones(1), 2.0, heating)
 
     def move(key, x):
         def step(x, key):
-            return plane_hmc.step(key, x, model.flat, tuning)
+            return sampler.move(key, x, model.flat, Plane(np.array([0.2])))
 
         return jax.lax.scan(step, x, jax.random.split(key, 6))[0]
 
     logdensity = -model.action(GRID + 0.2j).real
     assert p_value(logdensity, move) > 1e-3
-    energy = plane_hmc.hmc.safe_energy_diff
-    monkeypatch.setattr(plane_hmc.hmc, "safe_energy_diff", lambda *x: energy(*x) / 20)
+    energy = hmc.hmc.safe_energy_diff
+    monkeypatch.setattr(hmc.hmc, "safe_energy_diff", lambda *x: energy(*x) / 20)
     assert p_value(logdensity, move) < 1e-6
 
 

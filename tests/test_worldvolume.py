@@ -8,8 +8,8 @@ import worldvolume_quadrature as quadrature
 
 import thimble_blackjax as tb
 from thimble_blackjax.adaptation import worldvolume_potential
-from thimble_blackjax.contour import worldvolume_solver
-from thimble_blackjax.contour.worldvolume import worldvolume
+from thimble_blackjax.contours.worldvolume import worldvolume
+from thimble_blackjax.mcmc import _constraint_solver as worldvolume_solver
 from thimble_blackjax.mcmc import worldvolume_hmc
 
 

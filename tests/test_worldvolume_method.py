@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import thimble_blackjax as tb
-from thimble_blackjax.adaptation.worldvolume import Pilot
-from thimble_blackjax.methods.worldvolume import _notes
+from thimble_blackjax.adaptation.worldvolume import Pilot, _notes
 from thimble_blackjax.results.container import description_of
 
 

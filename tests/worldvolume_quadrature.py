@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import thimble_blackjax as tb
-from thimble_blackjax.contour.worldvolume import worldvolume
+from thimble_blackjax.contours.worldvolume import worldvolume
 
 LOW, HIGH, STEPS, LIMIT, RADIUS, POTENTIAL = 0.05, 0.45, 3, 3.0, 0.4, (0.0, 0.4, -0.3)
 ACCELERATION = 8.0

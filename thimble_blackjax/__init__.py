@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from thimble_blackjax import models, plots
     from thimble_blackjax.adaptation.parallel import parallel_tempering_adaptation
-    from thimble_blackjax.contour.flow import flow
-    from thimble_blackjax.contour.logdensity import flowed_logdensity
-    from thimble_blackjax.contour.worldvolume import worldvolume
+    from thimble_blackjax.contours.flow_equation import flow
+    from thimble_blackjax.contours.worldvolume import worldvolume
+    from thimble_blackjax.densities import flowed_logdensity
     from thimble_blackjax.mcmc.algorithms import (
         parallel_tempering,
         tempered_sweep,
@@ -19,7 +19,6 @@ if TYPE_CHECKING:
         worldvolume_hmc,
     )
     from thimble_blackjax.mcmc.transport import TransportInfo
-    from thimble_blackjax.methods.standalone import tuned_step, warm_up
     from thimble_blackjax.model import Model
     from thimble_blackjax.results.convert import to_inference_data
     from thimble_blackjax.results.diagnose import diagnose
@@ -31,6 +30,7 @@ if TYPE_CHECKING:
     from thimble_blackjax.run.sample import sample
     from thimble_blackjax.run.scan import scan
     from thimble_blackjax.run.table import to_csv
+    from thimble_blackjax.standalone import tuned_step, warm_up
 
 __version__ = "0.1.0"
 
@@ -42,8 +42,8 @@ _HOMES = {
     "TransportInfo": "mcmc.transport",
     "diagnose": "results.diagnose",
     "estimate": "results.estimate",
-    "flow": "contour.flow",
-    "flowed_logdensity": "contour.logdensity",
+    "flow": "contours.flow_equation",
+    "flowed_logdensity": "densities",
     "initialize_distributed": "run.distributed",
     "load": "results.storage",
     "merge": "results.merge",
@@ -56,9 +56,9 @@ _HOMES = {
     "tempered_transition": "mcmc.algorithms",
     "to_csv": "run.table",
     "to_inference_data": "results.convert",
-    "tuned_step": "methods.standalone",
-    "warm_up": "methods.standalone",
-    "worldvolume": "contour.worldvolume",
+    "tuned_step": "standalone",
+    "warm_up": "standalone",
+    "worldvolume": "contours.worldvolume",
     "worldvolume_hmc": "mcmc.algorithms",
 }
 

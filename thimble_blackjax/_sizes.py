@@ -29,4 +29,7 @@ class SizeLimit(NamedTuple):
 
 FLOW = SizeLimit("a flow with its Jacobian", 2048, 32, 'use method="worldvolume" or flow_time=0')
 WORLDVOLUME = SizeLimit("the worldvolume", 4096, 16, "use fewer variables, or flow_time=0")
+DENSE_CONTOUR = SizeLimit(
+    "a contour with a dense Jacobian", 2048, 16, "move each variable by a function of itself alone"
+)
 PLANE = SizeLimit("any method", 16_384, 4, "use fewer variables")

@@ -14,7 +14,7 @@ import numpy as np
 from thimble_blackjax._compile import jit
 
 if TYPE_CHECKING:
-    from thimble_blackjax.model import FlatModel
+    from thimble_blackjax.flat import FlatModel
 
 _SPREADS = (0.03, 0.1, 0.3, 0.3, 1.0, 1.0, 2.0)
 

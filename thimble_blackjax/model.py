@@ -1,6 +1,5 @@
 """What a user supplies: an action, a start, periods and observables."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -11,40 +10,9 @@ import jax.numpy as jnp
 
 from thimble_blackjax import holomorphy, layout
 from thimble_blackjax._precision import float64
-from thimble_blackjax.tracing import Program, trace
-
-
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["action_code", "observable_code", "start", "period", "pins"],
-    meta_fields=["names"],
-)
-@dataclasses.dataclass(frozen=True)
-class FlatModel:
-    """A model on flat complex vectors, as a pytree to pass to jitted functions."""
-
-    action_code: Program
-    observable_code: Program
-    start: Any
-    period: Any  # infinite for a variable without one
-    names: tuple[str, ...]
-    pins: Any = None  # rows: directions that the user's action leaves free, held by springs
-
-    @property
-    def size(self) -> int:
-        return int(self.start.shape[-1])
-
-    def action(self, field: Any) -> jax.Array:
-        action = self.action_code(field)[0]
-        if self.pins is None:
-            return action
-        return action + jnp.sum((self.pins @ (field - self.start)) ** 2) / 2
-
-    def gradient(self, field: Any) -> jax.Array:
-        return jax.grad(self.action, holomorphic=True)(jnp.asarray(field, complex))
-
-    def observables(self, field: Any) -> dict[str, jax.Array]:
-        return dict(zip(self.names, self.observable_code(field), strict=True))
+from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.geometry.shift import critical_shift
+from thimble_blackjax.tracing import trace
 
 
 class Model:
@@ -101,6 +69,7 @@ class Model:
             trace("observables", self._flat_observables, self.size, order=0),
             start,
             layout.flat_period(period, self.initial_position),
+            0 * start + 1,
             tuple(self.observables),
         )
         holomorphy.check(self.flat)
@@ -120,7 +89,6 @@ class Model:
         It is that of a critical point near ``initial_position``, reduced if need be so that the
         plane has the same integral as the real one.
         """
-        from thimble_blackjax.contour.shift import critical_shift  # builds on this module
 
         def search() -> Any:
             with float64():

@@ -8,9 +8,9 @@ Hessian Cov(Im dS) + Cov(Re dS).
 import numpy as np
 
 from thimble_blackjax.adaptation.scouts import Draws, Scouts, is_past
-from thimble_blackjax.contour.plane import Plane
-from thimble_blackjax.contour.shift import is_safe
-from thimble_blackjax.results.ratio import reweight, weigh
+from thimble_blackjax.contours.plane import Plane
+from thimble_blackjax.geometry.shift import is_safe
+from thimble_blackjax.stats.ratio import reweight, weigh
 
 
 def optimise_shift(scouts: Scouts) -> Scouts:

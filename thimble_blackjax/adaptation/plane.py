@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from thimble_blackjax.contour import shift as shifts
-from thimble_blackjax.contour.plane import Plane
+from thimble_blackjax.contours.plane import Plane, RotatedPlane
+from thimble_blackjax.geometry import shift as shifts
 from thimble_blackjax.model import Model
 
 
@@ -60,4 +60,4 @@ def _tangent(model: Model) -> Plane:
         return Plane(point.imag)
     if np.isfinite(model.flat.period).any():
         raise ValueError('plane="tangent" would turn a periodic variable; use plane="auto".')
-    return Plane(point.imag, rotation, point.real)
+    return RotatedPlane(point.imag, rotation, point.real)

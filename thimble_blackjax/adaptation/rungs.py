@@ -1,12 +1,12 @@
 """From the measured levels to a ladder, with a step size and a number of steps for each rung."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from thimble_blackjax.adaptation.ladder import equalize
-from thimble_blackjax.adaptation.population import Level
+from thimble_blackjax.adaptation.particles import Level
+from thimble_blackjax.samplers.tempered import Ladder
 
 _PADDING = 32  # ladders are padded to a multiple of this, so that most share one compilation
 _MAX_TUNED_RUNGS = 128
@@ -32,20 +32,16 @@ def space(levels: list[Level], num_rungs: int | None, for_swaps: bool) -> np.nda
     return equalize([level.flow_time for level in levels[: len(lengths) + 1]], lengths, num_rungs)
 
 
-def rung_tuning(
-    levels: list[Level], ladder: np.ndarray, num_steps: int, padded: bool = True
-) -> dict[str, Any]:
-    """What the tempering kernels read of a ladder."""
-    count = len(ladder)
-    ladder = np.pad(ladder, (0, -count % _PADDING if padded else 0), mode="edge")
+def ladder_of(
+    levels: list[Level], times: np.ndarray, num_steps: int, padded: bool = True
+) -> Ladder:
+    """Rungs at these flow times, with step sizes interpolated between the levels."""
+    count = len(times)
+    times = np.pad(times, (0, -count % _PADDING if padded else 0), mode="edge")
     flowed = [level for level in levels if level.flow_time > 0]
-    times, sizes = np.transpose([(level.flow_time, level.step_size) for level in flowed])
-    return {
-        "ladder": ladder,
-        "num_rungs": np.int64(count),
-        "step_sizes": np.exp(np.interp(ladder, times, np.log(sizes))),
-        "num_rung_steps": np.int64(num_steps),
-    }
+    known, sizes = np.transpose([(level.flow_time, level.step_size) for level in flowed])
+    step_sizes = np.exp(np.interp(times, known, np.log(sizes)))
+    return Ladder(times, np.int64(count), step_sizes, np.int64(num_steps))
 
 
 def num_local_steps(levels: list[Level], ladder: np.ndarray) -> int:

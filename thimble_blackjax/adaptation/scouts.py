@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from thimble_blackjax import presets
 from thimble_blackjax._compile import jit
-from thimble_blackjax.contour.plane import Plane
-from thimble_blackjax.mcmc import plane_hmc
-from thimble_blackjax.model import FlatModel
+from thimble_blackjax.contours.plane import Plane
+from thimble_blackjax.flat import FlatModel
 
 NUM_SCOUTS, _DRAWS = 32, 16
 _ACCEPTANCE = 0.8
@@ -30,6 +30,14 @@ class Draws(NamedTuple):
     observables: dict[str, Any]
 
 
+class _Heated(NamedTuple):
+    plane: Plane
+    power: Any
+
+    def logdensity(self, position: Any, flat: FlatModel) -> Any:
+        return self.power * self.plane.logdensity(position, flat)
+
+
 @jit
 def _round(
     flat: FlatModel, tuning: Any, seed: Any, positions: Any, step_sizes: Any, power: Any, gain: Any
@@ -37,8 +45,9 @@ def _round(
     def advance(carry: Any, key: Any) -> Any:
         position, step_size = carry
         own = tuning | {"plane_step_size": step_size}
-        position, acceptance = plane_hmc.step(key, position, flat, own, power)
-        field = Plane.of(tuning).embed(position)
+        _, plane, hmc = presets.to_setup("plane", own, flat)
+        position, acceptance = hmc.move(key, position, flat, _Heated(plane, power))
+        field = plane.embed(position)
         action, gradient = jax.value_and_grad(flat.action, holomorphic=True)(field)
         step_size = step_size * jnp.exp(gain * (acceptance - _ACCEPTANCE))
         # Capped, because under a pure phase every step is accepted; a heated weight is wider.
@@ -60,10 +69,10 @@ class Scouts:
         self, flat: FlatModel, plane: Plane, random: np.random.Generator, deadline: float | None
     ) -> None:
         self.flat, self.random, self.deadline = flat, random, deadline
-        start = flat.start if plane.center is None else plane.center
+        start = getattr(plane, "center", flat.start)
         self.positions = np.tile(start, (NUM_SCOUTS, 1))
         self.step_sizes = np.full(NUM_SCOUTS, 0.3 * flat.size**-0.25)
-        self.tuning: dict[str, Any] = plane.as_tuning() | {
+        self.tuning: dict[str, Any] = presets._write(plane) | {
             "plane_variances": np.minimum(1.0, (flat.period / 4) ** 2),
             "plane_num_steps": np.float64(4),
         }

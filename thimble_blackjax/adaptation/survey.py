@@ -1,39 +1,22 @@
 """The first stage of every warm-up: choose the start plane, and learn what lies on it."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from thimble_blackjax import presets
 from thimble_blackjax.adaptation import temperatures
 from thimble_blackjax.adaptation.best_shift import optimise_shift
+from thimble_blackjax.adaptation.notes import note
+from thimble_blackjax.adaptation.outcome import PilotRun
 from thimble_blackjax.adaptation.plane import candidates
 from thimble_blackjax.adaptation.scouts import NUM_SCOUTS, Draws, Scouts, is_past
-from thimble_blackjax.contour import shift as shifts
-from thimble_blackjax.contour.plane import Plane
-from thimble_blackjax.contour.symmetry import has_flat_modulus
+from thimble_blackjax.geometry import shift as shifts
+from thimble_blackjax.geometry.zero_modes import has_flat_modulus
 from thimble_blackjax.model import Model
-from thimble_blackjax.results.ratio import is_resolved, reweight, weigh
+from thimble_blackjax.stats.ratio import is_resolved, reweight, weigh
 
 _MAX_PILOT_DRAWS = 2**16  # fewer for a large model
-
-
-class Survey(NamedTuple):
-    """A pilot run on the start plane. If its weight is not ``normalisable``, there was none."""
-
-    plane: Plane
-    normalisable: bool
-    positions: np.ndarray  # draws, shuffled; without a pilot, points near the start
-    tuning: dict[str, Any]  # for `plane_hmc.step`
-    gradient_norms: np.ndarray
-    average_phase: float = 0.0  # its modulus; zero if the pilot cannot tell it from zero
-    phase_error: float = 0.0
-    cross_checks: tuple[dict[str, Any], ...] = ()
-    notes: tuple[dict[str, str], ...] = ()
-
-
-def note(code: str, message: str, remedy: str) -> dict[str, str]:
-    """Something for `diagnose` to report."""
-    return {"code": code, "message": message, "remedy": remedy}
 
 
 _CUT_SHORT = note(
@@ -51,7 +34,7 @@ _SEPARATE_MODES = note(
 
 def survey(
     model: Model, random: np.random.Generator, option: Any, optimise: bool, deadline: float | None
-) -> Survey:
+) -> PilotRun:
     """Settle on the plane that ``option`` asks for; ``optimise`` allows the best shift."""
     flat, planes = model.flat, []
     for plane in candidates(model, option):
@@ -69,10 +52,10 @@ def survey(
         if scouts.settle():
             return _explore(optimise_shift(scouts) if option == "auto" and optimise else scouts)
     positions = flat.start + 0.3 * random.normal(size=(NUM_SCOUTS, flat.size))
-    return Survey(planes[0], False, positions, planes[0].as_tuning(), np.empty(0))
+    return PilotRun(flat, planes[0], positions)
 
 
-def _explore(scouts: Scouts) -> Survey:
+def _explore(scouts: Scouts) -> PilotRun:
     """Finish the tuning on the chosen plane, with a ladder if it has separate modes."""
     scouts.run(2, gain=0.1)
     tuning, notes = dict(scouts.freeze()), []
@@ -90,9 +73,9 @@ def _phase(weights: np.ndarray) -> tuple[float, float]:
     return float(abs(value)) * is_resolved(value, error), float(abs(error))
 
 
-def _pilot(scouts: Scouts, tuning: dict[str, Any], notes: Any) -> Survey:
+def _pilot(scouts: Scouts, tuning: dict[str, Any], notes: Any) -> PilotRun:
     """Draw with frozen tuning, longer if the average phase is slow to show."""
-    plane, flat = Plane.of(tuning), scouts.flat
+    flat, plane, hmc = presets.to_setup("plane", tuning, scouts.flat)
     draws = scouts.run(8)
     weights = np.exp(-1j * draws.action.imag)
     checks = () if notes else _cross_checks(draws, weights)
@@ -101,9 +84,9 @@ def _pilot(scouts: Scouts, tuning: dict[str, Any], notes: Any) -> Survey:
             break
         weights = np.hstack([weights, np.exp(-1j * scouts.run(8).action.imag)])
     positions = np.array(plane.wrap(draws.position[:, ::4].reshape(-1, flat.size), flat.period))
-    norms = np.linalg.norm(draws.gradient, axis=2).ravel()
+    gradients = draws.gradient.reshape(-1, flat.size)
     shuffled = scouts.random.permutation(positions)
-    return Survey(plane, True, shuffled, tuning, norms, *_phase(weights), checks, notes)
+    return PilotRun(flat, plane, shuffled, hmc, *_phase(weights), checks, notes, gradients)
 
 
 def _cross_checks(draws: Draws, weights: np.ndarray) -> tuple[dict[str, Any], ...]:

@@ -1,24 +1,31 @@
 """Warm-up of Worldvolume HMC: the step size, the weight over flow time, and the interval."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from thimble_blackjax._compile import jit
 from thimble_blackjax.adaptation import worldvolume_potential
-from thimble_blackjax.adaptation.scouts import is_past
+from thimble_blackjax.adaptation.clock import is_past
+from thimble_blackjax.adaptation.notes import Note, note
+from thimble_blackjax.adaptation.outcome import PilotRun, Tuned
 from thimble_blackjax.adaptation.worldvolume_scales import scales_of
-from thimble_blackjax.contour.worldvolume import MAX_FLOW_STEPS, Worldvolume
-from thimble_blackjax.mcmc import worldvolume_hmc
-from thimble_blackjax.mcmc.worldvolume_hmc import WorldvolumeInfo, WorldvolumeState
-from thimble_blackjax.model import FlatModel
+from thimble_blackjax.contours.worldvolume import MAX_FLOW_STEPS, Worldvolume
+from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.mcmc.worldvolume_hmc import WorldvolumeInfo
+from thimble_blackjax.samplers.base import Setup
+from thimble_blackjax.samplers.worldvolume import (
+    MAX_INTEGRATION_STEPS,
+    WorldvolumeHMC,
+    trajectories,
+)
+from thimble_blackjax.settings import Settings
 
 _MAX_FAILED_SHARE = 0.1  # of trajectories, on an interval that is chosen automatically
 _TARGET_ACCEPTANCE = 0.75
-_MAX_INTEGRATION_STEPS = 32
+_MAX_FAILED_FIXED_SHARE = 0.2  # on one that the user chose, before it is reported
 _NUM_CHAINS = 4
 _ROUND = 32  # trajectories of one chain between two adjustments
 _MIN_ROUNDS, _MAX_ROUNDS = 4, 12
@@ -58,24 +65,6 @@ class Pilot(NamedTuple):
         return 2 * self.log_gain - math.log(self.cost)
 
 
-def trajectories(
-    rng_keys: jax.Array, position: jax.Array, volume: Worldvolume, step_size: Any, length: Any
-) -> tuple[WorldvolumeState, WorldvolumeInfo]:
-    """Run one trajectory for each key, and return all their states and infos."""
-    kernel = worldvolume_hmc.build_kernel()
-    num_steps = jnp.clip(jnp.round(length / step_size), 1, _MAX_INTEGRATION_STEPS).astype(int)
-
-    def step(state: WorldvolumeState, rng_key: jax.Array) -> tuple:
-        size_key, kernel_key = jax.random.split(rng_key)
-        # Random lengths avoid resonances, and the rare short steps reach the rims of thimbles.
-        draw = jax.random.uniform(size_key)
-        factor = jnp.where(draw < 0.1, 0.7 * (10 * draw) ** 2 + 1e-2, 0.65 + 0.6 * draw)
-        state, info = kernel(kernel_key, state, volume, factor * step_size, num_steps)
-        return state, (state, info)
-
-    return jax.lax.scan(step, worldvolume_hmc.init(position, volume), rng_keys)[1]
-
-
 _trajectories = jit(trajectories)
 
 
@@ -85,7 +74,7 @@ class Tuner:
     def __init__(
         self,
         rng_key: jax.Array,
-        flat: FlatModel,
+        model: FlatModel,
         shift: np.ndarray,
         coordinates: np.ndarray,
         *,
@@ -96,20 +85,27 @@ class Tuner:
         self.flow_evaluations = 0
         self._rng_key, self._deadline = rng_key, deadline
         self._normalisable = normalisable
-        scales = scales_of(flat, coordinates + 1j * shift, normalisable)
+        scales = scales_of(model, coordinates + 1j * shift, normalisable)
         self._speed, self._width = scales.speed, scales.width
         limit = scales.speed_limit if speed_limit is None else speed_limit
         volume = Worldvolume(
-            flat, shift, np.zeros(2), np.ones(1), limit, 1.0, np.zeros(1), scales.acceleration_limit
+            model,
+            shift,
+            np.zeros(2),
+            np.ones(1),
+            limit,
+            1.0,
+            np.zeros(1),
+            scales.acceleration_limit,
         )
         self._start = Pilot(
             volume,
             np.pad(
-                np.resize(coordinates, (_NUM_CHAINS, flat.size)),
+                np.resize(coordinates, (_NUM_CHAINS, model.size)),
                 ((0, 0), (0, 1)),
                 constant_values=0.1,
             ),
-            step_size=self._width / flat.size**0.25,
+            step_size=self._width / model.size**0.25,
             trajectory_length=self._length(coordinates),
         )
 
@@ -246,8 +242,53 @@ class Tuner:
                 potential=worldvolume_potential.fit(times, slopes, volume.walls)
             ),
             positions=visited[:, -1],
-            step_size=float(np.clip(step_size, length / _MAX_INTEGRATION_STEPS / 8, length)),
+            step_size=float(np.clip(step_size, length / MAX_INTEGRATION_STEPS / 8, length)),
             trajectory_length=length,
             times=times,
             slopes=slopes,
         )
+
+
+def tune(start: PilotRun, settings: Settings, rng_key: jax.Array, deadline: float | None) -> Tuned:
+    """Tune the interval (if flow_time is "auto"), its weight and the step size."""
+    limit, flow_time = settings.speed_limit, settings.fixed_flow_time
+    tuner = Tuner(
+        rng_key,
+        start.model,
+        np.asarray(start.plane.shift),
+        start.positions,
+        normalisable=start.is_normalisable,
+        speed_limit=None if isinstance(limit, str) else limit,
+        deadline=deadline,
+    )
+    pilot = tuner.choose(start.average_phase) if flow_time is None else tuner.reach(flow_time)
+    volume = pilot.volume
+    low, high = volume.walls
+    sampler = WorldvolumeHMC(
+        low, volume.radius, volume.potential, pilot.step_size, pilot.trajectory_length
+    )
+    states = {"position": tuner.starts(pilot, settings.num_chains)}
+    report = {
+        "flow_time": float(high),
+        "notes": _notes(pilot),
+        "warmup_flow_evaluations": tuner.flow_evaluations,
+    }
+    return Tuned(Setup(start.model, volume.surface(high), sampler), states, report)
+
+
+def _notes(pilot: Pilot) -> list[Note]:
+    notes = []
+    if not pilot.is_spread:
+        message = (
+            "The pilot chains did not cross the interval of flow time, so they may be trapped."
+        )
+        remedy = 'Lower flow_time, allow the warm-up more time, or use method="tempered".'
+        notes.append(note("flow_time_not_crossed", message, remedy))
+    if pilot.failed_share > _MAX_FAILED_FIXED_SHARE:
+        message = (
+            f"Constraint solves failed in {pilot.failed_share:.0%} of pilot trajectories. Each is "
+            "a rejection, but so many can keep the chains from the rims of thimbles."
+        )
+        remedy = 'Lower flow_time, or pass flow_time="auto".'
+        notes.append(note("failed_solves", message, remedy))
+    return notes

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import integrate, special
 
 from thimble_blackjax._compile import jit
-from thimble_blackjax.contour.worldvolume import Worldvolume
+from thimble_blackjax.contours.worldvolume import Worldvolume
 
 NUM_TERMS = 8
 _ANGLES = np.linspace(0, np.pi, 129)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from thimble_blackjax._compile import jit
-from thimble_blackjax.model import FlatModel
+from thimble_blackjax.flat import FlatModel
 
 _SMALL = 32  # variables; up to here the acceleration limit costs too little to leave out
 

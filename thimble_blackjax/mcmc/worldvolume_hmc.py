@@ -14,8 +14,8 @@ from blackjax.mcmc.proposal import safe_energy_diff, static_binomial_sampling
 
 from thimble_blackjax import _checks
 from thimble_blackjax._precision import float64, is_traced, require_float64
-from thimble_blackjax.contour.worldvolume import Worldvolume
-from thimble_blackjax.contour.worldvolume_solver import (
+from thimble_blackjax.contours.worldvolume import Worldvolume
+from thimble_blackjax.mcmc._constraint_solver import (
     Operator,
     Root,
     approximate_inverse,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from thimble_blackjax import _checks, _compile, _sizes
-from thimble_blackjax.contour.flow import flow
+from thimble_blackjax.contours.flow_equation import flow
 from thimble_blackjax.model import check_model
 
 _POINTS = 180

@@ -7,7 +7,7 @@ import xarray as xr
 
 from thimble_blackjax import _checks
 from thimble_blackjax.plots._axes import axes, literal
-from thimble_blackjax.results.description import from_pairs
+from thimble_blackjax.stats.pairs import from_pairs
 
 _PARTS = {"real": np.real, "imag": np.imag}
 _RESIDUALS = "residuals"

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thimble_blackjax.results import formatting
-from thimble_blackjax.results.description import from_pairs
 from thimble_blackjax.results.estimate import AVERAGE_PHASE, Estimates
 from thimble_blackjax.results.findings import Finding
-from thimble_blackjax.results.ratio import pulls, reweight, weigh
+from thimble_blackjax.stats.pairs import from_pairs
+from thimble_blackjax.stats.ratio import pulls, reweight, weigh
 
 _FALSE_ALARMS = 5e-4  # of one check, were errors exactly normal; real tails are wider
 

@@ -16,10 +16,9 @@ import xarray as xr
 from thimble_blackjax.results.description import (
     describe,
     from_attributes,
-    from_pairs,
     to_attributes,
-    to_pairs,
 )
+from thimble_blackjax.stats.pairs import from_pairs, to_pairs
 
 __all__ = ["datasets", "describe", "description_of", "from_datasets", "to_datasets"]
 

@@ -4,15 +4,19 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from thimble_blackjax import _checks, _sizes
+from thimble_blackjax._compile import jit
 from thimble_blackjax._precision import float64
 from thimble_blackjax.adaptation.census import census
 from thimble_blackjax.adaptation.survey import survey
-from thimble_blackjax.contour.measure import measure_positions
+from thimble_blackjax.contours import Plane
+from thimble_blackjax.contours.surface import Surfaces
 from thimble_blackjax.model import Model, check_model
 from thimble_blackjax.results.container import describe, from_datasets, to_datasets
+from thimble_blackjax.samplers.measure import record_point
 
 _RESERVED = (
     *("chain", "draw", "lp", "phase", "log_weight", "position", "field", "proposal"),
@@ -63,10 +67,35 @@ def _statistics(sample_stats: Mapping[str, Any], shape: tuple[int, ...]) -> dict
 def _scout(model: Model) -> dict[str, Any]:
     """What a warm-up would have learnt on the start plane; without it a trapped loop passes."""
     found = survey(model, np.random.default_rng(0), "shifted", False, None)
-    if not found.normalisable:
+    if not found.is_normalisable:
         return {}
-    thimbles = census(model.flat, found)
+    thimbles = census(found)
     return {"thimbles": thimbles, "cross_checks": list(found.cross_checks)}
+
+
+@jit
+def _record_position(flat: Any, shift: Any, position: Any, flow_time: Any) -> Any:
+    point = Surfaces(flat, Plane(shift)).point(position, flow_time)
+    failed = point.logdensity == -jnp.inf
+    return record_point(flat, point) | {
+        "log_weight": jnp.where(failed, -jnp.inf, 0.0),
+        "failed_solves": failed.astype(int),
+    }
+
+
+@float64()
+def measure_positions(model: Model, positions: Any, flow_time: float) -> dict[str, np.ndarray]:
+    """The records of draws (chain, draw, variable) made on `flowed_logdensity`."""
+    positions = np.asarray(positions, float)
+    flat, shift = jax.device_put((model.flat, model.ravel(model.shift)))
+    # A rejected proposal repeats a draw, and one solve serves both.
+    unique, where = np.unique(positions.reshape(-1, model.size), axis=0, return_inverse=True)
+    rows = [jax.device_get(_record_position(flat, shift, x, float(flow_time))) for x in unique]
+    index = where.reshape(positions.shape[:-1])
+    records = {key: np.stack([row[key] for row in rows])[index] for key in rows[0]}
+    if flow_time == 0:
+        del records["critical_action"]
+    return records
 
 
 def to_inference_data(

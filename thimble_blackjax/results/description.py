@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from thimble_blackjax import __version__
+from thimble_blackjax.stats.pairs import to_pairs
 
 FORMAT_VERSION = 1
 LIBRARY = "thimble_blackjax"
@@ -21,16 +22,6 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return [value.real, value.imag] if isinstance(value, complex) else value
-
-
-def from_pairs(pairs: Any) -> np.ndarray:
-    """The complex array whose parts lie along the last axis of ``pairs``."""
-    return np.ascontiguousarray(pairs, dtype=float).view(complex)[..., 0]
-
-
-def to_pairs(values: Any) -> np.ndarray:
-    """The inverse of `from_pairs`. Both keep infinities, and copy only if they must."""
-    return np.asarray(values, dtype=complex, order="C")[..., None].view(float)
 
 
 def describe(model: Any, **extra: Any) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from thimble_blackjax.results import consistency, tails
+from thimble_blackjax.results import consistency
 from thimble_blackjax.results.consistency import Surface
 from thimble_blackjax.results.container import (
     Groups,
@@ -27,8 +27,9 @@ from thimble_blackjax.results.estimate import (
 )
 from thimble_blackjax.results.findings import Diagnosis, Finding
 from thimble_blackjax.results.formatting import element_name
-from thimble_blackjax.results.ratio import MIN_DRAWS, ROUNDING, is_resolved, weigh
 from thimble_blackjax.results.thimbles import thimble_findings
+from thimble_blackjax.stats import tails
+from thimble_blackjax.stats.ratio import MIN_DRAWS, ROUNDING, is_resolved, weigh
 
 MAX_R_HAT = 1.05
 MIN_ESS = 100

@@ -11,8 +11,9 @@ import xarray as xr
 from thimble_blackjax import _checks
 from thimble_blackjax.results import formatting
 from thimble_blackjax.results.container import datasets, description_of, observables_of
-from thimble_blackjax.results.description import from_pairs, plain
-from thimble_blackjax.results.ratio import Ratio, is_resolved, pulls, reweight, weigh, weights_of
+from thimble_blackjax.results.description import plain
+from thimble_blackjax.stats.pairs import from_pairs
+from thimble_blackjax.stats.ratio import Ratio, is_resolved, pulls, reweight, weigh, weights_of
 
 AVERAGE_PHASE = "average_phase"
 _MAX_ELEMENTS_SHOWN = 32

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from thimble_blackjax.results.findings import Finding
-from thimble_blackjax.results.ratio import reweight
+from thimble_blackjax.stats.ratio import reweight
 
 _SAME_ACTION = 1e-2
 _MAX_THIMBLES = 64

@@ -14,7 +14,7 @@ import numpy as np
 
 from thimble_blackjax import _compile
 from thimble_blackjax._precision import float64
-from thimble_blackjax.methods import Plan, draw_function
+from thimble_blackjax.samplers.base import Setup
 
 Arrays = dict[str, np.ndarray]
 
@@ -70,19 +70,19 @@ def _capacity(record: Any) -> int:
 
 
 @functools.cache
-def _block_function(kernel: str) -> Callable[..., Any]:
+def _block_function() -> Callable[..., Any]:
     """One chain's draws ``first`` to ``first + count``; only new shapes compile it again."""
-    draw = jax.jit(draw_function(kernel))  # so that its two uses below share one trace
+    draw = jax.jit(Setup.draw)  # so that its two uses below share one trace
 
-    def block(key: Any, chain: Any, first: Any, count: Any, state: Any, *fixed: Any) -> Any:
+    def block(key: Any, chain: Any, first: Any, count: Any, state: Any, setup: Setup) -> Any:
         key = jax.random.fold_in(key, chain)
-        record = draw.eval_shape(key, state, *fixed)[1]
+        record = draw.eval_shape(setup, key, state)[1]
         rows = _capacity(record)
 
         def step(index: Any, carry: Any) -> Any:
             state, buffer = carry
             # Keyed by the draw's number, so blocks, threads and interruptions change nothing.
-            state, record = draw(jax.random.fold_in(key, first + index), state, *fixed)
+            state, record = draw(setup, jax.random.fold_in(key, first + index), state)
             return state, jax.tree.map(lambda all_, one: all_.at[index].set(one), buffer, record)
 
         buffer = jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), record)
@@ -98,13 +98,15 @@ class Chains:
     would wait for the slowest at every step.
     """
 
-    def __init__(self, flat: Any, plan: Plan, key: jax.Array, indices: Sequence[int]) -> None:
-        self._block = _block_function(plan.kernel)
+    def __init__(
+        self, setup: Setup, starts: Arrays, key: jax.Array, indices: Sequence[int]
+    ) -> None:
+        self._block = _block_function()
         self._indices = indices
         devices = jax.local_devices()[: len(indices)]
-        self._fixed = [jax.device_put((key, flat, plan.tuning), device) for device in devices]
+        self._fixed = [jax.device_put((key, setup), device) for device in devices]
         states = [
-            {name: np.asarray(values[chain]) for name, values in plan.states.items()}
+            {name: np.asarray(values[chain]) for name, values in starts.items()}
             for chain in indices
         ]
         # Compile here, once per device: threads that met an empty cache would each do so.
@@ -122,9 +124,9 @@ class Chains:
             future.set_result(Segment({}, state, 0.0))
 
     def _call(self, slot: int, first: int, count: int, state: Arrays) -> tuple[Arrays, Arrays]:
-        key, flat, tuning = self._fixed[slot % len(self._fixed)]
+        key, setup = self._fixed[slot % len(self._fixed)]
         with float64():
-            result = self._block(key, self._indices[slot], first, count, state, flat, tuning)
+            result = self._block(key, self._indices[slot], first, count, state, setup)
             return jax.tree.map(np.asarray, result)
 
     def _advance(self, slot: int, first: int, count: int, previous: Future) -> Segment:

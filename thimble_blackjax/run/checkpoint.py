@@ -17,7 +17,7 @@ from typing import Any
 
 import xarray as xr
 
-from thimble_blackjax.methods import Plan
+from thimble_blackjax.presets import Plan
 from thimble_blackjax.results.container import Groups, description_of, with_description
 from thimble_blackjax.results.storage import parts_folder, read_groups, write_groups
 from thimble_blackjax.run.draws import PIECE_BYTES, RESUME, Draws, resume_data

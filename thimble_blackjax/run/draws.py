@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from thimble_blackjax.methods import Plan
+from thimble_blackjax.presets import Plan
 from thimble_blackjax.results.container import (
     Groups,
     to_datasets,

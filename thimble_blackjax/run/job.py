@@ -12,10 +12,9 @@ import xarray as xr
 
 from thimble_blackjax._blas import single_threaded
 from thimble_blackjax._precision import float64
-from thimble_blackjax.methods import Settings, make_plan
 from thimble_blackjax.model import Model
+from thimble_blackjax.policy import make_plan
 from thimble_blackjax.results.container import Groups
-from thimble_blackjax.results.ratio import MIN_DRAWS
 from thimble_blackjax.run import interrupts, limits, stopping
 from thimble_blackjax.run.chains import seed_keys, segments
 from thimble_blackjax.run.checkpoint import Checkpoint, open_checkpoint
@@ -23,6 +22,8 @@ from thimble_blackjax.run.distributed import Team, error_message
 from thimble_blackjax.run.draws import Draws
 from thimble_blackjax.run.progress import progress, restart
 from thimble_blackjax.run.remote import TeamChains, serve
+from thimble_blackjax.settings import Settings
+from thimble_blackjax.stats.ratio import MIN_DRAWS
 
 _WARMUP_SHARE = 0.5  # of max_seconds, at most
 
@@ -54,7 +55,9 @@ class Outcome(NamedTuple):
 def run(job: Job, team: Team) -> Outcome:
     """Do the job; every process of the team gets the same outcome."""
     if team.rank:
-        message = serve(team, job.model, job.seed, checkpointed=job.checkpoint is not None)
+        message = serve(
+            team, job.model, job.settings.contour, job.seed, checkpointed=job.checkpoint is not None
+        )
         groups, *rest = message["outcome"]
         return Outcome({name: xr.Dataset.from_dict(data) for name, data in groups.items()}, *rest)
     try:
@@ -136,7 +139,9 @@ def _draw(
     reason = reason_to_stop()
     restart(bar, "compiling" if reason is None else "stored", min(draws.num_draws, last))
     if reason is None:
-        with closing(TeamChains(team, job.model, plan, job.seed, signals)) as chains:
+        with closing(
+            TeamChains(team, job.model, job.settings.contour, plan, job.seed, signals)
+        ) as chains:
             restart(bar, "sampling", draws.num_draws)
             for segment in segments(chains, draws.num_draws, last, next_check):
                 draws.add(segment)

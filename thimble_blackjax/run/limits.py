@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from thimble_blackjax._sizes import PLANE, gigabytes
-from thimble_blackjax.methods import Settings
 from thimble_blackjax.run.chains import available_cores
+from thimble_blackjax.settings import Settings
 
 MAX_RUNGS = 10_000
 MAX_CHAINS = 1024

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from thimble_blackjax.methods import Plan
+from thimble_blackjax.contours import Contour
 from thimble_blackjax.model import Model
+from thimble_blackjax.presets import Plan, to_setup
 from thimble_blackjax.run import interrupts
 from thimble_blackjax.run.chains import Chains, Segment, seed_keys
 from thimble_blackjax.run.distributed import Team, error_message, raise_if_error
@@ -21,20 +22,29 @@ def _share(plan: Plan, rank: int, size: int) -> np.ndarray:
     return np.array_split(np.arange(num_chains), size)[rank]
 
 
-def _own_chains(team: Team, model: Model, plan: Plan, seed: int) -> Chains:
+def _own_chains(team: Team, model: Model, contour: Contour | None, plan: Plan, seed: int) -> Chains:
     indices = _share(plan, team.rank, team.size).tolist()
-    return Chains(model.flat, plan, seed_keys(seed)[1], indices)
+    setup = to_setup(plan.kernel, plan.tuning, model.flat, contour)
+    return Chains(setup, plan.states, seed_keys(seed)[1], indices)
 
 
 class TeamChains:
     """Process 0's view of all the chains. Signals that reach the others go into ``signals``."""
 
-    def __init__(self, team: Team, model: Model, plan: Plan, seed: int, signals: list[int]) -> None:
+    def __init__(
+        self,
+        team: Team,
+        model: Model,
+        contour: Contour | None,
+        plan: Plan,
+        seed: int,
+        signals: list[int],
+    ) -> None:
         self._team, self._signals = team, signals
         self._helpers = [rank for rank in team.others if _share(plan, rank, team.size).size]
         self._unread = dict.fromkeys(self._helpers, 0)
         team.send(self._helpers, {"plan": plan_as_dict(plan), "run": [model.fingerprint, seed]})
-        self._own = _own_chains(team, model, plan, seed)
+        self._own = _own_chains(team, model, contour, plan, seed)
         self.capacity = self._own.capacity
 
     def _reply(self, rank: int) -> dict[str, Any]:
@@ -70,7 +80,9 @@ class TeamChains:
                     self._reply(rank)
 
 
-def serve(team: Team, model: Model, seed: int, *, checkpointed: bool) -> dict[str, Any]:
+def serve(
+    team: Team, model: Model, contour: Contour | None, seed: int, *, checkpointed: bool
+) -> dict[str, Any]:
     """Draw what process 0 asks for, and return its last message."""
     failure = None
     with ExitStack() as stack:
@@ -83,7 +95,7 @@ def serve(team: Team, model: Model, seed: int, *, checkpointed: bool) -> dict[st
                             f"Process {team.rank} has another model or seed than process 0; "
                             "make the same call in every process."
                         )
-                    chains = _own_chains(team, model, Plan(**order["plan"]), seed)
+                    chains = _own_chains(team, model, contour, Plan(**order["plan"]), seed)
                     stack.enter_context(closing(chains))
                 elif failure is None:
                     segment = chains.submit(*order["draws"])()

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from thimble_blackjax import _checks
-from thimble_blackjax.methods import Settings
 from thimble_blackjax.model import Model, check_model
 from thimble_blackjax.results.container import describe, from_datasets
 from thimble_blackjax.results.diagnose import diagnose
@@ -17,6 +16,7 @@ from thimble_blackjax.run.distributed import current_team
 from thimble_blackjax.run.job import Job, run
 from thimble_blackjax.run.progress import SamplingWarning
 from thimble_blackjax.run.stopping import make_goal
+from thimble_blackjax.settings import Settings
 
 MAX_SEED = 2**63 - 1
 
@@ -131,7 +131,7 @@ def make_job(
     """Check every argument of `sample`, and the job's size."""
     check_model(model)
     seed = checked_seed(seed)
-    settings = Settings(**method_options)
+    settings = Settings.for_model(model, **method_options)
     goal = make_goal(model.observables, num_draws, target_error, max_seconds)
     path = None if checkpoint is None else checked_path(checkpoint)
     for name, flag in (("overwrite", overwrite), ("progress_bar", progress_bar)):
@@ -144,7 +144,9 @@ def make_job(
     else:
         thin_fields = _checks.integer("thin_fields", thin_fields, 0)
     limits.check_work(model.size, settings)
-    description = describe(model, seed=seed, settings=settings.as_dict(), thin_fields=thin_fields)
+    description = describe(
+        model, seed=seed, settings=settings.as_dict(model), thin_fields=thin_fields
+    )
     # Beside another goal, num_draws is only a cap, and the run stops if it fills the memory.
     only_draws = not goal.errors and goal.seconds is None
     limits.check_stored(description, goal.num_draws if goal.num_draws and only_draws else 1)

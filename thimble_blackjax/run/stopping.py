@@ -10,7 +10,7 @@ import numpy as np
 from thimble_blackjax import _checks
 from thimble_blackjax.results.container import Groups, observables_of
 from thimble_blackjax.results.estimate import AVERAGE_PHASE, Estimate, estimate, weights_in
-from thimble_blackjax.results.ratio import ROUNDING, weigh
+from thimble_blackjax.stats.ratio import ROUNDING, weigh
 
 DEFAULT_SECONDS = 600.0
 MAX_DRAWS = 2**31 - 1

@@ -1,1 +1,0 @@
-"""The integration domain: start plane, flow and effective action. Knows no sampler."""

@@ -1,0 +1,92 @@
+"""From what a user passes as ``contour=`` to a checked contour of one model."""
+
+import hashlib
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from thimble_blackjax import _sizes
+from thimble_blackjax._precision import float64, is_traced
+from thimble_blackjax._types import Complexes, Fields, Positions, PyTree
+from thimble_blackjax.contours.base import Contour
+from thimble_blackjax.contours.custom import Custom
+from thimble_blackjax.contours.flow import Flow
+from thimble_blackjax.contours.plane import Plane
+from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.geometry.probe import in_batches
+from thimble_blackjax.model import Model
+
+ContourLike = Contour | Callable[[PyTree], PyTree]
+
+_SPREADS = np.geomspace(0.1, 100, 16)[:, None]  # in widths: where a contour is looked at
+_TOLERANCE = 1e-7
+
+
+@float64()
+def bound(contour: ContourLike, model: Model) -> Contour:
+    """``contour`` laid out for ``model``; an error if it cannot be a contour of that model."""
+    if isinstance(contour, type) or not (isinstance(contour, Contour) or callable(contour)):
+        raise ValueError(
+            f"contour must be one of tb.contours or a function, got {contour!r}; pass "
+            "tb.contours.Plane(0.3) or lambda x: x + 0.3j, say."
+        )
+    if not isinstance(contour, Contour):
+        contour = Custom.of(contour, model)
+        if not contour.is_diagonal:
+            _sizes.DENSE_CONTOUR.check("model", model.size)
+    contour = contour.for_model(model)
+    if not isinstance(contour, Plane | Flow) and not is_traced(contour):
+        _check_map(contour, model.flat)
+    return contour
+
+
+@jax.jit
+def _transform(contour: Contour, model: FlatModel, positions: jax.Array) -> tuple:
+    return jax.lax.map(lambda x: contour.transform_and_log_det(x, model), positions)
+
+
+def transform_many(
+    contour: Contour, model: FlatModel, positions: Positions
+) -> tuple[Fields, Complexes]:
+    """The fields and the log-determinants at rows of positions."""
+    fields, log_dets = in_batches(lambda rows: _transform(contour, model, rows), positions)
+    return fields, log_dets
+
+
+def _probes(model: FlatModel) -> Positions:
+    offsets = np.sin(np.outer(np.arange(1, len(_SPREADS) + 1), np.arange(model.size) + 2.3) ** 1.5)
+    return np.asarray(model.start + _SPREADS * model.widths * offsets)
+
+
+@np.errstate(all="ignore")
+def _check_map(contour: Contour, model: FlatModel) -> None:
+    positions = _probes(model)
+    fields, log_dets = transform_many(contour, model, positions)
+    if not (np.isfinite(fields[0]).all() and np.isfinite(log_dets[0])):
+        raise ValueError(
+            "contour is not finite near initial_position, or its Jacobian is singular there; "
+            "write it as x + 1j * (a smooth real function of x)."
+        )
+    period = np.where(np.isfinite(model.period), model.period, 0.0)
+    turns = period * np.random.default_rng(0).integers(-2, 3, positions.shape)
+    if np.any(
+        abs(transform_many(contour, model, positions + turns)[0] - fields - turns)
+        > _TOLERANCE * (model.widths + abs(fields))
+    ):
+        raise ValueError(
+            "contour does not close round a periodic variable, so it would change the integral; "
+            "write it as x + 1j * (a function of cos and sin of that variable)."
+        )
+
+
+@float64()
+@np.errstate(all="ignore")
+def digest(contour: Contour, model: Model) -> str:
+    """A name that tells this contour from others by its values, to about seven digits."""
+    positions = _probes(model.flat)
+    moves = transform_many(contour, model.flat, positions)[0] - positions
+    # Projected, and offset by an odd number, so that no value lies on an edge of the rounding.
+    sums = moves @ (np.cos(np.arange(model.size)) / model.flat.widths)
+    digits = np.floor(np.arcsinh(np.nan_to_num(sums.view(float))) / _TOLERANCE + 0.4321)
+    return f"{contour.label} {hashlib.sha256(digits.astype('<i8').tobytes()).hexdigest()[:12]}"

@@ -1,0 +1,36 @@
+"""A contour defined by a few Euler steps of the holomorphic flow."""
+
+import jax
+
+from thimble_blackjax._arrays import squared_norm
+from thimble_blackjax._types import Field, Position, RealScalar, RealVector
+from thimble_blackjax.contours.base import Contour
+from thimble_blackjax.flat import FlatModel
+
+
+class EulerFlow(Contour):
+    """The surfaces of the worldvolume.
+
+    The flow dies away beside zeros of the weight, so the map is smooth. By Cauchy's theorem it then
+    keeps every integral, however coarse the steps are.
+    """
+
+    time: RealScalar
+    shift: RealVector
+    flow_steps: RealVector  # each Euler step's share of the flow time
+    speed_limit: RealScalar
+    acceleration_limit: RealScalar | None = None  # None spares a Hessian-vector product a step
+
+    def transform(self, position: Position, model: FlatModel) -> Field:
+        def advance(field: jax.Array, duration: jax.Array) -> tuple[jax.Array, None]:
+            gradient, hessian_times = jax.linearize(model.gradient, field)
+            slowing = 1 + (squared_norm(gradient) / self.speed_limit**2) ** 2
+            if self.acceleration_limit is not None:
+                slowing += squared_norm(hessian_times(gradient.conj())) / self.acceleration_limit**2
+            return field + duration / slowing * gradient.conj(), None
+
+        return jax.lax.scan(advance, position + 1j * self.shift, self.time * self.flow_steps)[0]
+
+    @property
+    def label(self) -> str:
+        return "worldvolume"

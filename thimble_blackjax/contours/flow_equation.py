@@ -1,0 +1,113 @@
+"""The holomorphic flow: d(field)/dt = conj(dS/d(field)), with its Jacobian."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from thimble_blackjax import _checks, _sizes, layout
+from thimble_blackjax._arrays import squared_norm
+from thimble_blackjax._precision import float64, is_traced, require_float64
+from thimble_blackjax._types import ComplexMatrix, Field, PyTree, RealScalar
+from thimble_blackjax.contours.base import log_det
+from thimble_blackjax.contours.integrator import Frame, Hold, Rate, integrate
+
+_SHARPNESS = 4  # of the speed limit: at half the limit the flow is slowed by 0.4%
+
+
+class FlowResult(NamedTuple):
+    """Where the flow took a point. If it ``diverged``, the other fields are NaN."""
+
+    field: PyTree
+    action: jax.Array
+    log_det_jacobian: jax.Array
+    diverged: jax.Array
+
+
+def flow_rate(action: Callable[[Field], jax.Array], speed_limit: RealScalar | None = None) -> Rate:
+    """The right-hand side of the flow, slowed where the gradient exceeds ``speed_limit``.
+
+    Without a limit, points fall into zeros of the weight in finite time and a thimble's rim has
+    almost no width on the start plane. With one, they stall beside the zero and the surface stays
+    smooth. The Jacobian is that of the slowed flow, so the integral is the same.
+    """
+
+    def rate(frame: Frame, hold: Hold) -> Frame:
+        gradient_fn = jax.grad(action, holomorphic=True)
+        gradient, hessian_times = hold(lambda: jax.linearize(gradient_fn, frame.field))
+        change_fn = functools.partial(jax.vmap(hessian_times, 1, 1), frame.jacobian)
+        if speed_limit is None:
+            return Frame(gradient.conj(), change_fn().conj())
+        return jax.tree.map(jnp.conj, _regularised(gradient, hold(change_fn), speed_limit))
+
+    return rate
+
+
+def _regularised(gradient: Field, change: ComplexMatrix, speed_limit: RealScalar) -> Frame:
+    excess = squared_norm(gradient) / speed_limit**2
+    slowing = 1 / (1 + excess**_SHARPNESS)
+    slope = -2 * _SHARPNESS * slowing * excess ** (_SHARPNESS - 1) / speed_limit**2
+    slowing_change = slope * jnp.sum((gradient.conj()[:, None] * change).real, axis=0)
+    return Frame(slowing * gradient, slowing * (change + gradient[:, None] * slowing_change))
+
+
+def checked_flow_time(flow_time: RealScalar) -> RealScalar:
+    return flow_time if is_traced(flow_time) else _checks.number("flow_time", flow_time, 0)
+
+
+def flow(
+    action: Callable[[PyTree], jax.Array],
+    point: PyTree,
+    flow_time: RealScalar,
+    *,
+    tolerance: float = 1e-8,
+) -> FlowResult:
+    """Carry a complex point along the holomorphic flow. Works under ``jit`` and ``vmap``.
+
+    Parameters
+    ----------
+    action
+        A holomorphic JAX function from a position to a scalar.
+    point
+        Where to start: an array or a pytree, real or complex.
+    flow_time
+        How long to flow; zero or more.
+    tolerance
+        The error allowed in each step, on the field and, relative, on the Jacobian.
+
+    Returns
+    -------
+    FlowResult
+        The flowed ``field``, the ``action`` there, the complex ``log_det_jacobian`` (modulo
+        2 pi i), and ``diverged``: whether the point reached a zero of the weight or infinity.
+
+    Examples
+    --------
+    >>> end = tb.flow(lambda z: z**2 / 2, 1 + 1j, 0.5)
+    >>> print(f"{complex(end.field):.4f}")
+    1.6487+0.6065j
+    """
+    require_float64("flow", point, flow_time)
+    flow_time = checked_flow_time(flow_time)
+    tolerance = _checks.number("tolerance", tolerance, 1e-14)
+    with float64():
+        point = layout.lists_to_arrays(point)
+        field = jnp.asarray(layout.ravel(point), complex)
+        _sizes.FLOW.check("point", field.size)
+
+        def flat_action(field: Field) -> jax.Array:
+            value = jnp.asarray(action(layout.unravel(field, point)), complex)
+            if value.size != 1:
+                raise ValueError(f"action must return a scalar, got shape {value.shape}; sum it.")
+            return value.reshape(())
+
+        start = Frame(field, jnp.eye(field.size, dtype=complex))
+        duration = jnp.asarray(flow_time, float)
+        solution = integrate(flow_rate(flat_action), start, duration, tolerance)
+        field, jacobian = solution.end
+        result = field, flat_action(field), log_det(jacobian)
+        diverged = solution.diverged | ~jnp.isfinite(result[1] + result[2]) | ~(duration >= 0)
+        field, value, determinant = (jnp.where(diverged, jnp.nan, part) for part in result)
+        return FlowResult(layout.unravel(field, point), value, determinant, diverged)

@@ -1,0 +1,75 @@
+"""A model as the samplers see it: functions of one flat vector, in a pytree."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from thimble_blackjax._types import Field, Position, RealMatrix, RealVector
+from thimble_blackjax._value import Value, static
+from thimble_blackjax.tracing import Program
+
+
+def time_unit(units: RealVector) -> float:
+    """A flow time is a squared length. This one is exact in floating point, as the units are."""
+    return float(4.0 ** np.round(np.log2(units).mean()))
+
+
+class FlatModel(Value):
+    """The action and the observables on complex vectors. Compiled functions take it as data.
+
+    Attributes
+    ----------
+    start, period, widths
+        For each variable: its initial value, its period (infinite if it has none), and the
+        distance over which the action changes by about one.
+    zero_modes
+        Rows are directions that the user's action leaves free. A Gaussian fixes each of them.
+    units
+        If given, the variables here are the user's divided by these.
+    """
+
+    action_code: Program
+    observable_code: Program
+    start: Position
+    period: RealVector
+    widths: RealVector
+    names: tuple[str, ...] = static()
+    zero_modes: RealMatrix | None = None
+    units: RealVector | None = None
+
+    @property
+    def size(self) -> int:
+        return int(self.start.shape[-1])
+
+    def action(self, field: Field) -> jax.Array:
+        action = self.action_code(self.in_user_units(field))[0]
+        if self.zero_modes is None:
+            return action
+        return action + jnp.sum((self.zero_modes @ (field - self.start)) ** 2) / 2
+
+    def gradient(self, field: Field) -> jax.Array:
+        return jax.grad(self.action, holomorphic=True)(jnp.asarray(field, complex))
+
+    def observables(self, field: Field) -> dict[str, jax.Array]:
+        values = self.observable_code(self.in_user_units(field))
+        return dict(zip(self.names, values, strict=True))
+
+    def in_user_units(self, field: Field) -> Field:
+        return field if self.units is None else field * self.units
+
+    @property
+    def time_unit(self) -> float:
+        """The user's flow time for one of ours."""
+        return 1.0 if self.units is None else time_unit(self.units)
+
+    def rescaled(self, units: RealVector | None) -> "FlatModel":
+        """The same model in the variables ``x / units``."""
+        if units is None:
+            return self
+        return self.replace(
+            start=self.start / units,
+            period=self.period / units,
+            widths=self.widths / units,
+            zero_modes=None if self.zero_modes is None else self.zero_modes * units,
+            units=units,
+        )

@@ -1,0 +1,1 @@
+"""Facts about an action: its scales, singularities, critical points and symmetries."""

@@ -1,0 +1,1 @@
+"""The tuned Markov chains behind `sample`, one kind a file."""

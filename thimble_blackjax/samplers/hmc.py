@@ -1,0 +1,120 @@
+"""BlackJAX's HMC on any contour with a cheap Jacobian, tempered if the weight has modes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.mcmc import hmc
+
+from thimble_blackjax._types import Count, Position, PRNGKey, RealScalar, RealVector
+from thimble_blackjax.contours.base import Contour
+from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.mcmc import tempered_sweep
+from thimble_blackjax.samplers.base import Record, Sampler, State
+from thimble_blackjax.samplers.jumps import Modes, jump
+from thimble_blackjax.samplers.measure import StepInfo, record_position, statistics
+
+_HOTTEST_STEPS = 4  # trajectories on the last rung, where the chain changes mode
+_SHORT_SHARE = 0.1  # of the trajectories take short steps
+
+
+class Heating(NamedTuple):
+    """A ladder of inverse temperatures, which are powers of the weight's modulus."""
+
+    inverse_temperatures: RealVector  # padded, so that most ladders share one compilation
+    num_rungs: Count
+    step_sizes: RealVector
+
+
+def jitter(size: RealVector, length: RealVector) -> tuple[RealVector, RealVector]:
+    """Factors on the step size and on the number of steps, from two uniform numbers.
+
+    Varied lengths avoid resonances, and the rare short step gets in and out of steep corners.
+    """
+    is_short = size < _SHORT_SHARE
+    return is_short * (0.1 + 5 * size) + ~is_short * (0.6 + 0.6 * size), 0.4 + length
+
+
+class HMC(Sampler):
+    """Hamiltonian Monte Carlo on the real coordinates of a contour."""
+
+    step_size: RealScalar
+    inverse_mass_matrix: RealVector  # its diagonal
+    num_integration_steps: RealScalar  # on average
+    heating: Heating | None = None
+    modes: Modes | None = None
+
+    label = "hmc"
+
+    def step(
+        self, rng_key: PRNGKey, state: State, model: FlatModel, contour: Contour
+    ) -> tuple[State, Record]:
+        position, acceptance = self.move(rng_key, state["position"], model, contour)
+        record = record_position(model, contour, contour.wrap(position, model.period))
+        return {"position": record["position"]}, record | statistics(
+            *StepInfo.without_flow(acceptance)
+        )
+
+    def move(
+        self, rng_key: PRNGKey, position: Position, model: FlatModel, contour: Contour
+    ) -> tuple[Position, RealScalar]:
+        """One reversible move; returns the position and the acceptance probability."""
+
+        def logdensity_fn(position: Position) -> jax.Array:
+            return contour.logdensity(position, model)
+
+        def local_move(key: PRNGKey) -> tuple[Position, RealScalar]:
+            if self.heating is not None:
+                return self._tempered(key, position, logdensity_fn, self.heating)
+            start = hmc.init(position, logdensity_fn)
+            state, info = self._trajectory(key, start, logdensity_fn, self.step_size)
+            return state.position, info.acceptance_rate
+
+        if (modes := self.modes) is None:
+            return local_move(rng_key)
+        # A random choice keeps the move reversible, as a rung of tempered transitions must be.
+        coin_key, key = jax.random.split(rng_key)
+        return jax.lax.cond(
+            jax.random.bernoulli(coin_key),
+            local_move,
+            lambda key: jump(key, position, logdensity_fn, modes, model.period),
+            key,
+        )
+
+    def rescaled(self, units: RealVector) -> "HMC":
+        """The same sampler in the variables ``x / units``."""
+        modes = self.modes and self.modes.rescaled(units)
+        return self.replace(inverse_mass_matrix=self.inverse_mass_matrix / units**2, modes=modes)
+
+    def _trajectory(
+        self, rng_key: PRNGKey, state: hmc.HMCState, logdensity_fn: Callable, step_size: RealScalar
+    ) -> tuple[hmc.HMCState, hmc.HMCInfo]:
+        jitter_key, key = jax.random.split(rng_key)
+        size, length = jitter(*jax.random.uniform(jitter_key, (2,)))
+        num_steps = jnp.ceil(self.num_integration_steps * length).astype(int)
+        parameters = step_size * size, self.inverse_mass_matrix, num_steps
+        return hmc.build_kernel()(key, state, logdensity_fn, *parameters)
+
+    def _tempered(
+        self, rng_key: PRNGKey, position: Position, logdensity_fn: Callable, heating: Heating
+    ) -> tuple[Position, RealScalar]:
+        """A plain trajectory or a tempered transition, at random."""
+
+        def family(position: Position, inverse_temperature: jax.Array) -> jax.Array:
+            return inverse_temperature * logdensity_fn(position)
+
+        coin_key, key = jax.random.split(rng_key)
+        is_plain = jax.random.bernoulli(coin_key)
+        ladder, count, step_sizes = heating
+        state, info = tempered_sweep.build_kernel(self._trajectory, hmc.init)(
+            key,
+            tempered_sweep.init(position, family, ladder),
+            family,
+            ladder,
+            {"step_size": step_sizes},
+            num_mcmc_steps=jnp.where(jnp.arange(len(ladder)) == count - 1, _HOTTEST_STEPS, 1),
+            num_rungs=jnp.where(is_plain, 1, count),
+            num_local_steps=is_plain.astype(int),
+        )
+        return state.position, jnp.where(is_plain, info.local_acceptance_rate, info.acceptance_rate)

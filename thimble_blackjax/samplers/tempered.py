@@ -1,0 +1,118 @@
+"""Tempering over a ladder of flow times: by tempered transitions, or in parallel."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from thimble_blackjax._types import Count, Flag, PRNGKey, RealScalar, RealVector
+from thimble_blackjax.contours.base import Contour
+from thimble_blackjax.contours.flow import Flow
+from thimble_blackjax.contours.surface import Point
+from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.mcmc import parallel_tempering, tempered_sweep
+from thimble_blackjax.samplers import surface_steps
+from thimble_blackjax.samplers.base import Record, Sampler, State
+from thimble_blackjax.samplers.family import SurfaceMoves
+from thimble_blackjax.samplers.hmc import HMC
+from thimble_blackjax.samplers.jumps import Modes
+from thimble_blackjax.samplers.measure import record_point, statistics
+
+
+class Ladder(NamedTuple):
+    """Flow times, target first, and the steps on each."""
+
+    flow_times: RealVector  # padded, so that most ladders share one compilation
+    num_rungs: Count
+    step_sizes: RealVector
+    num_steps: Count
+
+    def arguments(self) -> tuple:
+        """The arguments of a tempering kernel, from ``ladder`` to ``num_rungs``."""
+        parameters = {"flow_time": self.flow_times, "step_size": self.step_sizes}
+        return self.flow_times, parameters, self.num_steps, self.num_rungs
+
+
+class LadderSampler(Sampler):
+    """What the samplers on a ladder share. `SurfaceMoves` explains the other fields."""
+
+    ladder: Ladder
+    width: RealScalar
+    keep_start: Flag
+    hmc: HMC | None
+    modes: Modes | None  # of the flowed surface, if no rung of the ladder joins them
+
+    step_fn: ClassVar[surface_steps.Step] = surface_steps.langevin
+
+    def moves(self, model: FlatModel, contour: Contour) -> SurfaceMoves:
+        assert isinstance(contour, Flow)
+        surfaces, step_fn = contour.surfaces(model), type(self).step_fn
+        return SurfaceMoves(surfaces, self.width, self.keep_start, self.hmc, step_fn)
+
+    def jump(self, rng_key: PRNGKey, point: Point, moves: SurfaceMoves) -> tuple[Point, int]:
+        """Jump between the modes at the target, if it has any; also return the solves spent."""
+        if self.modes is None:
+            return point, 0
+        key = jax.random.fold_in(rng_key, surface_steps.NUM_JUMPS)
+        flow_time = self.ladder.flow_times[0]
+        point = surface_steps.jumps(key, point, moves.surfaces, flow_time, self.modes)
+        return point, surface_steps.NUM_JUMPS
+
+
+class Tempered(LadderSampler):
+    """A draw is local Langevin steps, then one tempered transition."""
+
+    num_local_steps: Count
+
+    label = "tempered"
+
+    def step(
+        self, rng_key: PRNGKey, state: State, model: FlatModel, contour: Contour
+    ) -> tuple[State, Record]:
+        moves = self.moves(model, contour)
+        kernel = tempered_sweep.build_kernel(moves.step, moves.init, moves.transport)
+        point, solves = self.jump(rng_key, Point(**state), moves)
+        start = tempered_sweep.init(point, moves.logdensity, self.ladder.flow_times)
+        end, info = kernel(
+            rng_key, start, moves.logdensity, *self.ladder.arguments(), self.num_local_steps
+        )
+        point = moves.surfaces.wrap(end.position)
+        counts = statistics(info.acceptance_rate, info.num_evaluations + solves, info.num_failures)
+        return point._asdict(), record_point(model, point) | counts | {
+            "proposal": jnp.where(info.is_valid, moves.surfaces.wrap(info.proposal).field, jnp.nan),
+            "rung_acceptance": info.rung_acceptance,
+            # With a fixed start, a walk that ends on a zero is an ordinary rejection.
+            "transition_failed": (~info.is_valid & ~self.keep_start).astype(int),
+        }
+
+
+class TemperedRandomWalk(Tempered):
+    """The same with the random-walk steps of arXiv:1703.02414."""
+
+    label = "paper"
+    step_fn = surface_steps.random_walk
+
+
+class ParallelTempered(LadderSampler):
+    """A draw is steps on every rung, and one attempt to swap across every gap."""
+
+    label = "parallel"
+
+    def step(
+        self, rng_key: PRNGKey, state: State, model: FlatModel, contour: Contour
+    ) -> tuple[State, Record]:
+        moves = self.moves(model, contour)
+        kernel = parallel_tempering.build_kernel(moves.step, moves.init, moves.transport)
+        replicas = Point(*(state[name] for name in Point._fields))
+        start = parallel_tempering.init_replicas(replicas, moves.logdensity, self.ladder.flow_times)
+        point, solves = self.jump(rng_key, start.position, moves)
+        start = start._replace(position=point, headings=state["headings"])
+        end, info = kernel(rng_key, start, moves.logdensity, *self.ladder.arguments())
+        replicas = jax.vmap(moves.surfaces.wrap)(end.replicas)
+        record = record_point(model, moves.surfaces.wrap(end.position))
+        counts = statistics(info.acceptance_rate, info.num_evaluations + solves, info.num_failures)
+        return replicas._asdict() | {"headings": end.headings}, record | counts | {
+            "rung_acceptance": info.rung_acceptance,
+            "round_trips": info.round_trips,
+            "barrier": info.barrier,
+        }
