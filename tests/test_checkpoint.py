@@ -111,17 +111,18 @@ def test_another_run_is_refused_by_name_and_left_alone(path):
 
 def test_files_that_cannot_go_on_are_refused_and_left_alone(path):
     result = sample(num_draws=20, checkpoint=path)
-    whole = path.read_bytes()
+    whole, phases = path.read_bytes(), result.sample_stats["phase"].values.tobytes()
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
     newer = path.read_bytes()
     cut = {n: g.isel(draw=slice(5), missing_dims="ignore") for n, g in datasets(result).items()}
     tb.save(from_datasets(cut), path, overwrite=True)
     for content, message in [
         (path.read_bytes(), "cut or merged"),
         (whole[: len(whole) // 2], "truncated"),
+        (whole.replace(phases, bytes(len(phases))), "damaged: variable 'phase'"),
         (b"my thesis", "not a run of thimble_blackjax"),
-        (newer, "format version 2"),
+        (newer, "format version 3"),
     ]:
         path.write_bytes(content)
         with pytest.raises(ValueError, match=f"{message}.*overwrite=True"):

@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import arviz as az
+import h5py
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -115,12 +116,58 @@ def test_bad_files_are_named(tmp_path):
     xr.Dataset({"a": ("b", [1.0])}).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(ValueError, match="not a run of thimble_blackjax"):
         tb.load(path)
-    groups["sample_stats"].attrs["format_version"] = 2
+    groups["sample_stats"].attrs["format_version"] = 3
     storage.write_groups(groups, path)
-    with pytest.raises(ValueError, match="format version 2.*upgrade"):
+    with pytest.raises(ValueError, match="format version 3.*upgrade"):
         tb.load(path)
     with pytest.raises(TypeError, match="tb.load"):
         tb.estimate(str(path))
+
+
+def test_damage_to_any_array_or_to_the_description_is_named(tmp_path):
+    path = tmp_path / "run.nc"
+    tb.save(as_run(gaussian_records(draws=50)), path)
+    whole, places = path.read_bytes(), {}
+    with h5py.File(path) as file:
+        for group in file.values():
+            for name, array in group.items():
+                if array.dtype.kind in "if" and array.id.get_offset():
+                    places[f"'{name}' of group '{group.name[1:]}'"] = array.id.get_offset()
+    assert len(places) > 20
+    for name, offset in places.items():
+        path.write_bytes(whole[: offset + 6] + bytes([whole[offset + 6] ^ 1]) + whole[offset + 7 :])
+        with pytest.raises(ValueError, match=f"run.nc' is damaged: .* {name}"):
+            tb.load(path)
+    for old, new in ((b'"k": 1.0', b'"k": 3.0'), (b"float64[4, 50]", b"float64[4, 40]")):
+        path.write_bytes(whole.replace(old, new))
+        with pytest.raises(ValueError, match="run.nc' is damaged: attribute"):
+            tb.load(path)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda group: group,
+        lambda group: group.isel(draw=slice(10, None), chain=[0, 2]),
+        lambda group: group.isel(chain=[3, 1, 0, 2]),
+        lambda group: group.assign_coords(draw=group["draw"] + 100),
+        lambda group: group.drop_vars("acceptance_rate", errors="ignore").assign(new=group["draw"]),
+    ],
+)
+def test_a_file_cut_or_rewritten_by_xarray_is_not_damaged(change, tmp_path):
+    tb.save(awkward_run()[1], tmp_path / "run.nc")
+    with xr.open_datatree(tmp_path / "run.nc", engine="h5netcdf") as tree:
+        changed = tree.map_over_datasets(lambda g: change(g) if "draw" in g.dims else g)
+        changed.to_netcdf(tmp_path / "changed.nc", engine="h5netcdf")
+        assert_same(tb.load(tmp_path / "changed.nc"), changed)
+
+
+def test_a_loaded_run_may_be_edited_and_written_by_arviz(tmp_path):
+    tb.save(as_run(gaussian_records()), tmp_path / "run.nc")
+    idata = tb.load(tmp_path / "run.nc")
+    idata.sample_stats["lp"].values[:] = 1.0
+    idata.to_netcdf(str(tmp_path / "edited.nc"))
+    assert (tb.load(tmp_path / "edited.nc").sample_stats["lp"] == 1).all()
 
 
 def test_a_run_in_progress_is_read_up_to_its_first_bad_piece(tmp_path):

@@ -6,17 +6,20 @@ coupling therefore compiles once, although every point has its own Python closur
 
 import dataclasses
 import functools
-import hashlib
+import operator
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.typing import ArrayLike
+
+from thimble_blackjax._contents import Contents
 
 _SINGLE = (np.float16, np.float32, np.complex64, jnp.bfloat16)
+_FURTHER_DERIVATIVES = 2  # for a flow's Jacobian, and for the gradient of that
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,7 +28,12 @@ class _Code:
 
     digest: str
     slots: tuple[tuple[str, int], ...]  # where each constant is kept: a field of Program, an index
-    evaluate: Callable[..., Any] = dataclasses.field(compare=False, repr=False)
+    jaxpr: core.Jaxpr = dataclasses.field(compare=False, repr=False)
+    # Integer, boolean and key constants are compiled in, which lets XLA simplify indexing.
+    tables: tuple[ArrayLike, ...] = dataclasses.field(compare=False, repr=False)
+    # For a signature: the digest without any constant's value, and the constants compiled in.
+    structure: str = dataclasses.field(compare=False, repr=False)
+    fixed: tuple[np.ndarray, ...] = dataclasses.field(compare=False, repr=False)
 
 
 @functools.partial(
@@ -38,25 +46,62 @@ class Program:
     """A function of one complex vector. Scalars are packed, as each argument costs time."""
 
     code: _Code
-    reals: Any
-    complexes: Any
-    arrays: tuple[Any, ...]
+    reals: np.ndarray | jax.Array
+    complexes: np.ndarray | jax.Array
+    arrays: tuple[np.ndarray | jax.Array, ...]
 
-    def __call__(self, field: Any) -> list[jax.Array]:
-        constants = [getattr(self, home)[index] for home, index in self.code.slots]
-        return self.code.evaluate(*constants, jnp.asarray(field, complex))
+    def _hoisted(self) -> list[ArrayLike]:
+        return [getattr(self, home)[index] for home, index in self.code.slots]
+
+    def inputs(self, field: ArrayLike) -> list[ArrayLike]:
+        """The arguments of ``code.jaxpr``, of which the field is the last."""
+        return [*self.code.tables, *self._hoisted(), jnp.asarray(field, complex)]
+
+    def every_constant(self) -> list[np.ndarray]:
+        """The numbers that the function closes over, at any depth."""
+        return [*map(np.asarray, self._hoisted()), *self.code.fixed]
+
+    def __call__(self, field: ArrayLike) -> list[jax.Array]:
+        return jax.core.eval_jaxpr(self.code.jaxpr, [], *self.inputs(field))
 
 
-def _hoist(closed: Any) -> tuple[Any, list[np.ndarray]]:
-    """Make inputs of a jaxpr's floating-point constants and literals."""
+def _own(value: ArrayLike) -> ArrayLike:
+    """A copy of a NumPy array, which the user may go on to change in place for the next model."""
+    return value if isinstance(value, jax.Array) or np.ndim(value) == 0 else np.array(value)
+
+
+def _with_own_constants(node: object) -> object:
+    """A parameter of an equation, with copies of the constants of the jaxprs within it."""
+    if type(node) is tuple:
+        items = tuple(map(_with_own_constants, node))
+        return node if all(map(operator.is_, items, node)) else items
+    if not isinstance(node, core.Jaxpr | core.ClosedJaxpr):
+        return node
+    equations = list(map(_equation_with_own_constants, node.eqns))
+    constants = list(map(_own, getattr(node, "consts", ())))
+    if not constants and all(map(operator.is_, equations, node.eqns)):
+        return node  # JAX's caches know it by its identity
+    if isinstance(node, core.ClosedJaxpr):
+        return node.replace(jaxpr=node.jaxpr.replace(eqns=equations), consts=constants)
+    return node.replace(eqns=equations)
+
+
+def _equation_with_own_constants(equation: core.JaxprEqn) -> core.JaxprEqn:
+    parameters = {key: _with_own_constants(value) for key, value in equation.params.items()}
+    is_same = all(map(operator.is_, parameters.values(), equation.params.values()))
+    return equation if is_same else equation.replace(params=parameters)
+
+
+def _hoist(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[ArrayLike], list[np.ndarray]]:
+    """Make inputs of a jaxpr's constants: the tables first, then floats, literals included."""
     jaxpr, inputs, values, equations = closed.jaxpr, [], [], []
     kept = {}
     for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
         if jnp.issubdtype(variable.aval.dtype, jnp.inexact):
             inputs.append(variable)
-            values.append(np.asarray(value))
+            values.append(np.array(value))
         else:
-            kept[variable] = value
+            kept[variable] = _own(value)
     for equation in jaxpr.eqns:
         operands = list(equation.invars)
         for index, operand in enumerate(operands):
@@ -67,18 +112,18 @@ def _hoist(closed: Any) -> tuple[Any, list[np.ndarray]]:
                 operands[index] = core.Var(operand.aval)
                 inputs.append(operands[index])
                 values.append(np.asarray(operand.val, operand.aval.dtype))
-        equations.append(equation.replace(invars=operands))
+        equations.append(_equation_with_own_constants(equation).replace(invars=operands))
     invars = [*kept, *inputs, *jaxpr.invars]
     opened = core.Jaxpr([], invars, jaxpr.outvars, equations, jaxpr.effects, _unnamed(jaxpr))
-    return functools.partial(jax.core.eval_jaxpr, opened, [], *kept.values()), values
+    return opened, list(kept.values()), values
 
 
-def _unnamed(jaxpr: Any) -> Any:
+def _unnamed(jaxpr: core.Jaxpr) -> "core.DebugInfo":
     """The jaxpr's debugging record without its argument names, which hoisting outdates."""
     return jaxpr.debug_info.with_unknown_names()
 
 
-def _check_precision(name: str, jaxpr: Any, constants: list[np.ndarray]) -> None:
+def _check_precision(name: str, jaxpr: core.Jaxpr, constants: list[np.ndarray]) -> None:
     varying = set(jaxpr.invars)
     for equation in jaxpr.eqns:
         if any(isinstance(operand, core.Var) and operand in varying for operand in equation.invars):
@@ -101,11 +146,13 @@ def _parts(values: list[np.ndarray]) -> list[np.ndarray]:
     return [part for value in values for part in (value.real, value.imag)]
 
 
-def trace(name: str, function: Callable[[Any], list[Any]], size: int, order: int) -> Program:
-    """Trace ``function`` on complex vectors; ``order`` derivatives of it will be taken."""
+def trace(
+    name: str, function: Callable[[jax.Array], list[jax.Array]], size: int, order: int
+) -> Program:
+    """Trace ``function`` on complex vectors; the flow takes ``order`` derivatives of it."""
     example = jax.ShapeDtypeStruct((size,), np.complex128)
     closed = jax.make_jaxpr(function)(example)
-    evaluate, constants = _hoist(closed)
+    jaxpr, tables, constants = _hoist(closed)
     _check_precision(name, closed.jaxpr, constants)
 
     homes: dict[str, list[np.ndarray]] = {"reals": [], "complexes": [], "arrays": []}
@@ -116,15 +163,11 @@ def trace(name: str, function: Callable[[Any], list[Any]], size: int, order: int
         slots.append((home, len(homes[home])))
         homes[home].append(value)
 
-    def derivatives(field: Any, values: list[Any]) -> Any:
-        if order == 0:
-            return evaluate(*values, field)
-        return jax.jvp(lambda point: evaluate(*values, point), (field,), (field,))
-
-    # The lowered text, unlike the jaxpr's, shows nested constants and custom derivative rules.
-    text = jax.jit(derivatives, keep_unused=True).lower(example, constants).as_text()
-    if "callback" in text:  # Python code that the text does not show
-        text += str(id(closed))
-    code = _Code(hashlib.sha256(text.encode()).hexdigest(), tuple(slots), evaluate)
+    contents = Contents()
+    for table in tables:
+        contents.add_constant(table)
+    contents.add_jaxpr(jaxpr, order + _FURTHER_DERIVATIVES)
+    structure, fixed = contents.structure(), tuple(contents.constants)
+    code = _Code(contents.digest(), tuple(slots), jaxpr, tuple(tables), structure, fixed)
     reals, complexes = np.array(homes["reals"], float), np.array(homes["complexes"], complex)
     return Program(code, reals, complexes, tuple(homes["arrays"]))

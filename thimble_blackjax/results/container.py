@@ -156,7 +156,7 @@ def with_position_apart(groups: Groups) -> Groups:
 
 def _is_degenerate(variable: xr.DataArray) -> bool:
     """Whether an element is constant or not finite, on which R-hat divides by zero and warns."""
-    if variable.size == 0:
+    if variable.size == 0 or variable.ndim < 2:
         return False
     low, high = variable.values.min(axis=(0, 1)), variable.values.max(axis=(0, 1))
     return not np.all(np.isfinite(low) & np.isfinite(high) & (low < high))

@@ -2,13 +2,19 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from thimble_blackjax import __version__
+from thimble_blackjax.signature import signature_of
 
-FORMAT_VERSION = 1
+if TYPE_CHECKING:
+    from thimble_blackjax.model import Model
+
+Description = dict[str, Any]  # in JSON's types; docs/format.md lists the keys
+
+FORMAT_VERSION = 2
 LIBRARY = "thimble_blackjax"
 
 
@@ -33,7 +39,7 @@ def to_pairs(values: Any) -> np.ndarray:
     return np.asarray(values, dtype=complex, order="C")[..., None].view(float)
 
 
-def describe(model: Any, **extra: Any) -> dict[str, Any]:
+def describe(model: "Model", **extra: object) -> Description:
     """A JSON-able account of ``model``, with ``extra`` (seed, settings, report...) added."""
     import jax  # not needed to read a run
 
@@ -42,6 +48,7 @@ def describe(model: Any, **extra: Any) -> dict[str, Any]:
     with float64():
         point = jax.ShapeDtypeStruct((model.size,), np.complex128)
         shapes = jax.eval_shape(lambda z: model.flat.observables(z), point)
+        signature = signature_of(model.flat)
     return plain(
         {
             "name": model.name,
@@ -50,6 +57,7 @@ def describe(model: Any, **extra: Any) -> dict[str, Any]:
             "observables": {name: shapes[name].shape for name in model.observables or shapes},
             "exact": {name: to_pairs(value) for name, value in (model.exact or {}).items()},
             "fingerprint": model.fingerprint,
+            "signature": signature,
             **extra,
         }
     )
@@ -87,7 +95,7 @@ def from_attributes(attributes: Mapping[Any, Any], source: str = "idata") -> dic
             f"{source} is not a run of thimble_blackjax; pass what tb.sample, "
             "tb.to_inference_data or tb.save made."
         )
-    if str(version) != str(FORMAT_VERSION):
+    if str(version) not in map(str, range(1, FORMAT_VERSION + 1)):
         raise ValueError(
             f"{source} has format version {version}, newer than the version {FORMAT_VERSION} that "
             "this release reads; upgrade thimble-blackjax."

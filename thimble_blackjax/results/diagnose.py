@@ -29,6 +29,7 @@ from thimble_blackjax.results.findings import Diagnosis, Finding
 from thimble_blackjax.results.formatting import element_name
 from thimble_blackjax.results.ratio import MIN_DRAWS, ROUNDING, is_resolved, weigh
 from thimble_blackjax.results.thimbles import thimble_findings
+from thimble_blackjax.signature import same_model
 
 MAX_R_HAT = 1.05
 MIN_ESS = 100
@@ -208,8 +209,10 @@ def diagnose(idata: Any, *others: Any) -> Diagnosis:
     A `Diagnosis`: ``.ok``, and ``.findings`` with a code, a message and a remedy each.
     """
     groups, rivals = datasets(idata), [datasets(other) for other in others]
-    model = description_of(groups)["fingerprint"]
-    if any(description_of(rival)["fingerprint"] != model for rival in rivals):
+    if any(
+        same_model(*map(description_of, pair))
+        for pair in itertools.combinations([groups, *rivals], 2)
+    ):
         raise ValueError("others must be runs of the same model as idata; diagnose them apart.")
     num_draws = weights_in(groups).shape[1]
     if num_draws < MIN_DRAWS:

@@ -1,5 +1,6 @@
 """Independent runs of one model as more chains."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from thimble_blackjax.results.container import (
     with_position_apart,
 )
 from thimble_blackjax.results.estimate import weights_in
+from thimble_blackjax.signature import same_model
 
 
 def _check_compatible(descriptions: Sequence[dict[str, Any]]) -> None:
@@ -28,11 +30,13 @@ def _check_compatible(descriptions: Sequence[dict[str, Any]]) -> None:
                         f"runs[{index}] has {key}={theirs.get(key)!r} but runs[0] has "
                         f"{key}={ours.get(key)!r}; merge only runs with {remedy}."
                     )
-        if any(other[key] != first[key] for key in ("name", "fingerprint", "observables")):
+    # Every pair, since a run without a signature agrees with two that differ from each other.
+    for (earlier, one), (index, other) in itertools.combinations(enumerate(descriptions), 2):
+        found = same_model(one, other) or ["their names differ"] * (one["name"] != other["name"])
+        if found:
             raise ValueError(
-                f"runs[{index}] is of another model ({other['name']!r}) than runs[0] "
-                f"({first['name']!r}): their action, observables or start differ; "
-                "merge only runs with one model."
+                f"runs[{index}] is of another model ({other['name']!r}) than runs[{earlier}] "
+                f"({one['name']!r}): {', '.join(found)}; merge only runs with one model."
             )
 
 
@@ -138,7 +142,8 @@ def merge(runs: Iterable[Any], *, trim: bool = False) -> Any:
     merged = {name: _stack(name, groups) for name in {n: None for run in groups for n in run}}
     merged["tuning"] = _stack("tuning", tunings)
     flow_times = {(member["report"] or {}).get("flow_time") for member in members}
-    description = descriptions[0] | {
+    signed = next((one for one in descriptions if "signature" in one), descriptions[0])
+    description = signed | {
         "seed": [member["seed"] for member in members],
         "settings": (descriptions[0].get("settings") or {}) | {"num_chains": start},
         "report": {"flow_time": flow_times.pop() if len(flow_times) == 1 else None},

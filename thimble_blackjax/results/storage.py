@@ -18,6 +18,7 @@ from thimble_blackjax.results.container import (
     with_description,
 )
 from thimble_blackjax.results.description import from_attributes
+from thimble_blackjax.results.integrity import damaged_part, with_digests, without_digests
 
 PathLike = str | os.PathLike[str]
 
@@ -41,8 +42,9 @@ def parts_folder(path: PathLike) -> Path:
 def write_groups(groups: Mapping[str, xr.Dataset], path: PathLike) -> None:
     """Replace ``path`` by these groups; whatever happens, it holds the old ones or the new."""
     path = Path(path)
-    root = xr.Dataset(attrs=groups["sample_stats"].attrs)
-    tree = xr.DataTree.from_dict({"/": root, **for_arviz(groups)})
+    root = without_digests(xr.Dataset(attrs=groups["sample_stats"].attrs))
+    stored = {name: with_digests(group) for name, group in for_arviz(groups).items()}
+    tree = xr.DataTree.from_dict({"/": root, **stored})
     # Built in memory: after a failed write to disk, HDF5 can crash the process as it closes.
     content = tree.to_netcdf(engine="h5netcdf")
     temporary = path.with_name(f".{secrets.token_hex(8)}.tmp")
@@ -78,14 +80,23 @@ def read_groups(path: PathLike) -> Groups:
             with xr.open_datatree(file, engine="h5netcdf", phony_dims="sort") as tree:
                 stats = tree.children.get("sample_stats", tree).attrs
                 attributes = {**stats, **tree.attrs}
-                groups = datasets(tree.load()) if "format_version" in attributes else {}
-        except (OSError, KeyError, RuntimeError, ValueError) as error:
+                nodes = tree.load().children if "format_version" in attributes else {}
+                groups = {name: node.to_dataset() for name, node in nodes.items()}
+        except MemoryError:
+            raise
+        except Exception as error:  # damage to HDF5's own records can raise nearly any type
             raise ValueError(
                 f"{source} is truncated or damaged; restore it from a copy."
             ) from error
     from_attributes(attributes, source)
+    for name, group in groups.items():
+        if part := damaged_part(group):
+            raise ValueError(
+                f"{source} is damaged: {part} of group {name!r} is not what was saved; "
+                "restore it from a copy."
+            )
     from_attributes(stats, source)
-    return {name: group.drop_encoding() for name, group in groups.items()}
+    return datasets({name: without_digests(g).drop_encoding() for name, g in groups.items()})
 
 
 def join(pieces: Sequence[Groups]) -> Groups:

@@ -129,7 +129,9 @@ class Checkpoint(Draws):
                 f"{self.label} holds a cut or merged run, which cannot go on; {_AFRESH}"
             )
         self._stop_reason = stored.pop("stop_reason", None)
-        self.description, self._num_in_head = stored, self.num_draws
+        # A run of format 1 takes on the signature of the model that extends it.
+        self.description = {"signature": self.description["signature"], **stored}
+        self._num_in_head = self.num_draws
         return plan
 
     def _restore_from(self, piece: Groups) -> dict[str, Any]:

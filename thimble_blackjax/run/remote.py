@@ -9,10 +9,12 @@ import numpy as np
 
 from thimble_blackjax.methods import Plan
 from thimble_blackjax.model import Model
+from thimble_blackjax.results.description import describe
 from thimble_blackjax.run import interrupts
 from thimble_blackjax.run.chains import Chains, Segment, seed_keys
 from thimble_blackjax.run.distributed import Team, error_message, raise_if_error
 from thimble_blackjax.run.draws import plan_as_dict
+from thimble_blackjax.run.identity import differences
 
 
 def _share(plan: Plan, rank: int, size: int) -> np.ndarray:
@@ -33,7 +35,8 @@ class TeamChains:
         self._team, self._signals = team, signals
         self._helpers = [rank for rank in team.others if _share(plan, rank, team.size).size]
         self._unread = dict.fromkeys(self._helpers, 0)
-        team.send(self._helpers, {"plan": plan_as_dict(plan), "run": [model.fingerprint, seed]})
+        run = describe(model, seed=seed) if self._helpers else None
+        team.send(self._helpers, {"plan": plan_as_dict(plan), "run": run})
         self._own = _own_chains(team, model, plan, seed)
         self.capacity = self._own.capacity
 
@@ -78,7 +81,7 @@ def serve(team: Team, model: Model, seed: int, *, checkpointed: bool) -> dict[st
             try:
                 if "plan" in order:
                     signals = stack.enter_context(interrupts.deferred(terminate=checkpointed))
-                    if order["run"] != [model.fingerprint, seed]:
+                    if differences(order["run"], describe(model, seed=seed)):
                         raise ValueError(
                             f"Process {team.rank} has another model or seed than process 0; "
                             "make the same call in every process."

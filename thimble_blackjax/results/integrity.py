@@ -1,0 +1,84 @@
+"""Digests of a stored group's arrays, by which damage inside a file is found.
+
+ArviZ and xarray keep a group's attributes when a user cuts or reorders it and writes it again. So
+a digest binds only a variable that still has the shape and the type that it was stored with.
+"""
+
+import hashlib
+import json
+
+import numpy as np
+import xarray as xr
+
+DIGESTS = "digests"
+_BLOCK = 2**18  # numbers handled at once
+
+
+def _digest(values: np.ndarray) -> str:
+    digest = hashlib.sha256()
+    if values.dtype.kind not in "biuf":
+        digest.update(json.dumps([str(value) for value in values.ravel()]).encode())
+        return digest.hexdigest()[:16]
+    numbers = values.reshape(-1)
+    for start in range(0, numbers.size, _BLOCK):
+        block = numbers[start : start + _BLOCK]
+        if block.dtype.kind == "f" and np.isnan(block).any():  # libraries rewrite a NaN's bits
+            block = np.where(np.isnan(block), np.nan, block)
+        digest.update(np.ascontiguousarray(block, block.dtype.newbyteorder("<")).data)
+    return digest.hexdigest()[:16]
+
+
+def _form(values: np.ndarray) -> str:
+    kind = values.dtype.name if values.dtype.kind in "biuf" else "text"
+    return f"{kind}{list(values.shape)}"
+
+
+def _description_digest(group: xr.Dataset) -> str:
+    return _digest(np.array(str(group.attrs.get("description", "")), object))
+
+
+def with_digests(group: xr.Dataset) -> xr.Dataset:
+    """``group`` with the digests of its variables, coordinates and description as an attribute."""
+    arrays = {str(name): variable.values for name, variable in group.variables.items()}
+    variables = {name: [_form(values), _digest(values)] for name, values in arrays.items()}
+    text = json.dumps({"description": _description_digest(group), "variables": variables})
+    # The list has a digest of its own, or damage to a name or a shape in it would pass as a cut.
+    return group.assign_attrs({DIGESTS: f"{_digest(np.array(text, object))} {text}"})
+
+
+def without_digests(group: xr.Dataset) -> xr.Dataset:
+    """``group`` as it is in memory, where it may be changed freely."""
+    group = group.copy()
+    group.attrs.pop(DIGESTS, None)
+    return group
+
+
+def _is_evenly_spaced(labels: np.ndarray) -> bool:
+    steps = np.diff(labels) if labels.dtype.kind in "iu" else np.zeros(1)
+    return bool((steps > 0).all() and (steps == steps[:1]).all())
+
+
+def damaged_part(group: xr.Dataset) -> str | None:
+    """The first part of ``group`` that is not as it was stored, in words."""
+    if DIGESTS not in group.attrs:
+        return None
+    own_digest, _, text = str(group.attrs[DIGESTS]).partition(" ")
+    if _digest(np.array(text, object)) != own_digest:
+        return f"attribute {DIGESTS!r}"
+    stored = json.loads(text)
+    if "description" in group.attrs and _description_digest(group) != stored["description"]:
+        return "attribute 'description'"
+
+    def is_changed(name: str, values: np.ndarray) -> bool:
+        form, digest = stored["variables"].get(name, (None, None))
+        return form == _form(values) and digest != _digest(values)
+
+    for name in map(str, group.indexes):
+        labels = group[name].values
+        if is_changed(name, labels):
+            if not is_changed(name, np.sort(labels)):
+                group = group.sortby(name)  # reordered on purpose
+            elif not _is_evenly_spaced(labels):  # else numbered anew on purpose
+                return f"coordinate {name!r}"
+    changed = (name for name in group.data_vars if is_changed(str(name), group[name].values))
+    return next((f"variable {name!r}" for name in changed), None)
