@@ -1,11 +1,12 @@
-"""Two small operations that the solvers share."""
+"""Small operations that the solvers share."""
 
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from thimble_blackjax._types import ComplexMatrix, Flag
+from thimble_blackjax._types import ComplexMatrix, Flag, RealMatrix, RealVector
 
 Tree = TypeVar("Tree")
 
@@ -17,3 +18,11 @@ def squared_norm(array: ComplexMatrix) -> jax.Array:
 def select(condition: Flag, chosen: Tree, otherwise: Tree) -> Tree:
     """``jnp.where`` on every leaf of two like pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def nearest_image(offsets: RealMatrix, period: RealVector) -> RealMatrix:
+    """The same offsets with each periodic one within half a period of zero."""
+    # On the host NumPy does it, where JAX would compile each operation for each new shape.
+    library = jnp if isinstance(offsets, jax.Array) or isinstance(period, jax.Array) else np
+    length = library.where(library.isfinite(period), period, 0.0)
+    return offsets - length * library.round(offsets / period)

@@ -4,14 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax._types import Field, Position, RealMatrix, RealVector
+from thimble_blackjax._types import Field, Position, RealMatrix, RealScalar, RealVector
 from thimble_blackjax._value import Value, static
 from thimble_blackjax.tracing import Program
 
 
-def time_unit(units: RealVector) -> float:
+def time_unit(units: RealVector) -> RealScalar:
     """A flow time is a squared length. This one is exact in floating point, as the units are."""
-    return float(4.0 ** np.round(np.log2(units).mean()))
+    library = jnp if isinstance(units, jax.Array) else np
+    return library.ldexp(1.0, 2 * library.round(library.log2(units).mean()).astype(int))
 
 
 class FlatModel(Value):
@@ -60,7 +61,7 @@ class FlatModel(Value):
     @property
     def time_unit(self) -> float:
         """The user's flow time for one of ours."""
-        return 1.0 if self.units is None else time_unit(self.units)
+        return 1.0 if self.units is None else time_unit(self.units)  # type: ignore[return-value]
 
     def rescaled(self, units: RealVector | None) -> "FlatModel":
         """The same model in the variables ``x / units``."""

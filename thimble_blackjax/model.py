@@ -1,18 +1,30 @@
 """What a user supplies: an action, a start, periods and observables."""
 
 import functools
+import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
 
-from thimble_blackjax import holomorphy, layout
+from thimble_blackjax import layout
 from thimble_blackjax._precision import float64
+from thimble_blackjax._types import Field, PyTree
+from thimble_blackjax.fingerprint import fingerprint
 from thimble_blackjax.flat import FlatModel
-from thimble_blackjax.geometry.shift import critical_shift
+from thimble_blackjax.geometry import deformation, far_field, holomorphy, operations, probe
+from thimble_blackjax.geometry.newton import critical_shift
+from thimble_blackjax.geometry.obstacle import Cause, Obstacle
+from thimble_blackjax.geometry.widths import find_widths
 from thimble_blackjax.tracing import trace
+
+_NO_GRADIENT = {
+    "while": "it uses while_loop, so use scan, or fori_loop with fixed bounds",
+    "pure_callback": "it uses pure_callback, so give that a custom_jvp rule",
+}
 
 
 class Model:
@@ -36,20 +48,31 @@ class Model:
     Raises
     ------
     ValueError
-        If the action or an observable is not holomorphic, or lacks the declared period.
+        If the action or an observable is not holomorphic, or lacks the declared period; or if the
+        integral plainly diverges.
+
+    Warns
+    -----
+    UserWarning
+        If one of them has a jump or a kink on the real domain, which must then stay where it is.
+
+    Examples
+    --------
+    >>> tb.Model(lambda x: x**2 / 2 - 3j * x, 0.0, {"x": lambda x: x})
+    Model('model'; 1 variables; ['x'])
     """
 
     @float64()
     def __init__(
         self,
-        action: Callable[[Any], Any],
-        initial_position: Any,
-        observables: Mapping[str, Callable[[Any], Any]] | None = None,
-        period: Any = None,
+        action: Callable[[PyTree], ArrayLike],
+        initial_position: PyTree,
+        observables: Mapping[str, Callable[[PyTree], ArrayLike]] | None = None,
+        period: PyTree = None,
         *,
-        exact: Mapping[str, Any] | None = None,
+        exact: Mapping[str, ArrayLike] | None = None,
         name: str = "model",
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, object] | None = None,
     ) -> None:
         if not callable(action):
             raise ValueError(f"action must be a function of the position, got {action!r}.")
@@ -64,35 +87,38 @@ class Model:
 
         start = layout.ravel(self.initial_position)
         self.size = int(start.size)
-        self.flat = FlatModel(
+        flat = FlatModel(
             trace("action", self._flat_action, self.size, order=1),
             trace("observables", self._flat_observables, self.size, order=0),
             start,
             layout.flat_period(period, self.initial_position),
-            0 * start + 1,
+            np.ones(self.size),
             tuple(self.observables),
         )
-        holomorphy.check(self.flat)
+        self.flat = _checked(flat)
+        self._kink = deformation.kink(self.flat)
+        if self._kink:
+            warnings.warn(_kink_warning(self._kink), stacklevel=3)
 
-    def ravel(self, position: Any) -> Any:
+    def ravel(self, position: PyTree) -> Field:
         """Join a position's leaves into one vector."""
         return layout.ravel(position)
 
-    def unravel(self, vector: Any) -> Any:
+    def unravel(self, vector: Field) -> PyTree:
         """Give the last axis of ``vector`` the structure of a position."""
         return layout.unravel(vector, self.initial_position)
 
     @functools.cached_property
-    def shift(self) -> Any:
+    def shift(self) -> PyTree:
         """The imaginary part of the plane that `flowed_logdensity` starts from, as a position.
 
         It is that of a critical point near ``initial_position``, reduced if need be so that the
         plane has the same integral as the real one.
         """
 
-        def search() -> Any:
+        def search() -> PyTree:
             with float64():
-                return self.unravel(critical_shift(self.flat))
+                return self.unravel(critical_shift(deformation.Guard(self.flat)))
 
         # The first use may come while the caller is tracing; another thread is outside that trace.
         with ThreadPoolExecutor(1) as pool:
@@ -102,26 +128,68 @@ class Model:
     def fingerprint(self) -> str:
         """A digest that tells this model from others, the same in every process."""
         with float64():
-            return holomorphy.fingerprint(self.flat)
+            return fingerprint(self.flat)
 
     def __repr__(self) -> str:
         parameters = "".join(f", {name}={value!r}" for name, value in self.parameters.items())
         return f"Model({self.name!r}{parameters}; {self.size} variables; {list(self.observables)})"
 
-    def _flat_action(self, field: Any) -> list[jax.Array]:
+    def _flat_action(self, field: jax.Array) -> list[jax.Array]:
         value = _call("action", self.action, self.unravel(field))
         if value.size != 1:
             raise ValueError(f"action must return a scalar, got shape {value.shape}; sum it.")
         return [value.reshape(())]
 
-    def _flat_observables(self, field: Any) -> list[jax.Array]:
+    def _flat_observables(self, field: jax.Array) -> list[jax.Array]:
         return [
             _call(f"observable {name!r}", function, self.unravel(field))
             for name, function in self.observables.items()
         ]
 
 
-def check_model(model: Any) -> None:
+def _checked(model: FlatModel) -> FlatModel:
+    """The model with the widths of its variables, once it has passed the checks."""
+    _check_derivatives(model)
+    at_start = probe.probe(model, np.asarray(model.start)[None]).action[0]
+    if not np.isfinite(at_start):
+        raise ValueError(
+            f"action must be finite at initial_position, got {complex(at_start)}; "
+            "start where the weight is not zero."
+        )
+    model = model.replace(widths=find_widths(model, model.start))
+    holomorphy.check(model)
+    far_field.check_convergence(model)
+    return model
+
+
+def _check_derivatives(model: FlatModel) -> None:
+    """Compile the gradient, and name the operation if JAX cannot differentiate the action."""
+    jaxpr = model.action_code.code.jaxpr
+    used = {equation.primitive.name: scope for equation, scope in operations.equations(jaxpr)}
+    if "eig" in used:
+        raise ValueError(
+            f"action uses {used['eig'] or 'eig'}, which JAX cannot differentiate twice, as a flow "
+            "must; write it with slogdet, solve or the trace of a power."
+        )
+    try:
+        probe.compile_both(model)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        named = [_NO_GRADIENT[name] for name in used if name in _NO_GRADIENT]
+        cause = (str(error).splitlines() or [type(error).__name__])[0]
+        if culprits := [] if named else operations.non_holomorphic(jaxpr):
+            raise holomorphy.not_holomorphic("action", culprits) from error
+        remedy = named[0] if named else "write it with jax.numpy functions"
+        raise ValueError(f"action has no gradient in JAX ({cause}); {remedy}.") from error
+
+
+def _kink_warning(kink: Obstacle) -> str:
+    message = f"{str(kink)[0].upper()}{str(kink)[1:]}, so only the real plane will be sampled"
+    if kink.cause is Cause.EDGE:
+        return f"{message}; to allow a contour, remove the edge by a change such as x = exp(u)."
+    return f"{message}; to allow a contour, use a function that is analytic there."
+
+
+def check_model(model: object) -> None:
     if not isinstance(model, Model):
         raise TypeError(
             f"model must be a tb.Model, got {type(model).__name__}; make one with "
@@ -129,7 +197,7 @@ def check_model(model: Any) -> None:
         )
 
 
-def _call(label: str, function: Callable[[Any], Any], position: Any) -> jax.Array:
+def _call(label: str, function: Callable[[PyTree], ArrayLike], position: PyTree) -> jax.Array:
     try:
         return jnp.asarray(function(position)).astype(complex)
     except (TypeError, ValueError, NotImplementedError) as error:
@@ -140,7 +208,7 @@ def _call(label: str, function: Callable[[Any], Any], position: Any) -> jax.Arra
         ) from error
 
 
-def _checked_observables(observables: Any) -> dict[str, Callable[[Any], Any]]:
+def _checked_observables(observables: object) -> dict[str, Callable[[PyTree], ArrayLike]]:
     if observables is None:
         return {}
     if not isinstance(observables, Mapping) or not all(

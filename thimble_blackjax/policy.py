@@ -1,60 +1,78 @@
-"""The automatic choice of a contour and a sampler."""
+"""The automatic choice of a contour and a sampler, with the least time to a given error."""
 
-import copy
+import math
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
-from thimble_blackjax import presets
+from thimble_blackjax import _sizes, presets
 from thimble_blackjax._precision import float64
-from thimble_blackjax.adaptation import annealing, flowed, worldvolume
-from thimble_blackjax.adaptation.notes import note
-from thimble_blackjax.adaptation.outcome import Tuned
-from thimble_blackjax.adaptation.survey import survey
-from thimble_blackjax.geometry.zero_modes import find_pins
-from thimble_blackjax.presets import Plan
-from thimble_blackjax.samplers.base import Setup
+from thimble_blackjax._types import PRNGKey
+from thimble_blackjax.adaptation import annealing
+from thimble_blackjax.adaptation.outcome import PilotRun, Tuned
+from thimble_blackjax.adaptation.snapshots import Snapshots
+from thimble_blackjax.adaptation.stages import Stages
+from thimble_blackjax.model import Model
+from thimble_blackjax.presets import Plan, Start
 from thimble_blackjax.samplers.worldvolume import WorldvolumeHMC
+from thimble_blackjax.settings import Settings
+
+# Variables up to which the warm-up may choose each of these by itself.
+_MAX_TEMPERED_SIZE = 256
+_MAX_FREE_TEMPERED_SIZE = 32  # when it may also take the worldvolume, which wins beyond
+_MAX_OSCILLATORY_TEMPERED_SIZE = 8
+_MAX_WORLDVOLUME_SIZE = 512
+_HOPED_PHASE = 0.5  # what a flow is assumed to reach, at best
+
+
+def choose(stages: Stages, settings: Settings) -> Tuned:
+    """The policy: the cheapest contour first, and a dearer one only while the phase is poor."""
+    size, is_free = stages.model.size, settings.preset.is_free and settings.ladder is None
+    asks_worldvolume = settings.preset.sampler is WorldvolumeHMC
+    # A flow of given length starts from a thimble's own plane, as in the paper.
+    tunes_shift = settings.start is Start.BEST and (
+        not settings.fixed_flow_time or asks_worldvolume
+    )
+    pilot = plane = stages.start(tunes_shift)
+
+    if asks_worldvolume:
+        return stages.worldvolume(plane)
+    if settings.fixed_flow_time == 0:
+        return stages.without_flow(plane)
+    if settings.fixed_flow_time:
+        return stages.flow(plane) or stages.without_flow(plane)
+    if not plane.is_normalisable:
+        is_large = _MAX_OSCILLATORY_TEMPERED_SIZE < size <= _sizes.WORLDVOLUME.variables
+        if is_free and is_large and stages.is_one_region(plane):
+            return stages.worldvolume(plane)
+        return stages.flow(plane) or stages.without_flow(plane)
+
+    if is_free and tunes_shift:
+        pilot = stages.climb(plane)
+    if stages.may_deform and not is_enough(pilot):
+        if size <= (_MAX_FREE_TEMPERED_SIZE if is_free else _MAX_TEMPERED_SIZE):
+            return stages.flow(plane, rival=pilot) or stages.without_flow(pilot)
+        if is_free and size <= _MAX_WORLDVOLUME_SIZE and not pilot.average_phase:
+            return stages.worldvolume_if_better(plane, pilot) or stages.without_flow(pilot)
+    return stages.without_flow(pilot)
+
+
+def is_enough(pilot: PilotRun) -> bool:
+    """Whether a contour without a flow beats even the phase that a flow could hope for."""
+    return pilot.average_phase * math.sqrt(annealing.cost_ratio(pilot.model.size)) >= _HOPED_PHASE
 
 
 @float64()
-def make_plan(model, rng_key, settings, deadline=None) -> Plan:
+def make_plan(
+    model: Model,
+    rng_key: PRNGKey,
+    settings: Settings,
+    deadline: float | None = None,
+    announce: Callable[[str], None] = lambda stage: None,
+    snapshots: Snapshots | None = None,
+) -> Plan:
     """Run the warm-up. It depends on the key alone, unless ``deadline`` cuts it short."""
     random = np.random.default_rng(np.asarray(jax.random.bits(rng_key, (4,))))
-    model = copy.copy(model)
-    model.flat = model.flat.replace(zero_modes=find_pins(model.flat))
-    is_worldvolume = settings.preset.sampler is WorldvolumeHMC
-    # A flow of given length starts from a thimble's own plane, as in the paper.
-    pilot = survey(
-        model, random, settings.plane, not settings.fixed_flow_time or is_worldvolume, deadline
-    )
-    tuned = None
-    if is_worldvolume:
-        tuned = worldvolume.tune(pilot, settings, rng_key, deadline)
-    elif _may_flow(settings.fixed_flow_time, pilot):
-        tuned = flowed.tune(pilot, settings, random, deadline)
-    if tuned:
-        tuned.report["cross_checks"] = list(pilot.cross_checks)
-    else:
-        notes = []
-        if settings.fixed_flow_time is None and not pilot.average_phase and model.size > 256:
-            message = f"The sign problem is severe, and {model.size} variables are too many for a Jacobian."
-            notes.append(note("too_large_to_flow", message, 'Use method="worldvolume".'))
-        states = {"position": np.resize(pilot.positions, (settings.num_chains, model.size))}
-        report = {"flow_time": 0.0, "notes": notes, "warmup_flow_evaluations": 0}
-        tuned = Tuned(Setup(pilot.model, pilot.contour, pilot.hmc), states, report)
-    tuned.report["notes"] = [*pilot.notes, *tuned.report["notes"]]
-    return presets.to_plan(*tuned)
-
-
-def _may_flow(flow_time, pilot) -> bool:
-    if flow_time == 0 and not pilot.is_normalisable:
-        raise ValueError(
-            "flow_time=0 samples the start plane, where this weight does not decay; use "
-            'flow_time="auto" and plane="auto", or declare the period of its variables.'
-        )
-    if flow_time is not None:
-        return flow_time > 0
-    size = pilot.model.size
-    is_enough = pilot.average_phase**2 * annealing.cost_ratio(size) >= 0.25
-    return not pilot.is_normalisable or (size <= 256 and not is_enough)
+    stages = Stages(model, settings, random, deadline, announce, snapshots)
+    return presets.to_plan(*stages.reported(choose(stages, settings)))

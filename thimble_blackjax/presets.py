@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thimble_blackjax._types import Json
-from thimble_blackjax.contours import Contour, Flow, Plane
+from thimble_blackjax.contours import Contour, Flow, Plane, Trained
 from thimble_blackjax.contours.euler_flow import EulerFlow
 from thimble_blackjax.contours.plane import RotatedPlane
 from thimble_blackjax.flat import FlatModel, time_unit
@@ -124,6 +124,7 @@ _KEYS: dict[type, dict[str, str]] = {
     WorldvolumeHMC: {n: n for n in ("radius", "potential", "step_size", "trajectory_length")},
     FlatModel: {"zero_modes": "pins", "units": "units"},
 }
+_TRAINED = "trained_contour"  # the bytes of its JSON
 _PARTS = ("base", "heating", "modes", "ladder", "hmc")
 _TIMES = ("flow_time", "ladder", "walls")
 _PER_RUNG = ("ladder", "step_sizes")
@@ -163,6 +164,8 @@ def to_plan(setup: Setup, states: Arrays, report: Json) -> Plan:
     tuning = _write(model) | _write(sampler)
     if type(contour) in _KEYS:
         tuning |= _write(contour)
+    if isinstance(contour, Trained):
+        tuning[_TRAINED] = np.frombuffer(contour.to_json().encode(), np.uint8)
     if isinstance(sampler, WorldvolumeHMC) and isinstance(contour, EulerFlow):
         tuning["walls"] = np.array([sampler.min_flow_time, contour.time])
     kernel = next(name for name, kind in _KERNELS.items() if kind is type(sampler))
@@ -175,12 +178,12 @@ def to_setup(
     """The inverse of `to_plan`."""
     tuning, kind = _in_units(tuning, -1), _KERNELS[kernel]
     model = model.rescaled(tuning.get("units"))
-    model = model.replace(zero_modes=tuning.get("pins", model.zero_modes))
+    model = model.replace(zero_modes=tuning.get("pins"))
     plane = _read(RotatedPlane, tuning) or _read(Plane, tuning)
     modes = _read(Modes, tuning)
     hmc = _read(HMC, tuning, heating=_read(Heating, tuning), modes=modes)
     if kind is HMC:
-        return Setup(model, plane or given, hmc)
+        return Setup(model, plane or given or trained_contour(tuning), hmc)
     if kind is WorldvolumeHMC:
         low, high = tuning["walls"]
         return Setup(
@@ -189,14 +192,20 @@ def to_setup(
     if kind is Local:
         return Setup(model, _read(Flow, tuning, base=plane), _read(Local, tuning))
     flow = _read(Flow, tuning | {"flow_time": tuning["ladder"][0]}, base=plane)
-    parts = {"ladder": _read(Ladder, tuning), "hmc": hmc, "modes": None if hmc else modes}
+    parts = {"ladder": _read(Ladder, tuning), "hmc": hmc}
+    if issubclass(kind, Tempered):
+        parts["modes"] = None if hmc else modes
     return Setup(model, flow, _read(kind, tuning, **parts))
+
+
+def trained_contour(tuning: Mapping[str, np.ndarray]) -> Trained:
+    return Trained.from_json(np.asarray(tuning[_TRAINED], np.uint8).tobytes())
 
 
 def to_parameters(plan: Plan, given: Contour | None) -> dict[str, object]:
     """The dict that `warm_up` returns: the tuning without its padding, and what it belongs to."""
     tuning = plan.tuning
-    cut = {key: tuning[key][: tuning["num_rungs"]] for key in _PER_RUNG if key in tuning}
+    cut = {key: tuning[key][: max(tuning["num_rungs"], 2)] for key in _PER_RUNG if key in tuning}
     names = {"kernel": plan.kernel, "flow_time": np.float64(plan.report["flow_time"])}
     return {**tuning, **cut, **names} | ({} if given is None else {"contour": given})
 

@@ -38,13 +38,6 @@ class Signature(TypedDict):
     columns: int  # triples at each probe: the action, then sums of observables
 
 
-def _values(flat: "FlatModel", field: np.ndarray) -> list[np.ndarray]:
-    """The action and each observable at one point."""
-    from thimble_blackjax import holomorphy  # comparing two stored runs needs no JAX
-
-    return list(holomorphy._evaluator(flat)(field, field)[0])
-
-
 def _encoded(numbers: np.ndarray) -> str:
     return base64.b64encode(numbers.astype("<f8").tobytes()).decode()
 
@@ -82,28 +75,33 @@ def _offsets(size: int) -> Iterator[np.ndarray]:
 
 def _probes(flat: "FlatModel") -> np.ndarray:
     """Real part, imaginary part and tolerance, by probe and column."""
-    start = np.asarray(flat.start)
-    sizes = [np.size(value) for value in _values(flat, start)]
+    from thimble_blackjax.geometry import probe  # comparing two stored runs needs no JAX
+
+    start, sizes = np.asarray(flat.start), [1, *probe.observable_sizes(flat)]
     factors = [np.ones(1), *(_irregular(size, salt) for salt, size in enumerate(sizes[1:]))]
     columns = [0, *(1 + index % _MAX_OBSERVABLE_SUMS for index in range(len(sizes) - 1))]
+    batch = probe.batch_size(flat.size) if max(sizes) <= _NUMBERS_PER_STRIDE else 1
 
-    def sums(field: np.ndarray) -> np.ndarray:
-        """Each column's sum, and that of its terms' moduli."""
-        totals = np.zeros((2, max(columns) + 1), complex)
+    def batch_sums(fields: np.ndarray) -> np.ndarray:
+        totals = np.zeros((2, len(fields), max(columns) + 1), complex)
         try:
-            values = _values(flat, field)
+            values = probe.whole_values(flat, fields)
         except (RuntimeError, ValueError):  # a callback may refuse a point so far out
             return totals * np.nan
         for column, factor, value in zip(columns, factors, values, strict=True):
-            terms = factor * np.ravel(value)
-            totals[:, column] += terms.sum(), np.abs(terms).sum()
+            totals[..., column] += (factor * value).sum(axis=1), np.abs(factor * value).sum(axis=1)
         return totals
 
+    def sums(fields: np.ndarray) -> np.ndarray:
+        """Each column's sum, and that of its terms' moduli, at each field."""
+        starts = range(0, len(fields), batch)
+        return np.concatenate([batch_sums(fields[i : i + batch]) for i in starts], axis=1)
+
     stride = min(1 + (flat.size + sum(sizes)) // _NUMBERS_PER_STRIDE, _MAX_STRIDE)
-    points = [start + offset for offset in list(_offsets(flat.size))[::stride]]
-    values, moduli = np.stack([sums(point) for point in points], axis=1)
-    nudged = np.stack([sums(point * (1 + _NUDGE))[0] for point in points])
-    change = np.abs(values - np.nan_to_num(sums(start)[0], posinf=0.0, neginf=0.0))
+    points = start + np.array(list(_offsets(flat.size))[::stride])
+    values, moduli = sums(points)
+    nudged = sums(points * (1 + _NUDGE))[0]
+    change = np.abs(values - np.nan_to_num(sums(start[None])[0], posinf=0.0, neginf=0.0))
     # Where a value dies away, two ways to write it agree only on the scale that it has elsewhere.
     usual = np.nan_to_num(moduli.real[: 2 * len(points) // 5], posinf=0.0).mean(axis=0)
     tolerance = _VALUE_TOLERANCE * change + 10 * np.abs(nudged - values)

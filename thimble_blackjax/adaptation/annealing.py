@@ -29,11 +29,18 @@ _UNSEEN_PHASE = 1e-4  # stands in for an average phase that is too small to meas
 def thimble_width(pilot: PilotRun) -> float:
     """The inverse root of the action's typical curvature."""
     fields = np.asarray(pilot.plane.embed(pilot.positions[:64]))
+    if pilot.stationary is not None:  # pairs about one point, since others may be far away
+        fields = fields[:: len(pilot.stationary.positions)]
     gradients = probe(pilot.model, fields).gradient
     with np.errstate(all="ignore"):
         rises, runs = (np.linalg.norm(np.diff(x, axis=0), axis=1) for x in (gradients, fields))
         rates = (rises / runs)[np.isfinite(rises / runs)]
     return float(max(np.median(rates), 1e-12) if rates.size else 1.0) ** -0.5
+
+
+def lowest_time(pilot: PilotRun) -> float:
+    """The flow time at which the ladder of a weight that only oscillates ends."""
+    return _LOWEST_OSCILLATORY * thimble_width(pilot) ** 2
 
 
 def auto_speed_limit(pilot: PilotRun) -> float | None:
@@ -92,7 +99,9 @@ def _is_lifted(level: Level) -> bool:
     return level.failed_share <= _MAX_FAILED_LIFTS
 
 
-def anneal_to_best(particles: Particles, pilot: PilotRun, longest: float = math.inf) -> list[Level]:
+def anneal_to_best(
+    particles: Particles, pilot: PilotRun, rival: PilotRun, longest: float = math.inf
+) -> list[Level]:
     """Levels up to the flow time that promises the least time to a given error; none for zero."""
     unit = particles.width**2
     lowest = _LOWEST_AUTO if pilot.is_normalisable else _LOWEST_OSCILLATORY
@@ -112,7 +121,7 @@ def anneal_to_best(particles: Particles, pilot: PilotRun, longest: float = math.
         if len(levels) > 1 and (is_enough or is_over):
             break
     if pilot.is_normalisable:
-        plane = max(pilot.average_phase, pilot.phase_error) ** 2 * cost_ratio(pilot.model.size)
+        plane = max(rival.average_phase, rival.phase_error) ** 2 * cost_ratio(pilot.model.size)
         return levels[: int(np.argmax(scores)) + 1] if max(scores) > plane else []
     if len(levels) < 2:
         raise ValueError(

@@ -1,18 +1,22 @@
 """The warm-up of the samplers that carry the flow's Jacobian."""
 
+import math
 from typing import TypeVar
 
 import jax
 import numpy as np
 
 from thimble_blackjax import _sizes
-from thimble_blackjax.adaptation import annealing, rungs
+from thimble_blackjax.adaptation import annealing, oscillatory, rungs
 from thimble_blackjax.adaptation.census import census, is_one_thimble
-from thimble_blackjax.adaptation.notes import note
+from thimble_blackjax.adaptation.flow_paths import FlowLimit
+from thimble_blackjax.adaptation.notes import Note, note
 from thimble_blackjax.adaptation.outcome import PilotRun, Tuned
 from thimble_blackjax.adaptation.particles import Level, Particle, Particles
 from thimble_blackjax.contours import Flow
 from thimble_blackjax.contours.surface import Point, Surfaces
+from thimble_blackjax.geometry.deformation import Guard
+from thimble_blackjax.geometry.obstacle import Obstacle
 from thimble_blackjax.samplers import surface_steps
 from thimble_blackjax.samplers.base import Sampler, Setup
 from thimble_blackjax.samplers.local import Local
@@ -49,28 +53,54 @@ def surfaces_of(pilot: PilotRun, settings: Settings) -> Surfaces:
 
 
 def tune(
-    pilot: PilotRun, settings: Settings, random: np.random.Generator, deadline: float | None
-) -> Tuned | None:
-    """Tune the sampler of ``settings``; None if flow_time is "auto" and the plane does better."""
+    pilot: PilotRun,
+    settings: Settings,
+    guard: Guard,
+    random: np.random.Generator,
+    deadline: float | None,
+    rival: PilotRun | None = None,
+) -> Tuned | Obstacle | None:
+    """Tune the sampler of ``settings``.
+
+    If flow_time is "auto" and ``rival`` does better, return what kept the flow short, or None.
+    """
     preset, flow_time = settings.preset, settings.fixed_flow_time
     surfaces = surfaces_of(pilot, settings)
     step_fn = getattr(preset.sampler, "step_fn", surface_steps.langevin)
     particles = Particles(surfaces, annealing.thimble_width(pilot), step_fn, random, deadline)
+    limit = FlowLimit(guard, pilot, surfaces.speed_limit)
+    if flow_time is not None:
+        limit.check(flow_time)
+    lowest = min(annealing.lowest_time(pilot), flow_time or math.inf)
+    notes: list[Note] = []
+    is_split = not oscillatory.are_joined(pilot, lowest)
 
-    if flow_time is None:
-        if not (levels := annealing.anneal_to_best(particles, pilot)):
-            return None
-        flow_time = levels[-1].flow_time
-    elif preset.sampler is not Local:
-        levels = annealing.anneal_to(particles, pilot, flow_time)
-        _check_reached(levels, flow_time, pilot)
-    notes = [_FALLBACK] if particles.keep_start and not preset.is_classic else []
-    if preset.sampler is Local:
-        sampler, states = _local(particles, settings, flow_time)
-    elif preset.sampler is ParallelTempered:
-        sampler, states = _parallel(particles, pilot, settings, levels)
+    if is_split and preset.sampler is Tempered and settings.ladder is None:
+        flow_time = flow_time or limit.shortened(oscillatory.flow_time_for_jumps(pilot))
+        sampler, states = _jumping(particles, pilot, settings, flow_time, notes)
     else:
-        sampler, states = _tempered(particles, pilot, settings, levels)
+        if flow_time is None:
+            levels = annealing.anneal_to_best(particles, pilot, rival or pilot)
+            if levels and (longest := limit.shortened(levels[-1].flow_time)) < levels[-1].flow_time:
+                levels = (
+                    annealing.anneal_to_best(particles, pilot, rival or pilot, longest)
+                    if longest
+                    else []
+                )
+            if not levels:
+                return limit.obstacle
+            flow_time = levels[-1].flow_time
+        elif preset.sampler is not Local:
+            levels = annealing.anneal_to(particles, pilot, flow_time)
+            _check_reached(levels, flow_time, pilot)
+        notes += [_FALLBACK] * bool(particles.keep_start and not preset.is_classic)
+        notes += [oscillatory.unjoined(pilot, lowest)] if is_split else []
+        if preset.sampler is Local:
+            sampler, states = _local(particles, settings, flow_time)
+        elif preset.sampler is ParallelTempered:
+            sampler, states = _parallel(particles, pilot, settings, levels)
+        else:
+            sampler, states = _tempered(particles, pilot, settings, levels)
 
     report = {
         "flow_time": flow_time,
@@ -79,8 +109,25 @@ def tune(
     }
     if pilot.is_normalisable and particles.keep_start:  # else the cheap transitions meet them all
         report["thimbles"] = census(pilot)
+    if limit.obstacle:
+        report["obstacle"] = str(limit.obstacle)
     flow = Flow(np.float64(flow_time), pilot.plane, surfaces.speed_limit, surfaces.tolerance)
     return Tuned(Setup(pilot.model, flow, sampler), states, report)
+
+
+def _jumping(
+    particles: Particles, pilot: PilotRun, settings: Settings, flow_time: float, notes: list[Note]
+) -> tuple[Sampler, States]:
+    """Jumps between stationary points that no ladder joins. The ladder has the target alone."""
+    modes, level, missed = oscillatory.measure_modes(particles, pilot, flow_time)
+    _check_reached([level] if level else [], flow_time, pilot)
+    assert level is not None
+    notes += missed
+    ladder = rungs.ladder_of([level], np.array([flow_time]), 1)
+    steps = np.int64(settings.num_local_steps or _SWAP_STEPS)
+    return Tempered(ladder, particles.width, np.True_, None, steps, modes), _starts(
+        level, settings.num_chains
+    )
 
 
 def _check_reached(levels: list[Level], flow_time: float, pilot: PilotRun) -> None:
@@ -142,7 +189,6 @@ def _tempered(
         particles.width,
         particles.keep_start,
         None if preset.is_classic else pilot.hmc,
-        None,
         np.int64(settings.num_local_steps or local_steps),
     )
     return sampler, _starts(levels[-1], settings.num_chains)
@@ -168,7 +214,7 @@ def _parallel(
     pairs = list(zip(times, ladder.step_sizes, strict=True))
     chains = [_stack([replica(c, *pair) for pair in pairs]) for c in range(settings.num_chains)]
     states = _stack(chains)._asdict() | {"headings": np.zeros((len(chains), len(times)), int)}
-    return ParallelTempered(ladder, particles.width, particles.keep_start, pilot.hmc, None), states
+    return ParallelTempered(ladder, particles.width, particles.keep_start, pilot.hmc), states
 
 
 def _local(particles: Particles, settings: Settings, flow_time: float) -> tuple[Sampler, States]:

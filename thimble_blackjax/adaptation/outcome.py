@@ -8,6 +8,7 @@ from thimble_blackjax._types import Json, Positions, Reals
 from thimble_blackjax.adaptation.notes import Note
 from thimble_blackjax.contours import Contour, Plane
 from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.geometry.stationary import Stationary, stationary_at
 from thimble_blackjax.samplers.base import Setup
 from thimble_blackjax.samplers.hmc import HMC
 
@@ -24,6 +25,7 @@ class PilotRun(NamedTuple):
     cross_checks: tuple[Json, ...] = ()
     notes: tuple[Note, ...] = ()
     gradients: np.ndarray = np.empty((0, 0))  # of the action, at some of the draws
+    stationary: Stationary | None = None  # if the weight does not decay
 
     @property
     def is_normalisable(self) -> bool:
@@ -38,11 +40,14 @@ class PilotRun(NamedTuple):
         """The same run in the variables ``x / units``."""
         if units is None:
             return self
+        model = self.model.rescaled(units)
         return self._replace(
-            model=self.model.rescaled(units),
+            model=model,
             contour=self.plane.rescaled(units),
             positions=self.positions / units,
             hmc=self.hmc and self.hmc.rescaled(units),
+            stationary=self.stationary
+            and stationary_at(model, self.plane.shift / units, self.stationary.positions / units),
             gradients=self.gradients.reshape(-1, len(units)) * units,
         )
 

@@ -8,12 +8,18 @@ import numpy as np
 
 from thimble_blackjax._compile import jit
 from thimble_blackjax.adaptation import worldvolume_potential
+from thimble_blackjax.adaptation.annealing import thimble_width
 from thimble_blackjax.adaptation.clock import is_past
+from thimble_blackjax.adaptation.flow_paths import FlowLimit
 from thimble_blackjax.adaptation.notes import Note, note
+from thimble_blackjax.adaptation.oscillatory import are_joined, unjoined
 from thimble_blackjax.adaptation.outcome import PilotRun, Tuned
 from thimble_blackjax.adaptation.worldvolume_scales import scales_of
+from thimble_blackjax.contours.binding import fields_on
 from thimble_blackjax.contours.worldvolume import MAX_FLOW_STEPS, Worldvolume
 from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.geometry.deformation import Guard
+from thimble_blackjax.geometry.obstacle import Obstacle, Paths
 from thimble_blackjax.mcmc.worldvolume_hmc import WorldvolumeInfo
 from thimble_blackjax.samplers.base import Setup
 from thimble_blackjax.samplers.worldvolume import (
@@ -34,6 +40,7 @@ _MAX_STAGES = 12
 _FIRST_TIMES = (0.1, 0.02, 0.004)  # the first that is sound
 _FIRST_OSCILLATORY_TIME = 0.8
 _EULER_STEP = 0.2
+_CLEAR_PHASE = 6.0  # errors from zero, were the draws independent
 _LOWER_WALL = 0.25  # of the upper one, when the start plane cannot be sampled
 
 
@@ -46,6 +53,7 @@ class Pilot(NamedTuple):
     trajectory_length: float
     times: np.ndarray = np.empty(0)  # flow times of draws, and their estimates of dW/dt
     slopes: np.ndarray = np.empty(0)
+    phases: np.ndarray = np.empty(0)  # exp(i phase) of the draws on this interval
     acceptance: float = 0.0
     failed_share: float = 0.0
     cost: float = math.inf  # gradients for each accepted trajectory
@@ -54,6 +62,12 @@ class Pilot(NamedTuple):
     @property
     def is_sound(self) -> bool:
         return self.is_spread and self.failed_share <= _MAX_FAILED_SHARE
+
+    @property
+    def average_phase(self) -> float:
+        """Its modulus; zero unless the draws show it clearly."""
+        size = abs(np.nanmean(self.phases)) if len(self.phases) else 0.0
+        return float(size) if size**2 * len(self.phases) > _CLEAR_PHASE**2 else 0.0
 
     @property
     def log_gain(self) -> float:
@@ -78,14 +92,14 @@ class Tuner:
         shift: np.ndarray,
         coordinates: np.ndarray,
         *,
-        normalisable: bool,
+        oscillatory_width: float | None,
         speed_limit: float | None = None,
         deadline: float | None = None,
     ) -> None:
         self.flow_evaluations = 0
         self._rng_key, self._deadline = rng_key, deadline
-        self._normalisable = normalisable
-        scales = scales_of(model, coordinates + 1j * shift, normalisable)
+        self._normalisable = oscillatory_width is None
+        scales = scales_of(model, coordinates + 1j * shift, oscillatory_width)
         self._speed, self._width = scales.speed, scales.width
         limit = scales.speed_limit if speed_limit is None else speed_limit
         volume = Worldvolume(
@@ -98,6 +112,7 @@ class Tuner:
             np.zeros(1),
             scales.acceleration_limit,
         )
+        self.latest = volume
         self._start = Pilot(
             volume,
             np.pad(
@@ -137,6 +152,8 @@ class Tuner:
             (low, high), num_steps = best.volume.walls, len(best.volume.flow_steps)
             # The phase cannot exceed 1, which bounds the gain; more steps must repay their cost.
             room = -math.log(average_phase) - best.log_gain if average_phase else math.inf
+            if best.average_phase:
+                room = -math.log(best.average_phase)
             for steps, needed in ((num_steps, 0.05), (2 * num_steps, 0.7)):
                 if is_past(self._deadline) or steps > MAX_FLOW_STEPS or room < needed:
                     return self._settle(best)
@@ -175,7 +192,7 @@ class Tuner:
             potential=worldvolume_potential.fit(pilot.times, pilot.slopes, walls),
         )
         positions = np.column_stack([pilot.positions[:, :-1], radius * np.arccos(cosines)])
-        pilot = pilot._replace(volume=volume, positions=positions)
+        pilot = pilot._replace(volume=volume, positions=positions, phases=np.empty(0))
         if num_steps != len(old.flow_steps):  # other surfaces: their slopes were a first guess
             pilot = pilot._replace(times=np.empty(0), slopes=np.empty(0))
         return pilot
@@ -225,10 +242,10 @@ class Tuner:
         stride = int(np.clip(size // 16, 2, _ROUND // 2))
         probes = visited[:, stride - 1 :: stride].reshape(-1, size + 1)
         times = np.asarray(volume.flow_time(probes[:, -1]))
-        latest = [
-            worldvolume_potential.slope(volume, probe[:-1], flow_time)
-            for probe, flow_time in zip(probes, times, strict=True)
-        ]
+        pairs = zip(probes[:, :-1], times, strict=True)
+        latest, phases = zip(
+            *(worldvolume_potential.slope_and_phase(volume, *pair) for pair in pairs), strict=True
+        )
         self.flow_evaluations += 2 * len(probes) * (size + 2)
         times, slopes = np.append(pilot.times, times), np.append(pilot.slopes, latest)
         # The median, so that one chain in a tight corner does not slow all the others.
@@ -246,22 +263,66 @@ class Tuner:
             trajectory_length=length,
             times=times,
             slopes=slopes,
+            phases=np.append(pilot.phases, phases),
         )
 
 
-def tune(start: PilotRun, settings: Settings, rng_key: jax.Array, deadline: float | None) -> Tuned:
-    """Tune the interval (if flow_time is "auto"), its weight and the step size."""
-    limit, flow_time = settings.speed_limit, settings.fixed_flow_time
+class _EulerLimit(FlowLimit):
+    """The limit for the worldvolume's own surfaces, which only resemble the flow's."""
+
+    def __init__(self, guard: Guard, start: PilotRun, tuner: Tuner) -> None:
+        super().__init__(guard, start, None)
+        self._tuner = tuner
+
+    def paths(self, flow_time: float) -> Paths:
+        volume = self._tuner.latest
+
+        def corners(positions: np.ndarray) -> np.ndarray:
+            surfaces = (volume.surface(np.float64(time)) for time in np.linspace(0, flow_time, 5))
+            return np.stack([fields_on(s, volume.flat, positions) for s in surfaces], axis=1)
+
+        return corners
+
+
+def tune(
+    start: PilotRun,
+    settings: Settings,
+    guard: Guard,
+    rng_key: jax.Array,
+    deadline: float | None,
+    least_efficiency: float | None = None,
+) -> Tuned | Obstacle | None:
+    """Tune the interval (if flow_time is "auto"), its weight and the step size.
+
+    If its log-efficiency stays below ``least_efficiency``, return what limited it, or None.
+    """
+    speed_limit, flow_time = settings.speed_limit, settings.fixed_flow_time
     tuner = Tuner(
         rng_key,
         start.model,
         np.asarray(start.plane.shift),
         start.positions,
-        normalisable=start.is_normalisable,
-        speed_limit=None if isinstance(limit, str) else limit,
+        oscillatory_width=None if start.is_normalisable else thimble_width(start),
+        speed_limit=None if isinstance(speed_limit, str) else speed_limit,
         deadline=deadline,
     )
     pilot = tuner.choose(start.average_phase) if flow_time is None else tuner.reach(flow_time)
+    tuner.latest, limit = pilot.volume, _EulerLimit(guard, start, tuner)
+    if flow_time is not None:
+        limit.check(flow_time)
+    while (
+        flow_time is None
+        and (safe := limit.shortened(pilot.volume.walls[1])) < pilot.volume.walls[1]
+    ):
+        if not safe and least_efficiency is not None:
+            return limit.obstacle
+        limit.check(safe or pilot.volume.walls[1])
+        pilot = tuner.reach(safe)
+        tuner.latest = pilot.volume
+    if least_efficiency is not None and not (
+        pilot.is_sound and pilot.log_efficiency > least_efficiency
+    ):
+        return limit.obstacle
     volume = pilot.volume
     low, high = volume.walls
     sampler = WorldvolumeHMC(
@@ -270,7 +331,7 @@ def tune(start: PilotRun, settings: Settings, rng_key: jax.Array, deadline: floa
     states = {"position": tuner.starts(pilot, settings.num_chains)}
     report = {
         "flow_time": float(high),
-        "notes": _notes(pilot),
+        "notes": _notes(pilot) + ([] if are_joined(start, low) else [unjoined(start, low)]),
         "warmup_flow_evaluations": tuner.flow_evaluations,
     }
     return Tuned(Setup(start.model, volume.surface(high), sampler), states, report)

@@ -4,7 +4,6 @@ The integral without the modulus is the same on every surface, so exp(-W) is pro
 average phase, and shows what flowing gains even where that phase is too small to measure.
 """
 
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ import numpy as np
 from scipy import integrate, special
 
 from thimble_blackjax._compile import jit
+from thimble_blackjax.contours.base import effective_action, log_det
 from thimble_blackjax.contours.worldvolume import Worldvolume
 
 NUM_TERMS = 8
@@ -21,25 +21,29 @@ _NUDGE = 1e-6  # of a finite difference, in units of the interval of flow time
 
 
 @jit
-def _phase_and_drift(volume: Worldvolume, coordinates: Any, flow_time: Any) -> tuple[Any, Any]:
+def _phase_and_drift(
+    volume: Worldvolume, coordinates: jax.Array, flow_time: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """``exp(1j * phase)``, and the part of the flow that leaves the surface, in coordinates."""
     field, push = jax.linearize(volume.field, coordinates, flow_time)
     units = jnp.eye(coordinates.size + 1)
     tangents = jax.vmap(push)(units[:, :-1], units[:, -1])
-    sign = jnp.linalg.slogdet(tangents[:-1].T)[0]
+    action = effective_action(volume.flat.action(field), log_det(tangents[:-1].T))
     drift = jnp.linalg.solve(tangents[:-1].T, tangents[-1]).imag
-    return jnp.exp(1j * volume.flat.action(field).imag) / sign, drift
+    return jnp.exp(1j * action.imag), drift
 
 
-def slope(volume: Worldvolume, coordinates: np.ndarray, flow_time: float) -> float:
-    """One draw's estimate of dW/dt: the derivative of its phase along the drift.
+def slope_and_phase(
+    volume: Worldvolume, coordinates: np.ndarray, flow_time: float
+) -> tuple[float, complex]:
+    """One draw's estimate of dW/dt, the derivative of its phase along the drift; and that phase.
 
     Motion within the surface only relabels points. Leaving it out removes most of the variance.
     """
     phase, drift = jax.device_get(_phase_and_drift(volume, coordinates, flow_time))
     nudge = _NUDGE * float(volume.walls[1])
     nudged = jax.device_get(_phase_and_drift(volume, coordinates + nudge * drift, flow_time))[0]
-    return float(np.angle(nudged * phase.conj()) / nudge)
+    return float(np.angle(nudged * phase.conj()) / nudge), complex(phase)
 
 
 def fit(times: np.ndarray, slopes: np.ndarray, walls: np.ndarray) -> np.ndarray:

@@ -1,15 +1,19 @@
 """What every contour is, and the effective action that it defines."""
 
 import dataclasses
-from typing import ClassVar, Self
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from thimble_blackjax._arrays import nearest_image
 from thimble_blackjax._types import ComplexMatrix, ComplexScalar, Field, Position, RealVector
 from thimble_blackjax._value import Value
 from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.model import Model
+
+Action = TypeVar("Action", jax.Array, np.ndarray)
 
 
 class Contour(Value):
@@ -31,12 +35,6 @@ class Contour(Value):
     >>> idata = tb.sample(model, seed=0, contour=Tilted(-0.4), num_draws=1000)
     """
 
-    kinds: ClassVar[dict[str, type["Contour"]]] = {}
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        Contour.kinds[f"{cls.__module__}.{cls.__qualname__}"] = cls
-
     def transform(self, position: Position, model: FlatModel) -> Field:
         """The complex point to which a real position is carried."""
         if type(self).transform_and_log_det is Contour.transform_and_log_det:
@@ -54,7 +52,8 @@ class Contour(Value):
 
     def logdensity(self, position: Position, model: FlatModel) -> jax.Array:
         """The log-density that is sampled: -Re S_eff, or -inf where that is not finite."""
-        value = -effective_action(model, *self.transform_and_log_det(position, model)).real
+        field, log_det_jacobian = self.transform_and_log_det(position, model)
+        value = -effective_action(model.action(field), log_det_jacobian).real
         return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
     def for_model(self, model: Model) -> Self:
@@ -63,8 +62,7 @@ class Contour(Value):
 
     def wrap(self, position: Position, period: RealVector) -> Position:
         """The same point with each periodic coordinate within half a period of zero."""
-        length = jnp.where(jnp.isfinite(period), period, 0.0)
-        return position - length * jnp.round(position / period)
+        return nearest_image(position, period)
 
     @property
     def label(self) -> str:
@@ -76,9 +74,9 @@ class Contour(Value):
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
 
 
-def effective_action(model: FlatModel, field: Field, log_det_jacobian: ComplexScalar) -> jax.Array:
+def effective_action(action: Action, log_det_jacobian: ComplexScalar) -> Action:
     """S_eff = S - log det J. Its real part is minus the log-density, its imaginary the phase."""
-    return model.action(field) - log_det_jacobian
+    return action - log_det_jacobian  # type: ignore[return-value]
 
 
 def log_det(matrix: ComplexMatrix) -> jax.Array:

@@ -1,12 +1,15 @@
 """From what a user passes as ``contour=`` to a checked contour of one model."""
 
+import functools
 import hashlib
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from thimble_blackjax import _sizes
+from thimble_blackjax._compile import jit
 from thimble_blackjax._precision import float64, is_traced
 from thimble_blackjax._types import Complexes, Fields, Positions, PyTree
 from thimble_blackjax.contours.base import Contour
@@ -14,7 +17,7 @@ from thimble_blackjax.contours.custom import Custom
 from thimble_blackjax.contours.flow import Flow
 from thimble_blackjax.contours.plane import Plane
 from thimble_blackjax.flat import FlatModel
-from thimble_blackjax.geometry.probe import in_batches
+from thimble_blackjax.geometry.probe import in_batches, over_rows
 from thimble_blackjax.model import Model
 
 ContourLike = Contour | Callable[[PyTree], PyTree]
@@ -41,17 +44,34 @@ def bound(contour: ContourLike, model: Model) -> Contour:
     return contour
 
 
-@jax.jit
+@jit
 def _transform(contour: Contour, model: FlatModel, positions: jax.Array) -> tuple:
-    return jax.lax.map(lambda x: contour.transform_and_log_det(x, model), positions)
+    def one(position: jax.Array) -> tuple:
+        field, log_det = contour.transform_and_log_det(position, model)
+        return field, jnp.asarray(log_det, complex)
+
+    return over_rows(one, positions)
 
 
 def transform_many(
     contour: Contour, model: FlatModel, positions: Positions
 ) -> tuple[Fields, Complexes]:
     """The fields and the log-determinants at rows of positions."""
-    fields, log_dets = in_batches(lambda rows: _transform(contour, model, rows), positions)
+    if isinstance(contour, Plane):  # NumPy will do
+        fields, log_det = contour.transform_and_log_det(positions, model)
+        return np.asarray(fields), np.full(len(positions), log_det, complex)
+    fields, log_dets = in_batches(functools.partial(_transform, contour, model), positions)
     return fields, log_dets
+
+
+@jit
+def _fields(contour: Contour, model: FlatModel, positions: jax.Array) -> tuple:
+    return over_rows(lambda position: (contour.transform(position, model),), positions)
+
+
+def fields_on(contour: Contour, model: FlatModel, positions: Positions) -> Fields:
+    """The fields alone, for a contour whose determinant is dear."""
+    return in_batches(functools.partial(_fields, contour, model), positions)[0]
 
 
 def _probes(model: FlatModel) -> Positions:

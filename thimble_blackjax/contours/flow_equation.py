@@ -1,11 +1,13 @@
 """The holomorphic flow: d(field)/dt = conj(dS/d(field)), with its Jacobian."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
 
 from thimble_blackjax import _checks, _sizes, layout
 from thimble_blackjax._arrays import squared_norm
@@ -13,7 +15,9 @@ from thimble_blackjax._precision import float64, is_traced, require_float64
 from thimble_blackjax._types import ComplexMatrix, Field, PyTree, RealScalar
 from thimble_blackjax.contours.base import log_det
 from thimble_blackjax.contours.integrator import Frame, Hold, Rate, integrate
+from thimble_blackjax.geometry import operations
 
+_SINGULAR, _NUDGE = 1e-11, 1e-8  # a ratio of pivots, and the way out from there
 _SHARPNESS = 4  # of the speed limit: at half the limit the flow is slowed by 0.4%
 
 
@@ -35,14 +39,36 @@ def flow_rate(action: Callable[[Field], jax.Array], speed_limit: RealScalar | No
     """
 
     def rate(frame: Frame, hold: Hold) -> Frame:
-        gradient_fn = jax.grad(action, holomorphic=True)
-        gradient, hessian_times = hold(lambda: jax.linearize(gradient_fn, frame.field))
+        gradient_fn, field = jax.grad(action, holomorphic=True), _off_singular(action, frame.field)
+        gradient, hessian_times = hold(lambda: jax.linearize(gradient_fn, field))
         change_fn = functools.partial(jax.vmap(hessian_times, 1, 1), frame.jacobian)
         if speed_limit is None:
             return Frame(gradient.conj(), change_fn().conj())
         return jax.tree.map(jnp.conj, _regularised(gradient, hold(change_fn), speed_limit))
 
     return rate
+
+
+def _off_singular(action: Callable[[Field], jax.Array], field: Field) -> Field:
+    """``field``, moved very slightly if ``jnp.linalg.det`` meets a singular matrix there.
+
+    JAX's derivatives of ``det`` are wrong at such a point, although the action may be smooth.
+    """
+    closed = jax.make_jaxpr(action)(field)
+    if not any(scope == "det" for _, scope in operations.equations(closed.jaxpr)):
+        return field
+
+    def is_singular(
+        equation: core.JaxprEqn, scope: str, inputs: Sequence, outputs: Sequence
+    ) -> list:
+        if scope != "det" or equation.primitive.name != "lu":
+            return []
+        pivots = abs(jnp.diagonal(outputs[0], 0, -2, -1))
+        return [(operations.Kind.SWITCH, pivots.min(-1) <= _SINGULAR * pivots.max(-1))]
+
+    flags = operations.evaluate(closed, [jax.lax.stop_gradient(field)], is_singular)[2]
+    nudge = _NUDGE * jnp.exp(1j * np.arange(1, field.size + 1) ** 1.5)
+    return field + nudge * jnp.concatenate([*flags, jnp.zeros(0)]).any()
 
 
 def _regularised(gradient: Field, change: ComplexMatrix, speed_limit: RealScalar) -> Frame:

@@ -48,7 +48,7 @@ class Surfaces(NamedTuple):
 
     def point_from(self, position: Position, solution: Solution) -> Point:
         field, jacobian = solution.end
-        effective = effective_action(self.model, field, log_det(jacobian))
+        effective = effective_action(self.model.action(field), log_det(jacobian))
         slope = (self.model.gradient(field) @ jacobian).real
         diverged = solution.diverged | ~jnp.isfinite(effective)
         logdensity = jnp.where(diverged, -jnp.inf, -effective.real)

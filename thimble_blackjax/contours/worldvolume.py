@@ -90,7 +90,9 @@ class Worldvolume(NamedTuple):
             log_jacobian = log_det(jax.vmap(_complex)(tangents[:-1]))
             log_volume = jnp.linalg.slogdet(tangents @ tangents.T)[1] / 2
             field = _complex(point)
-            phase = jnp.angle(jnp.exp(1j * effective_action(self.flat, field, log_jacobian).imag))
+            phase = jnp.angle(
+                jnp.exp(1j * effective_action(self.flat.action(field), log_jacobian).imag)
+            )
             log_weight = log_jacobian.real - log_volume - self._potential(position[-1])
             return Measurement(field, self.flow_time(position[-1]), phase, log_weight)
 

@@ -1,62 +1,67 @@
 """Directions without a period along which the weight, or its modulus, does not change."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
+from thimble_blackjax._types import Positions, Reals
 from thimble_blackjax.flat import FlatModel
-from thimble_blackjax.geometry.probe import MAX_DENSE_SEARCH, probe
+from thimble_blackjax.geometry.probe import MAX_DENSE_SEARCH, inspect, probe
+
+_NULL = 1e-12  # a singular value below this is rounding
 
 
-def _positions(flat: FlatModel) -> np.ndarray:
-    count = min(flat.size, MAX_DENSE_SEARCH) + 16
-    spreads = np.geomspace(0.05, 2, count)[:, None]
-    return flat.start + spreads * np.random.default_rng(0).normal(size=(count, flat.size))
+def _positions(model: FlatModel) -> Positions:
+    spreads = np.geomspace(0.05, 2, model.size + 16)[:, None]
+    noise = np.random.default_rng(0).normal(size=(len(spreads), model.size))
+    return np.asarray(model.start + spreads * model.widths * noise)
+
+
+def _is_searched(model: FlatModel) -> bool:
+    return np.isinf(model.period).sum() > 0 and model.size <= MAX_DENSE_SEARCH
 
 
 @np.errstate(all="ignore")
-def _null_directions(flat: FlatModel, gradients: np.ndarray, parts: list[Any]) -> np.ndarray:
-    """Orthonormal rows, among the open variables, that the gradients' parts have no share in."""
-    is_open = np.isinf(flat.period)
-    rows = gradients[:, is_open]
-    rows = rows / (np.linalg.norm(gradients, axis=1, keepdims=True) + 1e-300)
+def _null_directions(model: FlatModel, gradients: np.ndarray, with_phase: bool) -> Reals:
+    """Orthonormal rows, in widths and among the open variables, that no gradient has a share in."""
+    is_open, gradients = np.isinf(model.period), gradients * model.widths
+    rows = gradients[:, is_open] / (np.linalg.norm(gradients, axis=1, keepdims=True) + 1e-300)
     rows = rows[np.isfinite(rows).all(axis=1)]
-    if not 0 < is_open.sum() <= len(rows):
-        return np.zeros((0, flat.size))
-    _, sizes, directions = np.linalg.svd(np.vstack([part(rows) for part in parts]), False)
-    null = np.zeros((np.count_nonzero(sizes < 1e-12), flat.size))
-    null[:, is_open] = directions[sizes < 1e-12]
+    parts = np.vstack([rows.real, rows.imag]) if with_phase else rows.real
+    # The eigenvalues are ten times cheaper, and precise enough to rule a null direction out.
+    if len(rows) < is_open.sum() or np.linalg.eigvalsh(parts.T @ parts)[0] > 1e-10:
+        return np.zeros((0, model.size))
+    _, sizes, directions = np.linalg.svd(parts, False)
+    null = np.zeros((np.count_nonzero(sizes < _NULL), model.size))
+    null[:, is_open] = directions[sizes < _NULL]
     return null
 
 
-def find_pins(flat: FlatModel) -> np.ndarray | None:
-    """Springs for the action's open flat directions, such as a non-compact gauge symmetry's.
+def fix_zero_modes(model: FlatModel) -> FlatModel:
+    """The model with a Gaussian on each open flat direction, such as a gauge symmetry's.
 
-    They multiply both integrals by one Gaussian integral, so no invariant observable changes.
+    That multiplies both integrals by one Gaussian integral, so no invariant observable changes.
     """
-    if np.isfinite(flat.period).all():
-        return None
-    positions = _positions(flat)
-    values = probe(flat, positions)
-    null = _null_directions(flat, values.gradient, [np.real, np.imag])
+    if not _is_searched(model):
+        return model
+    positions = _positions(model)
+    null = _null_directions(model, probe(model, positions).gradient, with_phase=True)
     if not len(null):
-        return None
-    moved = probe(flat, positions[:8] + np.cos(np.arange(len(null))) @ null).factors
-    changes = abs(moved - values.factors[:8]) > 1e-8 * (1 + abs(moved))
-    for name, changed in zip(flat.names, changes.any(axis=0)[1:], strict=True):
-        if changed:
+        return model
+    move = np.cos(np.arange(len(null))) @ null * model.widths
+    some = positions[:: len(positions) // 8]
+    pairs = zip(*(inspect(model, x).observables for x in (some, some + move)), strict=True)
+    for name, (before, after) in zip(model.names, pairs, strict=True):
+        if np.any(abs(after - before) > 1e-8 * abs(after).max(initial=0.0)):
             raise ValueError(
                 f"observable {name!r} changes along a direction in which the action is flat, so it "
                 "has no mean; declare that variable's period, or measure an invariant quantity."
             )
-    return null
+    return model.replace(zero_modes=null / model.widths)
 
 
-def has_flat_modulus(flat: FlatModel, plane: Any) -> bool:
-    """Whether the weight only oscillates along some open direction of the plane."""
-    if np.isfinite(flat.period).all():
+def has_flat_modulus(model: FlatModel, slopes_fn: Callable[[Positions], np.ndarray]) -> bool:
+    """Whether a weight only oscillates along some open direction, given the slopes of S_eff."""
+    if not _is_searched(model):
         return False
-    gradients = probe(flat, plane.embed(_positions(flat))).gradient
-    if hasattr(plane, "rotation"):
-        gradients = gradients @ plane.rotation
-    return len(_null_directions(flat, gradients, [np.real])) > 0
+    return len(_null_directions(model, slopes_fn(_positions(model)), with_phase=False)) > 0

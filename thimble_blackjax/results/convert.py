@@ -11,7 +11,6 @@ from thimble_blackjax import _checks, _sizes
 from thimble_blackjax._compile import jit
 from thimble_blackjax._precision import float64
 from thimble_blackjax.adaptation.census import census
-from thimble_blackjax.adaptation.survey import survey
 from thimble_blackjax.contours import Plane
 from thimble_blackjax.contours.surface import Surfaces
 from thimble_blackjax.model import Model, check_model

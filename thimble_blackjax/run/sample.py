@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from thimble_blackjax import _checks
+from thimble_blackjax.contours.binding import ContourLike
 from thimble_blackjax.model import Model, check_model
 from thimble_blackjax.results.container import describe, from_datasets
 from thimble_blackjax.results.diagnose import diagnose
@@ -25,10 +26,11 @@ def sample(
     model: Model,
     *,
     seed: int,
+    contour: ContourLike | None = None,
     flow_time: float | str = "auto",
     num_chains: int = 4,
     num_draws: int | None = None,
-    method: str = "tempered",
+    method: str = "auto",
     target_error: float | dict[str, float] | None = None,
     max_seconds: float | None = None,
     ladder: Any = None,

@@ -15,7 +15,7 @@ from thimble_blackjax.samplers.base import Record, Sampler, State
 from thimble_blackjax.samplers.jumps import Modes, jump
 from thimble_blackjax.samplers.measure import StepInfo, record_position, statistics
 
-_HOTTEST_STEPS = 4  # trajectories on the last rung, where the chain changes mode
+HOTTEST_STEPS = 4  # trajectories on the last rung, where the chain changes mode
 _SHORT_SHARE = 0.1  # of the trajectories take short steps
 
 
@@ -113,7 +113,7 @@ class HMC(Sampler):
             family,
             ladder,
             {"step_size": step_sizes},
-            num_mcmc_steps=jnp.where(jnp.arange(len(ladder)) == count - 1, _HOTTEST_STEPS, 1),
+            num_mcmc_steps=jnp.where(jnp.arange(len(ladder)) == count - 1, HOTTEST_STEPS, 1),
             num_rungs=jnp.where(is_plain, 1, count),
             num_local_steps=is_plain.astype(int),
         )

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from blackjax.mcmc.proposal import static_binomial_sampling
 
+from thimble_blackjax._arrays import nearest_image
 from thimble_blackjax._types import Count, Position, PRNGKey, RealMatrix, RealScalar, RealVector
 from thimble_blackjax._value import Value
 
@@ -37,7 +38,7 @@ class Modes(Value):
 
     def locate(self, position: Position, period: RealVector) -> tuple[Count, RealVector]:
         """The mode that a position belongs to, and its standardised offset from that centre."""
-        offsets = _nearest_image(position - self.centers, period)
+        offsets = nearest_image(position - self.centers, period)
         standard = jax.vmap(_apply)(self.inverse_scales, offsets)
         mode = jnp.argmax(jax.vmap(_log_student)(standard) - self.log_volumes)
         return mode, standard[mode]
@@ -91,10 +92,6 @@ def jump(
 
 def _apply(scale: RealMatrix, vector: RealVector) -> RealVector:
     return scale @ vector if scale.ndim == 2 else scale * vector
-
-
-def _nearest_image(offsets: RealMatrix, period: RealVector) -> RealMatrix:
-    return offsets - jnp.where(jnp.isfinite(period), period, 0.0) * jnp.round(offsets / period)
 
 
 def _log_student(offset: RealVector) -> jax.Array:

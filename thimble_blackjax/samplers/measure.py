@@ -66,7 +66,7 @@ def record_field(
 def record_position(model: FlatModel, contour: Contour, position: Position) -> Record:
     """The record of a position on any contour."""
     field, log_det = contour.transform_and_log_det(position, model)
-    effective = effective_action(model, field, log_det)
+    effective = effective_action(model.action(field), log_det)
     return record_field(model, position, field, -effective.real, effective.imag)
 
 

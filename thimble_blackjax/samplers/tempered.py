@@ -40,7 +40,6 @@ class LadderSampler(Sampler):
     width: RealScalar
     keep_start: Flag
     hmc: HMC | None
-    modes: Modes | None  # of the flowed surface, if no rung of the ladder joins them
 
     step_fn: ClassVar[surface_steps.Step] = surface_steps.langevin
 
@@ -49,20 +48,12 @@ class LadderSampler(Sampler):
         surfaces, step_fn = contour.surfaces(model), type(self).step_fn
         return SurfaceMoves(surfaces, self.width, self.keep_start, self.hmc, step_fn)
 
-    def jump(self, rng_key: PRNGKey, point: Point, moves: SurfaceMoves) -> tuple[Point, int]:
-        """Jump between the modes at the target, if it has any; also return the solves spent."""
-        if self.modes is None:
-            return point, 0
-        key = jax.random.fold_in(rng_key, surface_steps.NUM_JUMPS)
-        flow_time = self.ladder.flow_times[0]
-        point = surface_steps.jumps(key, point, moves.surfaces, flow_time, self.modes)
-        return point, surface_steps.NUM_JUMPS
-
 
 class Tempered(LadderSampler):
     """A draw is local Langevin steps, then one tempered transition."""
 
     num_local_steps: Count
+    modes: Modes | None = None  # of the flowed surface, if no rung of the ladder joins them
 
     label = "tempered"
 
@@ -71,7 +62,13 @@ class Tempered(LadderSampler):
     ) -> tuple[State, Record]:
         moves = self.moves(model, contour)
         kernel = tempered_sweep.build_kernel(moves.step, moves.init, moves.transport)
-        point, solves = self.jump(rng_key, Point(**state), moves)
+        point, solves = Point(**state), 0
+        if self.modes is not None:
+            rng_key, key = jax.random.split(rng_key)
+            point = surface_steps.jumps(
+                key, point, moves.surfaces, self.ladder.flow_times[0], self.modes
+            )
+            solves = surface_steps.NUM_JUMPS
         start = tempered_sweep.init(point, moves.logdensity, self.ladder.flow_times)
         end, info = kernel(
             rng_key, start, moves.logdensity, *self.ladder.arguments(), self.num_local_steps
@@ -105,12 +102,11 @@ class ParallelTempered(LadderSampler):
         kernel = parallel_tempering.build_kernel(moves.step, moves.init, moves.transport)
         replicas = Point(*(state[name] for name in Point._fields))
         start = parallel_tempering.init_replicas(replicas, moves.logdensity, self.ladder.flow_times)
-        point, solves = self.jump(rng_key, start.position, moves)
-        start = start._replace(position=point, headings=state["headings"])
+        start = start._replace(headings=state["headings"])
         end, info = kernel(rng_key, start, moves.logdensity, *self.ladder.arguments())
         replicas = jax.vmap(moves.surfaces.wrap)(end.replicas)
         record = record_point(model, moves.surfaces.wrap(end.position))
-        counts = statistics(info.acceptance_rate, info.num_evaluations + solves, info.num_failures)
+        counts = statistics(info.acceptance_rate, info.num_evaluations, info.num_failures)
         return replicas._asdict() | {"headings": end.headings}, record | counts | {
             "rung_acceptance": info.rung_acceptance,
             "round_trips": info.round_trips,

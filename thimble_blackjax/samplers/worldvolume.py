@@ -85,7 +85,7 @@ class WorldvolumeHMC(Sampler):
         )
         return {"position": position}, record | counts | {
             "log_weight": measured.log_weight,
-            "flow_time": measured.flow_time,
+            "flow_time": measured.flow_time * model.time_unit,
             "num_trajectories": jnp.asarray(len(keys)),
             "irreversible_solves": jnp.sum(info.is_irreversible),
         }

@@ -1,0 +1,39 @@
+"""Going downhill in Re S_eff from many positions at once."""
+
+import numpy as np
+
+from thimble_blackjax._types import Positions, Reals
+from thimble_blackjax.adaptation.density import Evaluation, evaluate
+from thimble_blackjax.contours import Contour
+from thimble_blackjax.flat import FlatModel
+
+
+@np.errstate(all="ignore")
+def descend(
+    model: FlatModel,
+    contour: Contour,
+    positions: Positions,
+    variances: Reals,
+    max_steps: int,
+    flat_enough: float = 0.05,
+) -> Evaluation:
+    """Steps with the rates of Barzilai and Borwein, until the slopes in widths are ``flat_enough``.
+
+    By hand, because SciPy's minimisers take one start at a time and the action comes in batches.
+    """
+    here = evaluate(model, contour, positions)
+    rates = 1 / (1 + np.sqrt(np.mean(here.slope**2 * variances, axis=1)))
+    for _ in range(max_steps):
+        is_steep = np.mean(here.slope**2 * variances, axis=1) > flat_enough**2
+        if not is_steep.any():
+            break
+        move = -(is_steep * rates)[:, None] * variances * here.slope
+        trial = evaluate(model, contour, here.position + move)
+        is_lower = trial.action.real < here.action.real
+        curvature = np.sum(move * (trial.slope - here.slope), axis=1) / np.sum(
+            move**2 / variances, axis=1
+        )
+        # A long stride could land in another valley, so a rate grows only gradually.
+        longer = np.fmin(np.where(curvature > 0, 1 / curvature, np.inf), 3 * rates)
+        here, rates = trial.where(is_lower, here), np.where(is_lower, longer, rates / 4)
+    return here

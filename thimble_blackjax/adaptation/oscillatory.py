@@ -1,0 +1,101 @@
+"""The warm-up for a weight that only oscillates, whose modes are its stationary points."""
+
+import numpy as np
+
+from thimble_blackjax.adaptation.modes import MAX_MODES, modes_of, separate_modes
+from thimble_blackjax.adaptation.notes import Note
+from thimble_blackjax.adaptation.outcome import PilotRun
+from thimble_blackjax.adaptation.particles import Level, Particles
+from thimble_blackjax.contours import Plane
+from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.geometry.probe import probe
+from thimble_blackjax.geometry.stationary import Stationary, find_stationary
+from thimble_blackjax.samplers.jumps import Modes
+
+_NUM_POSITIONS = 64
+_BARRIER = 3.0  # of the flowed action, below which a chain walks from one point to the next
+_NEGLIGIBLE = 15.0  # of the flowed action at a point
+# Flow times, in units of the inverse curvature: enough for the widest mode, and the most that the
+# narrowest bears, which shrinks on the start plane as exp(-time).
+_WIDEST_TIME, _NARROWEST_TIME = 0.6, 3.0
+_NUM_PARTICLES = 24
+_SPREADING_STEPS = (6, 12, 24)
+
+
+def oscillatory_run(model: FlatModel, plane: Plane, random: np.random.Generator) -> PilotRun:
+    """What stands in for a pilot run: points about each stationary point."""
+    centers = np.asarray(getattr(plane, "center", model.start))[None]
+    stationary, widths = None, np.asarray(model.widths)[None]
+    if type(plane) is Plane:
+        stationary = find_stationary(model, plane.shift)
+        centers = stationary.positions
+        widths = (
+            np.minimum(widths, stationary.curvatures[:, :1] ** -0.5) if model.size == 1 else widths
+        )
+    chosen = np.resize(np.arange(len(centers)), _NUM_POSITIONS)
+    noise = random.normal(size=(_NUM_POSITIONS, model.size)) / 2
+    positions = centers[chosen] + np.broadcast_to(widths, centers.shape)[chosen] * noise
+    return PilotRun(model, plane, positions, stationary=stationary)
+
+
+def _relevant(pilot: PilotRun, flow_time: float) -> Stationary:
+    points = pilot.stationary
+    assert points is not None
+    heights = flow_time * points.slopes**2
+    return Stationary(*(part[heights < heights.min() + _NEGLIGIBLE] for part in points))
+
+
+@np.errstate(all="ignore")
+def are_joined(pilot: PilotRun, flow_time: float) -> bool:
+    """Whether a chain at this flow time walks between all the stationary points that matter."""
+    if pilot.stationary is None:
+        return True
+    first, *others = _relevant(pilot, flow_time).positions
+    shares = np.linspace(0, 1, 33)[:, None]
+    lines = (first + shares * (other - first) + 1j * pilot.plane.shift for other in others)
+    slopes = (np.linalg.norm(probe(pilot.model, line).gradient, axis=1) for line in lines)
+    return all(flow_time * np.max(slope) ** 2 < _BARRIER for slope in slopes)
+
+
+def unjoined(pilot: PilotRun, flow_time: float) -> Note:
+    """The finding for stationary points that this run does not move between."""
+    centers = _relevant(pilot, flow_time).positions
+    return separate_modes(pilot.model, centers, "The phase is stationary at several points") | {
+        "remedy": "Leave method, ladder and flow_time out, so that the run jumps between them; if you did, lower the frequency or treat them one by one."
+    }
+
+
+def flow_time_for_jumps(pilot: PilotRun) -> float:
+    """A flow time that suits all the stationary points at once."""
+    assert pilot.stationary is not None
+    rates = np.maximum(pilot.stationary.curvatures[:, 0], 0.3 * np.min(pilot.model.widths) ** -2.0)
+    return float(min(_WIDEST_TIME / rates.min(), _NARROWEST_TIME / rates.max()))
+
+
+def measure_modes(
+    particles: Particles, pilot: PilotRun, flow_time: float
+) -> tuple[Modes | None, Level | None, list[Note]]:
+    """The modes of the flowed surface, particles on all of them, and what could not be included."""
+    model, points = pilot.model, _relevant(pilot, flow_time)
+    particles.keep_start = np.True_
+    levels = []
+    for center, curvatures in zip(points.positions[:MAX_MODES], points.curvatures, strict=False):
+        level: Level | None = particles.on_plane(np.tile(center, (_NUM_PARTICLES, 1)))
+        width = min(curvatures[0] ** -0.5, float(np.max(model.widths)))
+        level = level and level._replace(step_size=width)
+        for num_steps in _SPREADING_STEPS:
+            level = level and particles.anneal(level, flow_time, num_steps, reweight=False)
+        if (
+            level
+            and len({particle.base[0].item() for particle in level.particles}) > _NUM_PARTICLES / 2
+        ):
+            levels.append(level)
+    notes = [unjoined(pilot, flow_time)] * (len(levels) < len(points.positions))
+    if not levels:
+        return None, None, notes
+    draws = [np.array([particle.base for particle in level.particles]) for level in levels]
+    heights = [float(np.mean([float(p.height) for p in level.particles])) for level in levels]
+    modes = modes_of(model, draws, heights)
+    order = np.argsort(-np.asarray(modes.log_shares)[: len(levels)])
+    mixed = [levels[mode].particles[index] for index in range(_NUM_PARTICLES) for mode in order]
+    return modes, levels[order[0]]._replace(particles=mixed), notes

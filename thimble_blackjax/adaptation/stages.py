@@ -1,0 +1,256 @@
+"""The stages of one warm-up, from which `policy.choose` puts a run together."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from thimble_blackjax._types import Json
+from thimble_blackjax.adaptation import annealing, flowed, oscillatory, worldvolume
+from thimble_blackjax.adaptation.climb import EASY_PHASE, as_training, climb
+from thimble_blackjax.adaptation.density import Evaluation
+from thimble_blackjax.adaptation.modes import join_modes
+from thimble_blackjax.adaptation.notes import Note, note
+from thimble_blackjax.adaptation.outcome import PilotRun, Tuned
+from thimble_blackjax.adaptation.pilot import PilotChains
+from thimble_blackjax.adaptation.retreat import lower_errors
+from thimble_blackjax.adaptation.snapshots import Snapshots
+from thimble_blackjax.adaptation.start import candidates, near_start, obstacle_to, settled_chains
+from thimble_blackjax.adaptation.summary import summarise
+from thimble_blackjax.adaptation.training import Training, train
+from thimble_blackjax.contours import Contour, Plane
+from thimble_blackjax.geometry import far_field
+from thimble_blackjax.geometry.deformation import Guard
+from thimble_blackjax.geometry.obstacle import Cause, Obstacle
+from thimble_blackjax.geometry.widths import units_for
+from thimble_blackjax.geometry.zero_modes import fix_zero_modes
+from thimble_blackjax.model import Model
+from thimble_blackjax.presets import Start
+from thimble_blackjax.samplers.base import Setup
+from thimble_blackjax.settings import Settings
+
+_REDUCTIONS = (0.7, 0.4, 0.2, 0.0)  # of an automatic shift that proves unsound
+
+
+class Stages:
+    """Holds what the stages share: the model, the random numbers, and what has been learnt."""
+
+    def __init__(
+        self,
+        model: Model,
+        settings: Settings,
+        random: np.random.Generator,
+        deadline: float | None = None,
+        announce: Callable[[str], None] = lambda stage: None,
+        snapshots: Snapshots | None = None,
+    ) -> None:
+        far_field.check_periods(model.flat)
+        self._given, self.model = model, fix_zero_modes(model.flat)
+        self.settings, self.random, self.deadline = settings, random, deadline
+        self._announce, self._snapshots = announce, snapshots
+        self.guard, self.kink = Guard(self.model), model._kink
+        self.training: Training | None = None
+        self.history: list[Json] = []
+        self._obstacle: Obstacle | None = self.kink
+        self._notes: list[Note] = []
+        self._plane_gain = self._best_gain = 0.0
+
+    @property
+    def may_deform(self) -> bool:
+        return self.kink is None
+
+    def start(self, tunes_shift: bool) -> PilotRun:
+        """A pilot run on the contour that was given, or on the first plane whose weight decays."""
+        settings, start = self.settings, self.settings.start
+        if settings.contour is not None or isinstance(start, Plane):
+            given = settings.contour or start.for_model(self._given)  # type: ignore[union-attr]
+            contours, chains = [given], self.chains_on_given(given)
+        else:
+            contours, chains = self._first_that_decays(start, tunes_shift)
+        if chains is None:
+            if not isinstance(contours[0], Plane):
+                raise ValueError(
+                    "contour gives a weight that does not decay, so it cannot be sampled; bend it "
+                    "to where the real part of the action grows, or leave it out."
+                )
+            self._announce("stationary points")
+            return oscillatory.oscillatory_run(self.model, contours[0], self.random)
+        if tunes_shift and self.may_deform and settings.contour is None:
+            self.training = self.finished(train(as_training(chains), self.guard, self.observe))
+            chains, self._plane_gain = self.training.chains, self.training.log_gain
+        else:
+            self._announce("modes")
+            self._notes = join_modes(chains)
+        return summarise(chains, self._notes, with_checks=settings.fixed_flow_time != 0)
+
+    def chains_on_given(self, contour: Contour) -> PilotChains | None:
+        """Chains on a contour of the user's, which is refused if it changes the integral."""
+        self._refuse(contour, near_start(self.model, 32, np.random.default_rng(0)))
+        chains = settled_chains(self.model, contour, self.random, self.deadline)
+        if chains is not None:
+            self._refuse(contour, chains.state.position)
+        return chains
+
+    def _refuse(self, contour: Contour, typical: np.ndarray) -> None:
+        is_real = type(contour) is Plane and not np.any(contour.shift)
+        if obstacle := None if is_real else self.kink or obstacle_to(self.guard, contour, typical):
+            name = "plane" if isinstance(contour, Plane) else "contour"
+            raise ValueError(
+                f"{name} would change the integral, since on the way to it {obstacle}; "
+                f"deform less, or leave {name} out."
+            )
+
+    def _first_that_decays(
+        self, start: Start, is_real_first: bool
+    ) -> tuple[list, PilotChains | None]:
+        tried: list[Plane] = []
+        planes = candidates(self._given, start, self.guard, is_real_first)
+        if not self.may_deform:
+            if start is Start.TANGENT:
+                self._refuse(next(planes), np.empty(0))
+            planes = iter([Plane(np.zeros(self.model.size))])
+        for plane in planes:
+            tried.append(plane)
+            chains = settled_chains(self.model, plane, self.random, self.deadline)
+            # The first check saw only the surroundings of a critical point.
+            for fraction in _REDUCTIONS:
+                if chains and (
+                    obstacle := obstacle_to(self.guard, chains.contour, chains.state.position)
+                ):
+                    self._obstacle, reduced = obstacle, Plane(fraction * plane.shift)
+                    chains = settled_chains(self.model, reduced, self.random, self.deadline)
+                else:
+                    break
+            if chains:
+                return tried, chains
+        # A flow starts from the critical point's plane, which follows the real one if that is first.
+        has_shift = start is Start.BEST and is_real_first and self.may_deform
+        return [
+            Plane(np.asarray(self._given.ravel(self._given.shift)))
+        ] if has_shift else tried, None
+
+    def observe(self, training: Training, draws: Evaluation) -> None:
+        """Note one step of training."""
+        phase, label = float(abs(np.exp(1j * draws.action.imag).mean())), training.contour.label
+        self.history.append(
+            {"contour": label, "log_gain": training.log_gain, "average_phase": phase}
+        )
+        self._announce(f"training {label}, phase {phase:.2f}")
+
+    def finished(self, training: Training) -> Training:
+        """A trained contour with its modes found, trained for them too, and eased off the poles."""
+        self._announce("modes")
+        self._notes = join_modes(training.chains)
+        if training.chains.modes is not None or training.chains.heating is not None:
+            retrained = train(training, self.guard, self.observe)
+            if retrained.chains is not training.chains:
+                training, self._notes = retrained, join_modes(retrained.chains)
+        self._obstacle, self._best_gain = training.obstacle or self._obstacle, training.log_gain
+        return lower_errors(training, self.guard)
+
+    def climb(self, plane: PilotRun) -> PilotRun:
+        """A pilot run on the best of the richer families, or ``plane`` if none pays."""
+        if self.training is None:
+            return plane
+        # The phase that was given up for smaller errors is not worth winning back.
+        if plane.average_phase * math.exp(self._best_gain - self._plane_gain) > EASY_PHASE:
+            return plane
+        training, first, save = self.training, 0, None
+        if self._snapshots is not None:
+            training, first = self._snapshots.restore(training, self.history)
+            save = self._snapshots.saver(self.history)
+        training = climb(training, self.guard, self.observe, None, save, first)
+        if len(training.contour.layers) == 1:
+            return plane
+        self.training = self.finished(training)
+        return summarise(self.training.chains, self._notes, with_checks=False)
+
+    def without_flow(self, pilot: PilotRun) -> Tuned:
+        if pilot.hmc is None:
+            raise ValueError(
+                "flow_time=0 samples the start plane, where this weight does not decay; use "
+                'flow_time="auto" and plane="auto", or declare the period of its variables.'
+            )
+        states = {
+            "position": np.resize(pilot.positions, (self.settings.num_chains, self.model.size))
+        }
+        report = {"flow_time": 0.0, "notes": list(pilot.notes), "warmup_flow_evaluations": 0}
+        if self.training is not None:
+            report["log_gain"] = self.training.log_gain
+        return Tuned(Setup(pilot.model, pilot.contour, pilot.hmc), states, report)
+
+    def is_one_region(self, pilot: PilotRun) -> bool:
+        """Whether one chain reaches every stationary point of a weight that only oscillates."""
+        return oscillatory.are_joined(pilot, annealing.lowest_time(pilot))
+
+    def _in_flow_units(self, pilot: PilotRun) -> tuple[PilotRun, Settings, Guard]:
+        """The pilot run in variables of like widths, since a flow is stiff in any others."""
+        if self.kink:
+            raise ValueError(
+                f"The contour must move, for a flow or for the weight to decay, but {self.kink}; "
+                "make that function analytic, or use flow_time=0 with a weight that decays."
+            )
+        self._announce("flow")
+        settings = self.settings
+        is_given = settings.fixed_flow_time is not None or isinstance(settings.speed_limit, float)
+        widths = self.model.widths if pilot.hmc is None else np.sqrt(pilot.hmc.inverse_mass_matrix)
+        units = units_for(np.asarray(widths), is_given or type(pilot.contour) is not Plane)
+        if units is None:
+            return pilot, settings, self.guard
+        pilot = pilot.rescaled(units)
+        return pilot, settings.rescaled(math.sqrt(pilot.model.time_unit)), Guard(pilot.model)
+
+    def _flowed(self, tuned: Tuned | Obstacle | None, pilot: PilotRun) -> Tuned | None:
+        if not isinstance(tuned, Tuned):
+            self._obstacle = tuned or self._obstacle
+            return None
+        tuned.report["flow_time"] *= tuned.setup.model.time_unit
+        tuned.report["notes"] = [*pilot.notes, *tuned.report["notes"]]
+        tuned.report["cross_checks"] = list(pilot.cross_checks)
+        return tuned
+
+    def flow(self, plane: PilotRun, rival: PilotRun | None = None) -> Tuned | None:
+        """Tempering over flow time; None if ``rival``, which does not flow, does better."""
+        pilot, settings, guard = self._in_flow_units(plane)
+        return self._flowed(
+            flowed.tune(pilot, settings, guard, self.random, self.deadline, rival), plane
+        )
+
+    def worldvolume(self, plane: PilotRun, least_gain: float | None = None) -> Tuned:
+        pilot, settings, guard = self._in_flow_units(plane)
+        key = jax.random.key(self.random.integers(2**62))
+        return self._flowed(
+            worldvolume.tune(pilot, settings, guard, key, self.deadline, least_gain), plane
+        )  # type: ignore[return-value]
+
+    def worldvolume_if_better(self, plane: PilotRun, rival: PilotRun) -> Tuned | None:
+        """The worldvolume, if its gain over the plane repays its cost beside ``rival``'s."""
+        assert rival.hmc is not None
+        gain = self.training.log_gain - self._plane_gain if self.training else 0.0
+        return self.worldvolume(plane, 2 * gain - math.log(rival.hmc.num_integration_steps + 2))
+
+    def reported(self, tuned: Tuned) -> Tuned:
+        """The result, with a report that says what ran and what stood in the way."""
+        _, contour, sampler = tuned.setup
+        report = tuned.report | {"contour": contour.label, "sampler": sampler.label}
+        if self.history:
+            report["training"] = self.history
+        if self._obstacle and self._obstacle.cause is not Cause.GROWTH:
+            report.setdefault("obstacle", str(self._obstacle))
+        if self.kink:
+            report["is_piecewise"] = True
+            if self.kink.cause is Cause.POLE and self.kink.operation in (
+                "a division",
+                "a negative power",
+            ):
+                message = f"On the real domain {self.kink}, so the integral may not exist."
+                report["notes"] = [
+                    *report["notes"],
+                    note(
+                        "singularity",
+                        message,
+                        "Move the pole off the real axis, as in 1 / (x + 1e-6j).",
+                    ),
+                ]
+        return tuned._replace(report=report)

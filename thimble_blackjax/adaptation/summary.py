@@ -1,0 +1,96 @@
+"""What the pilot chains show once their tuning is frozen."""
+
+import numpy as np
+
+from thimble_blackjax._types import Complexes, Json
+from thimble_blackjax.adaptation.clock import is_past
+from thimble_blackjax.adaptation.density import Evaluation
+from thimble_blackjax.adaptation.notes import Note
+from thimble_blackjax.adaptation.outcome import PilotRun
+from thimble_blackjax.adaptation.pilot import MEDIUM, SLOW, PilotChains
+from thimble_blackjax.contours.binding import transform_many
+from thimble_blackjax.geometry.probe import MAX_ELEMENTS, inspect, observable_sizes
+from thimble_blackjax.stats.pairs import to_pairs
+from thimble_blackjax.stats.ratio import is_resolved, reweight, weigh
+
+_NUM_DRAWS = 2048  # of all chains together, in one run
+_MAX_PHASE_DRAWS = 2**15  # for a phase that is slow to show; fewer for a large model
+_SOUND_PHASE = 10.0  # errors from zero, for the pilot's estimates to judge another run
+_SOUND_R_HAT = 1.05
+
+
+def observables_at(chains: PilotChains, draws: Evaluation) -> list[Complexes]:
+    """Each observable, or the summary of a large one, as (chain, draw, element)."""
+    rows = draws.position.reshape(-1, chains.model.size)
+    fields = transform_many(chains.contour, chains.model, rows)[0]
+    values = [
+        inspect(chains.model, part).observables for part in np.split(fields, len(draws.action))
+    ]
+    return [np.stack(parts) for parts in zip(*values, strict=True)]
+
+
+def average_phase(action: Complexes) -> tuple[float, float]:
+    """Its modulus, or zero if it cannot be told from that; and its error."""
+    weights = np.exp(-1j * action.imag)
+    value, error, _, _ = reweight(weights, abs(weights))
+    return float(abs(value)) * is_resolved(value, error), float(abs(error))
+
+
+def _run_length(chains: PilotChains) -> int:
+    return int(
+        np.clip(_NUM_DRAWS // len(chains.step_sizes) * 64 // max(chains.model.size, 64), 24, 64)
+    )
+
+
+def summarise(chains: PilotChains, notes: list[Note], with_checks: bool) -> PilotRun:
+    """Freeze the tuning and draw, longer if the average phase is slow to show."""
+    model = chains.model
+    if chains.modes is None:
+        chains.run(8, MEDIUM)
+        chains.run(16, SLOW)
+    hmc = chains.freeze()
+    draws = chains.run(_run_length(chains) * (1 + with_checks))
+    action = draws.action
+    while not average_phase(action)[0] and not is_past(chains.deadline):
+        if action.size * max(1, model.size / 32) >= _MAX_PHASE_DRAWS:
+            break
+        action = np.hstack([action, chains.run(4 * _run_length(chains)).action])
+    # Each chain's last draw comes first, so that a run's few chains start from different ones.
+    order = chains.random.permutation(len(action))
+    latest = draws.take(np.s_[order, ::-4])
+    positions, gradients = (
+        x.swapaxes(0, 1).reshape(-1, model.size) for x in (latest.position, latest.gradient)
+    )
+    positions = np.array(chains.contour.wrap(positions, model.period))
+    checks = _cross_checks(chains, draws) if with_checks and not notes else ()
+    return PilotRun(
+        model,
+        chains.contour,
+        positions,
+        hmc,
+        *average_phase(action),
+        checks,
+        tuple(notes),
+        gradients,
+    )
+
+
+def _cross_checks(chains: PilotChains, draws: Evaluation) -> tuple[Json, ...]:
+    """The pilot's estimates, if they are sound enough to judge a flowed run by."""
+    phase, error = average_phase(draws.action)
+    if phase < _SOUND_PHASE * error:
+        return ()
+    weights, estimates = np.exp(-1j * draws.action.imag), {}
+    model = chains.model
+    for name, size, values in zip(
+        model.names, observable_sizes(model), observables_at(chains, draws), strict=True
+    ):
+        ratio = reweight(weigh(values, weights), weights)
+        is_sound = (
+            np.isfinite(ratio.value + ratio.error).all() and (ratio.r_hat < _SOUND_R_HAT).all()
+        )
+        if is_sound and size <= MAX_ELEMENTS:
+            estimates[name] = {
+                key: to_pairs(getattr(ratio, key)).tolist() for key in ("value", "error")
+            }
+    return ({"flow_time": 0.0, "estimates": estimates},)

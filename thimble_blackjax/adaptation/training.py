@@ -1,0 +1,192 @@
+"""Training a contour's weights for the largest average phase.
+
+The integral does not depend on the contour, so the phase is largest where Z_Q, the integral of the
+weight's modulus, is smallest. With D the derivative of S_eff by the weights, log Z_Q has the
+gradient -<Re D>, which has no sign problem. Its Hessian is Cov(Re D) + Cov(Im D), exactly for a
+shift and nearly so otherwise. Newton's steps therefore need no learning rate.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from thimble_blackjax._types import Complexes, Reals
+from thimble_blackjax.adaptation.clock import is_past
+from thimble_blackjax.adaptation.density import Evaluation, evaluate, sensitivities
+from thimble_blackjax.adaptation.pilot import FAST, MEDIUM, PilotChains
+from thimble_blackjax.adaptation.start import obstacle_to
+from thimble_blackjax.contours.linear import Linear
+from thimble_blackjax.contours.trained import Trained
+from thimble_blackjax.geometry.deformation import Guard
+from thimble_blackjax.geometry.obstacle import Cause, Obstacle
+
+MARGIN = 1.1  # the contour must be sound this much further out too, or its tails would be heavy
+_MAX_STEPS = 40
+_MAX_FAILURES = 4  # in a row; each quarters the trust in the next step
+_LEAST_GAIN = 0.005  # of log(average phase), for a step to be taken
+_SMALL_GAIN = 0.02
+_FIRST_DRAWS, _MAX_DRAWS_PER_WEIGHT = 12, 60
+_RIDGE, _PRIOR = 1e-3, 0.02
+_STRESS_RADIUS, _STRESS_STEPS = 60.0, 25  # in widths
+
+
+class Newton(NamedTuple):
+    """A step for the weights, shrunk by its noise."""
+
+    step: Reals
+    gain: float  # of log(average phase), that it promises
+    noise: float  # the gain that the draws would promise by chance
+    metric: Reals  # the Hessian's diagonal
+
+
+class Training(NamedTuple):
+    """A contour with chains on it, and how it was reached."""
+
+    contour: Trained
+    chains: PilotChains
+    log_gain: float = 0.0  # of the average phase, over the first contour
+    obstacle: Obstacle | None = None  # what kept it from going further
+
+
+Observer = Callable[[Training, Evaluation], None]
+
+
+@np.errstate(all="ignore")
+def newton_step(slopes: Complexes, is_free: np.ndarray | bool = True) -> Newton:
+    """From the sensitivities (chain, draw, weight). The scatter between chains gives the noise."""
+    slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0) * is_free
+    means, size = slopes.real.mean(axis=1), slopes.shape[2]
+    centred = slopes.reshape(-1, size) - slopes.mean(axis=(0, 1))
+    diagonal = np.mean(abs(centred) ** 2, axis=0)
+    if len(centred) > size and size <= 1024:
+        matrix = (centred.conj().T @ centred).real / len(centred)
+        ridge = (_RIDGE + (size / len(centred)) ** 2) * diagonal + _PRIOR
+        steps = np.linalg.solve(matrix + np.diag(ridge), means.T).T
+    else:
+        steps = means / (diagonal + _PRIOR)
+    step, mean = steps.mean(axis=0), means.mean(axis=0)
+    total = float(step @ mean) / 2
+    noise = float(np.sum((steps - step) * (means - mean))) / (2 * len(steps) * (len(steps) - 1))
+    if not total > noise * (1 + 3 / np.sqrt(size)):
+        return Newton(0 * step, 0.0, noise, diagonal)
+    return Newton(step * (1 - noise / total), total - noise, noise, diagonal)
+
+
+def log_gain_between(before: Complexes, after: Complexes, step: Reals) -> float:
+    """The rise of log(average phase) over a step, by the trapezoid rule."""
+    return float(sum(np.nanmean(slopes.real, axis=(0, 1)) for slopes in (before, after)) @ step / 2)
+
+
+def moved(training: Training, step: Reals, guard: Guard) -> Training | Obstacle | None:
+    """The contour after a step, with settled chains; else what is in the way, if that is known."""
+    contour, old = training.contour.with_weights(training.contour.weights + step), training.chains
+    obstacle = obstacle_to(guard, contour.simplified(), old.state.position, MARGIN)
+    if obstacle := obstacle or _weak_direction(old, contour):
+        return obstacle
+    chains = old.on(contour.simplified())
+    if not np.isfinite(chains.state.action).all():
+        return None
+    chains.run(3, FAST / 2)
+    if chains.has_run_away(np.median(old.state.action.real)):
+        return None
+    return training._replace(contour=contour, chains=chains)
+
+
+@np.errstate(all="ignore")
+def _weak_direction(chains: PilotChains, contour: Trained) -> Obstacle | None:
+    """Growth far out under a linear layer, sought by descent on a sphere: rays could miss it."""
+    if not any(isinstance(layer, Linear) for layer in contour.layers):
+        return None
+    model, stretched = chains.model, contour.with_weights(MARGIN * contour.weights)
+    widths = np.isinf(model.period) * np.sqrt(chains.variances[0])
+    center, random = chains.state.position[0], np.random.default_rng(0)
+    units = random.normal(size=chains.variances.shape) ** 9 * (
+        widths > 0
+    )  # a few variables dominate
+    here, rates = None, np.full(len(units), 0.5)
+    trials = units / np.linalg.norm(units, axis=1, keepdims=True)
+    for _ in range(_STRESS_STEPS):
+        found = evaluate(model, stretched, center + _STRESS_RADIUS * widths * trials)
+        is_lower = (
+            np.full(len(units), True) if here is None else found.action.real < here.action.real
+        )
+        here, units = (
+            found.where(is_lower, here or found),
+            np.where(is_lower[:, None], trials, units),
+        )
+        rates = np.where(is_lower, np.minimum(1.5 * rates, 0.7), rates / 3)
+        slopes = here.slope * widths
+        slopes -= units * np.sum(slopes * units, axis=1, keepdims=True)
+        trials = units - rates[:, None] * slopes / (
+            np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
+        )
+        trials /= np.linalg.norm(trials, axis=1, keepdims=True)
+    assert here is not None
+    bulk = evaluate(model, stretched, center[None]).action.real
+    if np.any(here.action.real < bulk + _STRESS_RADIUS):
+        return Obstacle(Cause.GROWTH, "the weight", "far out on a steeper contour")
+    return None
+
+
+def measure(training: Training, count: int) -> tuple[Evaluation, Complexes]:
+    """Draws, on which the chains are also retuned, and their sensitivities."""
+    chains = training.chains
+    draws = chains.run(count, MEDIUM / 2 if chains.modes is None else 0.0)
+    if chains.modes is None:
+        chains.rescale(draws)
+    return draws, sensitivities(chains.model, training.contour, draws)
+
+
+def train(training: Training, guard: Guard, observe: Observer) -> Training:
+    """Take Newton's steps while they gain. One that is unsound, or loses, is rolled back."""
+    layers, chains = training.contour.layers, training.chains
+    is_linear = np.concatenate([np.full(x.weights.size, isinstance(x, Linear)) for x in layers])
+    is_free, count, failures = np.full(len(is_linear), True), _FIRST_DRAWS, 0
+    most = np.clip(
+        _MAX_DRAWS_PER_WEIGHT * len(is_free) // len(chains.step_sizes), 4 * count, chains.max_draws
+    )
+    trust = 2.0 + 0.02 * chains.model.size  # the gain that one step may aim at
+    draws, slopes = measure(training, count)
+    for _ in range(_MAX_STEPS):
+        newton = newton_step(slopes, is_free)
+        if is_past(chains.deadline) or (
+            newton.gain < _LEAST_GAIN and (newton.noise < _SMALL_GAIN or count >= most)
+        ):
+            break
+        if newton.gain < max(4 * newton.noise, _LEAST_GAIN) and count < most:
+            count = min(2 * count, int(most))
+        if newton.gain < _LEAST_GAIN:
+            draws, slopes = measure(training, count)
+            continue
+        step = newton.step * min(1.0, np.sqrt(trust / newton.gain))
+        trial = moved(training, step, guard)
+        if isinstance(trial, Training):
+            new_draws, new_slopes = measure(trial, count)
+            gain = log_gain_between(slopes, new_slopes, step)
+            if gain > -newton.noise and not trial.chains.has_run_away(np.median(draws.action.real)):
+                training, draws, slopes = (
+                    trial._replace(log_gain=trial.log_gain + gain),
+                    new_draws,
+                    new_slopes,
+                )
+                observe(training, draws)
+                if gain < _SMALL_GAIN and (newton.gain < _SMALL_GAIN or failures):
+                    break
+                trust, failures = trust * (1 if failures else 3 if gain > trust else 1.5), 0
+                continue
+            draws, slopes = measure(training, count)
+        elif trial:
+            training = training._replace(obstacle=trial)
+        trust, failures = min(trust, newton.gain) / 4, failures + 1
+        if (
+            failures >= 2
+            and isinstance(trial, Obstacle)
+            and trial.cause is Cause.GROWTH
+            and (is_free & is_linear).any()
+            and len(layers) > 2
+        ):
+            is_free, failures, trust = ~is_linear, 0, 16 * trust  # the bounded layers can go on
+        if failures >= _MAX_FAILURES:
+            break
+    return training

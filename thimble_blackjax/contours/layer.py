@@ -1,0 +1,73 @@
+"""What the trainable families of contours share."""
+
+from typing import Self
+
+import numpy as np
+
+from thimble_blackjax._types import Complexes, ComplexMatrix, Positions, Reals, RealVector
+from thimble_blackjax._value import static
+from thimble_blackjax.contours.base import Contour
+from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.geometry.lattice import Lattice, find_lattice
+from thimble_blackjax.model import Model
+
+
+class Layer(Contour):
+    """A map that is the identity when its weights are zero, and the same at every lattice site.
+
+    It is holomorphic, so it may be applied to the output of another layer: the determinant of the
+    two is then the product of theirs.
+
+    Attributes
+    ----------
+    center, scale, frequency
+        For each channel: where its values lie, how widely, and 2 pi over its period or zero.
+    """
+
+    weights: RealVector
+    center: RealVector
+    scale: RealVector
+    frequency: RealVector
+    lattice: Lattice = static()
+
+    @classmethod
+    def identity(cls, model: FlatModel, lattice: Lattice, draws: Positions) -> Self | None:
+        """The layer before training, fitted to some draws; None if it does not suit the model."""
+        raise NotImplementedError
+
+    @staticmethod
+    def frame(model: FlatModel, lattice: Lattice, draws: Positions) -> tuple:
+        """The fields from ``center`` to ``lattice``."""
+        channels, period = draws[:, lattice.indices()], model.period[lattice.indices()[:, 0]]
+        frequency, is_open = 2 * np.pi / np.asarray(period), np.isinf(period)
+        low, center, high = np.quantile(channels, [0.16, 0.5, 0.84], axis=(0, 2))
+        scale = np.maximum((high - low) / 2, 0.1 * model.widths[lattice.indices()[:, 0]])
+        return is_open * center, np.where(is_open, scale, period / (2 * np.pi)), frequency, lattice
+
+    def with_weights(self, weights: Reals) -> Self:
+        return self.replace(weights=weights.reshape(self.weights.shape))
+
+    def constant_slopes(self) -> Complexes | float:
+        """The derivative by the weights of a log-determinant that is stored and not traced."""
+        return 0.0
+
+    def per_channel(self, values: RealVector) -> ComplexMatrix:
+        """One number a channel, shaped to broadcast against the sites."""
+        return values.reshape(-1, *[1] * len(self.lattice.axes))
+
+    def standardised(self, sites: ComplexMatrix) -> ComplexMatrix:
+        return (sites - self.per_channel(self.center)) / self.per_channel(self.scale)
+
+    def for_model(self, model: Model) -> Self:
+        """The same layer on the model's lattice, which may be larger than the one it knew."""
+        lattice = self.lattice
+        if np.prod(lattice.dims) != model.size:
+            lattice = find_lattice(model.flat)
+        ours, theirs = ((each.num_channels, len(each.axes)) for each in (self.lattice, lattice))
+        frequency = 2 * np.pi / np.asarray(model.flat.period)[lattice.indices()]
+        if ours != theirs or not np.allclose(frequency, self.frequency[:, None], atol=0):
+            raise ValueError(
+                f"contour was trained for {ours[0]} fields a site in {ours[1]} dimensions, but model "
+                f"has {theirs[0]} in {theirs[1]}, or other periods; train it on a like model."
+            )
+        return self.replace(lattice=lattice).with_weights(np.asarray(self.weights))

@@ -1,0 +1,28 @@
+"""The constant shift, as a family whose weights the lattice's sites share."""
+
+from typing import Self
+
+import numpy as np
+
+from thimble_blackjax._types import ComplexScalar, Field, Position, Positions, RealVector
+from thimble_blackjax.contours.layer import Layer
+from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.geometry.lattice import Lattice
+
+
+class Shift(Layer):
+    """x + ib, with one b for each channel. Its determinant is 1."""
+
+    @classmethod
+    def identity(cls, model: FlatModel, lattice: Lattice, draws: Positions) -> Self:
+        return cls(np.zeros(lattice.num_channels), *cls.frame(model, lattice, draws))
+
+    def vector(self) -> RealVector:
+        """The shift of every variable."""
+        ones = np.ones((1, *self.lattice.shape))
+        return self.lattice.join(self.per_channel(self.weights * self.scale) * ones)
+
+    def transform_and_log_det(
+        self, position: Position, model: FlatModel
+    ) -> tuple[Field, ComplexScalar]:
+        return position + 1j * self.vector(), 0.0

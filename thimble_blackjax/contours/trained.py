@@ -1,0 +1,138 @@
+"""A stack of trained layers as one contour, and its file."""
+
+import json
+import os
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from thimble_blackjax._types import ComplexScalar, Field, Position, Reals
+from thimble_blackjax.contours.base import Contour
+from thimble_blackjax.contours.coupling import Coupling
+from thimble_blackjax.contours.layer import Layer
+from thimble_blackjax.contours.linear import Linear
+from thimble_blackjax.contours.plane import Plane
+from thimble_blackjax.contours.shift import Shift
+from thimble_blackjax.contours.sitewise import Sitewise
+from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.geometry.lattice import Lattice
+from thimble_blackjax.model import Model
+
+# In the order in which they are applied. The nonlinear ones come first, where the input is real.
+FAMILIES: dict[str, type[Layer]] = {
+    "sitewise": Sitewise,
+    "coupling": Coupling,
+    "linear": Linear,
+    "shift": Shift,
+}
+_FORMAT, _VERSION = "thimble_blackjax contour", 1
+
+
+class Trained(Contour):
+    """What `optimize_contour` finds: layers of several families, applied in turn.
+
+    It also fits the same model on a larger lattice, since all sites share its weights.
+
+    Examples
+    --------
+    >>> contour, _ = tb.optimize_contour(tb.models.quartic(), seed=0)
+    >>> contour.save("quartic.json")
+    >>> tb.contours.Trained.load("quartic.json").label == contour.label
+    True
+    """
+
+    layers: tuple[Layer, ...]
+
+    def transform_and_log_det(
+        self, position: Position, model: FlatModel
+    ) -> tuple[Field, ComplexScalar]:
+        total: ComplexScalar = 0.0
+        for layer in self.layers:
+            position, log_det = layer.transform_and_log_det(position, model)
+            total = total + log_det
+        return position, total
+
+    def for_model(self, model: Model) -> Self:
+        return self.replace(layers=tuple(layer.for_model(model) for layer in self.layers))
+
+    @property
+    def label(self) -> str:
+        if len(self.layers) == 1:
+            return self.simplified().label
+        return " + ".join(layer.label for layer in self.layers[::-1] if np.any(layer.weights))
+
+    @property
+    def weights(self) -> Reals:
+        """Those of all layers, end to end."""
+        return np.concatenate([np.ravel(layer.weights) for layer in self.layers])
+
+    def with_weights(self, weights: Reals) -> Self:
+        parts = np.split(weights, np.cumsum([layer.weights.size for layer in self.layers])[:-1])
+        return self.replace(layers=tuple(map(lambda a, w: a.with_weights(w), self.layers, parts)))  # noqa: C417
+
+    def with_layer(self, layer: Layer) -> Self:
+        """The stack with ``layer`` in the place of its family."""
+        layers = {type(each): each for each in (*self.layers, layer)}
+        return self.replace(layers=tuple(layers[k] for k in FAMILIES.values() if k in layers))
+
+    def simplified(self) -> Contour:
+        """A `Plane` if there is only a shift, since a flow can start from that."""
+        first = self.layers[0]
+        return Plane(np.asarray(first.vector())) if isinstance(first, Shift) else self
+
+    def to_json(self) -> str:
+        names = {kind: name for name, kind in FAMILIES.items()}
+        layers = [
+            {"family": names[type(layer)]}
+            | {name: value for name, value in layer.fields.items() if name != "log_det"}
+            for layer in self.layers
+        ]
+        content = {"format": _FORMAT, "format_version": _VERSION, "layers": layers}
+        return json.dumps(content, default=lambda array: np.asarray(array).tolist())
+
+    @classmethod
+    def from_json(cls, text: str | bytes, source: str = "contour") -> Self:
+        try:
+            content = json.loads(text)
+            is_newer = content["format"] == _FORMAT and content["format_version"] > _VERSION
+            layers = () if is_newer else tuple(map(_layer, content["layers"]))
+        except (ValueError, TypeError, KeyError, IndexError):
+            layers, is_newer = (), False
+        if is_newer:
+            raise ValueError(f"{source} has a newer format than this release reads; upgrade it.")
+        if not layers or not isinstance(layers[-1], Shift):
+            raise ValueError(f"{source} is no saved contour, or is damaged; pass what save wrote.")
+        return cls(layers)
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write the contour to a JSON file."""
+        text = self.to_json()
+        try:
+            with open(Path(path).expanduser(), "w" if overwrite else "x", encoding="utf-8") as file:
+                file.write(text)
+        except FileExistsError:
+            raise FileExistsError(
+                f"path {os.fspath(path)!r} exists; choose another name or pass overwrite=True."
+            ) from None
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a contour that `save` wrote. No code in the file is run."""
+        return cls.from_json(Path(path).expanduser().read_bytes(), f"path {os.fspath(path)!r}")
+
+
+def _layer(entry: dict) -> Layer:
+    kind = FAMILIES[entry.pop("family")]
+    entry |= {
+        key: np.array(entry[key], float) for key in ("weights", "center", "scale", "frequency")
+    }
+    entry["lattice"] = Lattice(*map(tuple, entry["lattice"]))
+    if kind is Linear:
+        entry |= {"offsets": tuple(map(tuple, entry["offsets"])), "log_det": 0j}
+    if (
+        not np.isfinite(entry["weights"]).all()
+        or len(entry["scale"]) != entry["lattice"].num_channels
+    ):
+        raise ValueError("damaged")
+    return kind(**entry).with_weights(entry["weights"])

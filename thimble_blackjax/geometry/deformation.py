@@ -1,0 +1,46 @@
+"""Whether moving from the real domain to a contour changes the integral.
+
+By Cauchy's theorem it does only if the move sweeps over a singularity of the weight, or of an
+observable times the weight, or if the far ends pass where the integrand grows.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from thimble_blackjax._types import Fields, Positions
+from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.geometry import far_field
+from thimble_blackjax.geometry.obstacle import Obstacle, Paths
+from thimble_blackjax.geometry.singularities import Search
+
+_STRIP = 1e-9  # in widths: a singularity nearer than this to the real domain lies on it
+
+
+def straight(transform: Callable[[Positions], Fields], stretch: float = 1.0) -> Paths:
+    """Each position moves straight to its image, or ``stretch`` times as far."""
+    return lambda x: np.stack([x, x + stretch * (transform(x) - x)], axis=1)
+
+
+class Guard:
+    """Checks deformations of one model, and remembers which operations have proved harmless."""
+
+    def __init__(self, model: FlatModel) -> None:
+        self.model, self._search = model, Search(model)
+
+    def obstacle(self, paths: Paths, typical: Positions) -> Obstacle | None:
+        """What stands in the way of ``paths``. The search spreads out from ``typical`` positions."""
+        return far_field.growth(self.model, paths, typical) or self._search.along(paths, typical)
+
+    def obstacle_to_flow(self, paths: Paths, typical: Positions) -> Obstacle | None:
+        """The same for a flow. The weight only falls along it, so neither grows nor meets a pole."""
+        return self._search.along(paths, typical, weight_has_poles=False)
+
+
+def kink(model: FlatModel) -> Obstacle | None:
+    """A place on the real domain itself at which the model is not analytic."""
+    random = np.random.default_rng(0)
+    lift = 1j * _STRIP * model.widths * random.uniform(0.5, 1, model.size)
+    typical = np.asarray(model.start + model.widths * random.normal(size=(32, model.size)) / 2)
+    typical[0] = model.start
+    return Search(model).along(lambda x: np.stack([x - lift, x + lift], axis=1), typical)

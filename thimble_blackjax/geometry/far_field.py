@@ -1,0 +1,148 @@
+"""How the integrand behaves far out along the variables that have no period."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from thimble_blackjax._types import Complexes, Fields, Positions, Reals
+from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.geometry.obstacle import Cause, Obstacle, Paths, show, subject
+from thimble_blackjax.geometry.probe import inspect, probe
+
+_RADII = np.append(0, 4.0 ** np.arange(1, 12))  # in widths
+_FEW_RADII = np.array([0, 8, 64, 2.0**12])  # for a large model
+_STAGES = np.array([0, 0.043, 0.17, 0.31, 0.48, 0.67, 0.84, 1])  # irregular, against aliasing
+_LARGE = 256  # variables
+_MAX_AXES = 16
+_MARGIN = 3.0  # of log |integrand|
+_MAX_NUMBERS = 2**21  # evaluated at once
+
+
+def _rays(model: FlatModel, center: Reals, radii: Reals) -> Iterator[Positions]:
+    """Groups of rays, (ray, radius, N). Bad directions are often local, so most are sparse."""
+    is_open, random = np.isinf(model.period), np.random.default_rng(0)
+    if not is_open.any():
+        return
+    axes = random.permutation(np.flatnonzero(is_open))[: _MAX_AXES // (1 + (model.size > _LARGE))]
+    directions = np.zeros((len(axes), model.size))
+    directions[np.arange(len(axes)), axes] = 1
+    if is_open.sum() > 1:
+        pairs = directions + np.roll(directions, 1, axis=1) * random.normal(size=(len(axes), 1))
+        dense = random.normal(size=(_MAX_AXES if model.size <= _MAX_AXES else 3, model.size))
+        directions = is_open * np.vstack([directions, pairs, dense, np.ones(model.size)])
+    directions = np.vstack([directions, -directions])
+    # Off the centre, where a symmetry could make a ray atypical.
+    bases = center + 0.3 * model.widths * random.normal(size=directions.shape)
+    step = max(1, _MAX_NUMBERS // (len(radii) * len(_STAGES) * model.size))
+    for first in range(0, len(directions), step):
+        offsets = radii[:, None] * (model.widths * directions[first : first + step])[:, None]
+        yield bases[first : first + step, None] + offsets
+
+
+def _radii(model: FlatModel) -> Reals:
+    return _FEW_RADII if model.size > _LARGE else _RADII
+
+
+def _is_reliable(action: Complexes) -> np.ndarray:
+    """Where Re S has neither overflowed nor drowned in the rounding of Im S."""
+    rise = action - action[:, :1]
+    return np.isfinite(rise) & (abs(rise.real) + 1e-2 > 1e-12 * abs(rise.imag))
+
+
+def _farthest(is_reliable: np.ndarray) -> np.ndarray:
+    """The index along axis 1 of the last reliable value."""
+    return is_reliable.shape[1] - 1 - np.argmax(is_reliable[:, ::-1], axis=1, keepdims=True)
+
+
+def along(corners: Fields, stages: Reals) -> Fields:
+    """Points at these shares of each path, by linear interpolation between its corners."""
+    places = stages * (corners.shape[-2] - 1)
+    lower = np.minimum(places.astype(int), corners.shape[-2] - 2)
+    start, stop = corners[..., lower, :], corners[..., lower + 1, :]
+    return start + (places - lower)[:, None] * (stop - start)
+
+
+@np.errstate(all="ignore")
+def growth(model: FlatModel, paths: Paths, typical: Positions) -> Obstacle | None:
+    """A direction in which the move makes the far integrand outweigh the bulk.
+
+    What the real domain itself does there is no obstacle: a weight may only oscillate on it.
+    """
+    for rays in _rays(model, typical[0], _radii(model)):
+        corners = paths(rays.reshape(-1, model.size))
+        fields = along(corners, _STAGES).reshape(*rays.shape[:2], len(_STAGES), model.size)
+        action = probe(model, fields).action
+        sizes = [abs(x).max(axis=-1, initial=0.0) for x in inspect(model, fields).observables]
+        for column, size in enumerate([np.ones(action.shape), *sizes]):
+            bulk = np.max(size[:, :2], axis=(1, 2), keepdims=True)
+            rise = (action - action[:, :1]).real - np.log(np.maximum(size / bulk, 1))
+            last = _farthest(_is_reliable(action) & np.isfinite(rise))
+            there, real = (np.take_along_axis(x, last, 1)[:, 0] for x in (rise, rise[..., :1]))
+            grows = there < np.fmin(real, 0) - _MARGIN
+            if grows.any():
+                ray, stage = np.argwhere(grows)[0]
+                point = fields[ray, last[ray, 0, stage], stage]
+                order = np.argsort(-abs(rays[ray, -1] - rays[ray, 0]) / model.widths)
+                return Obstacle(
+                    Cause.GROWTH, subject(model, column), f"towards {show(model, point, order)}"
+                )
+    return None
+
+
+@np.errstate(all="ignore")
+def decays(model: FlatModel, transform: Callable[[Positions], Fields]) -> bool:
+    """Whether the weight's modulus on a contour falls faster than 1/|x| along every ray."""
+    radii = _radii(model)
+    for rays in _rays(model, np.asarray(model.start), radii):
+        action = probe(model, transform(rays.reshape(-1, model.size)).reshape(rays.shape)).action
+        last = _farthest(_is_reliable(action))
+        rise = np.take_along_axis((action - action[:, :1]).real - np.log1p(radii), last, 1)
+        vanishes = (action.real[:, -1:] == np.inf) | (last == 0)
+        if np.any((rise < 0) & ~vanishes):
+            return False
+    return True
+
+
+@np.errstate(all="ignore")
+def _real_rises(model: FlatModel) -> Iterator[tuple[Positions, Complexes]]:
+    """Rays of the real domain that go very far, with the change of the action along them."""
+    radii = np.append(0, 16.0 ** np.arange(0, 10, 1 + (model.size > _LARGE)) * 1.37)
+    for rays in _rays(model, np.asarray(model.start), radii):
+        action = probe(model, rays).action
+        for ray, rises in zip(rays, action - action[:, :1], strict=True):
+            if np.isfinite(rises).sum() > 2 and not np.any(rises.real == np.inf):
+                yield ray[np.isfinite(rises)], rises[np.isfinite(rises)]
+
+
+@np.errstate(all="ignore")
+def check_convergence(model: FlatModel) -> None:
+    """Refuse an action whose weight grows or levels off, with no oscillation to make up for it."""
+    for ray, rises in _real_rises(model):
+        last, before = rises[-1], rises[-2]
+        if last.real < min(-100, 2 * before.real) and abs(last.imag) < 1e4 * abs(last.real):
+            seen, mistake = "grows without bound", "a log-density, pass minus that"
+        elif (
+            abs(last - before) < 1e-9 * abs(rises).max()
+            and abs(rises).max() > 1e-6
+            and last.real < 30
+        ):
+            seen, mistake = "levels off", "the weight itself, pass minus its logarithm"
+        else:
+            continue
+        order = np.argsort(-abs(ray[-1] - ray[0]) / model.widths)
+        raise ValueError(
+            f"action gives an integral that diverges: the weight exp(-action) {seen} towards "
+            f"{show(model, ray[2], order)} and beyond; if you passed {mistake} as the action."
+        )
+
+
+def check_periods(model: FlatModel) -> None:
+    """Refuse an action that stays bounded along an open variable, as it does along an angle."""
+    for ray, rises in _real_rises(model):
+        half = len(rises) // 2
+        if 1e-6 < abs(rises[half:]).max() < 10 * abs(rises[:half]).max():
+            index = np.argmax(abs(ray[-1] - ray[0]) / model.widths)
+            raise ValueError(
+                f"action stays bounded along variable {index}, so its weight does not decay and "
+                "the integral diverges; if that variable is an angle, declare its period."
+            )

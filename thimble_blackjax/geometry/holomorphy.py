@@ -1,0 +1,93 @@
+"""Numerical checks of what Cauchy's theorem asks of a model.
+
+They look at values and not at code: ``slogdet`` is built from a modulus and a sign, yet
+``log(sign) + logabsdet`` is holomorphic. The code is read only to name the culprit.
+"""
+
+import numpy as np
+
+from thimble_blackjax._types import Complexes, Fields
+from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.geometry import operations
+from thimble_blackjax.geometry.cauchy import circles
+from thimble_blackjax.geometry.probe import inspect, probe
+
+_SPREADS = np.array([0.03, 0.1, 0.3, 0.3, 1.0, 1.0, 2.0, 4.0])[:, None]  # in widths
+_RADIUS, _NUM_POINTS = 1e-3, 16
+_ROUNDING = 1e-14
+_REMEDIES = {
+    "abs": "x * x for |x|^2",
+    "norm": "x @ x for its square",
+    "conj": "a - 1j * b for the conjugate of a + 1j * b",
+    "vdot": "x @ y",
+    "eigh": "slogdet, solve or a trace",
+    "eigvalsh": "slogdet, solve or a trace",
+    "cholesky": "slogdet or solve",
+    "svd": "slogdet, solve or a trace",
+    "slogdet": "log(sign) + logabsdet, from both of its outputs",
+    operations.CAST: "jnp.zeros(shape, complex) for an array that takes parts of the position",
+}
+
+
+def labels(model: FlatModel) -> list[str]:
+    return ["action", *(f"observable {name!r}" for name in model.names)]
+
+
+def _values(model: FlatModel, fields: Fields) -> list[Complexes]:
+    return [probe(model, fields).action[..., None], *inspect(model, fields).observables]
+
+
+def _change(index: int, before: Complexes, after: Complexes) -> Complexes:
+    """``after - before``; for the action (index 0) modulo 2 pi i, which e^(-S) does not see."""
+    change = after - before
+    return change - 2j * np.pi * np.round(change.imag / (2 * np.pi)) if index == 0 else change
+
+
+def not_holomorphic(label: str, culprits: list[str]) -> ValueError:
+    """The refusal, with what to write instead."""
+    # These are holomorphic when used whole, so any other culprit is the likelier.
+    named = [name for name in culprits if name not in ("slogdet", "det", "expm")] or culprits
+    # JAX takes the parts of a number by itself, for comparisons and casts.
+    named = [name for name in named if name not in ("real", "imag")] or named
+    if not named:
+        cause = "its derivative is not that of its values; correct its custom derivative rule"
+    elif instead := next((_REMEDIES[name] for name in named if name in _REMEDIES), None):
+        cause = f"it uses {', '.join(named)}; write {instead}"
+    else:
+        cause = f"it uses {', '.join(named)}; write it with analytic functions alone"
+    return ValueError(f"{label} is not holomorphic, so the contour cannot be moved: {cause}.")
+
+
+@np.errstate(all="ignore")
+def check(model: FlatModel) -> None:
+    """Raise unless the action and observables are holomorphic, and periodic where declared."""
+    real, imaginary, directions = np.random.default_rng(0).normal(
+        size=(3, len(_SPREADS), model.size)
+    )
+    centers = model.start + _SPREADS * model.widths * (real + 0.3j * imaginary)
+    radii = _RADIUS * model.widths * directions / np.sqrt(model.size)
+    points = circles(centers, radii, _NUM_POINTS)
+    slopes = np.sum(probe(model, centers).gradient * (points[:, 0] - centers), axis=1)[:, None]
+    turns = np.where(np.isfinite(model.period), model.period, 0.0) * np.round(1.9 * real + 0.6)
+    around = _values(model, points[:, 0] + turns) if turns.any() else None
+    for index, (label, values) in enumerate(
+        zip(labels(model), _values(model, points), strict=True)
+    ):
+        spectrum = np.fft.fft(_change(index, values[:, :1], values), axis=1) / _NUM_POINTS
+        size = np.max(abs(values), axis=(1, 2), keepdims=True, initial=0.0)[:, 0]
+        # A probe may straddle a kink or land on a singularity; its high frequencies excuse it.
+        noise = 20 * abs(spectrum[:, 6:11]).max(axis=1) + _ROUNDING * size
+        is_wrong = abs(spectrum[:, -1]) > noise + 1e-7 * abs(spectrum[:, 1])
+        if index == 0:
+            is_wrong |= abs(spectrum[:, 1] - slopes) > noise + 1e-3 * abs(slopes)
+        if is_wrong.any():
+            code = model.observable_code if index else model.action_code
+            raise not_holomorphic(
+                label, operations.non_holomorphic(code.code.jaxpr, max(index - 1, 0))
+            )
+        allowed = 100 * noise + 1e-3 * abs(spectrum[:, 1]) + 1e-12 * size
+        if around and np.any(abs(_change(index, values[:, 0], around[index])) > allowed):
+            raise ValueError(
+                f"{label} does not repeat with the given period; correct period, or write "
+                "it with periodic functions such as cos and exp(1j * x)."
+            )

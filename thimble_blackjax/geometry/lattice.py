@@ -1,0 +1,135 @@
+"""The translations that leave an action as it is, found by trying them."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from thimble_blackjax._types import Complexes, ComplexMatrix, Field
+from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.geometry.probe import probe
+
+Offset = tuple[int, ...]
+
+_SAME = 1e-9  # of the action's change from the start
+_NUDGE = 1e-4  # in widths
+
+
+class Lattice(NamedTuple):
+    """The flat vector as an array of shape ``dims``, which may be rolled along ``axes``.
+
+    The other axes count the fields at a site, or *channels*. With no symmetry there is one site,
+    and every variable is a channel.
+    """
+
+    dims: tuple[int, ...]
+    axes: tuple[int, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.dims[axis] for axis in self.axes)
+
+    @property
+    def num_channels(self) -> int:
+        return math.prod(self.dims) // math.prod(self.shape)
+
+    def _order(self) -> list[int]:
+        return [axis for axis in range(len(self.dims)) if axis not in self.axes] + [*self.axes]
+
+    def split(self, vector: Field) -> ComplexMatrix:
+        """A flat vector as (channel, *shape)."""
+        return vector.reshape(self.dims).transpose(self._order()).reshape(-1, *self.shape)
+
+    def join(self, sites: ComplexMatrix) -> Field:
+        """The inverse of `split`."""
+        order = self._order()
+        return (
+            sites.reshape([self.dims[axis] for axis in order]).transpose(np.argsort(order)).ravel()
+        )
+
+    def indices(self) -> np.ndarray:
+        """The variables of each channel, as (channel, site)."""
+        return np.asarray(self.split(np.arange(math.prod(self.dims)))).reshape(
+            self.num_channels, -1
+        )
+
+
+def _generic_point(model: FlatModel, seed: int) -> Complexes:
+    real, imaginary = np.random.default_rng(seed).normal(size=(2, model.size))
+    return np.asarray(model.start + model.widths * (0.7 * real + 0.1j * imaginary))
+
+
+@np.errstate(all="ignore")
+def _symmetric_axes(model: FlatModel) -> list[tuple[int, int]]:
+    """Each (stride, length) of an axis along which a roll by one keeps the weight and periods."""
+    divisors = [count for count in range(1, model.size + 1) if model.size % count == 0]
+    axes = [(s, n) for s in divisors for n in divisors[1:] if model.size % (s * n) == 0]
+
+    def roll(vector: np.ndarray, axis: tuple[int, int]) -> np.ndarray:
+        return np.roll(vector.reshape(-1, axis[1], axis[0]), 1, axis=1).ravel()
+
+    period = np.asarray(model.period)
+    axes = [axis for axis in axes if np.array_equal(roll(period, axis), period)]
+    for seed in range(2):
+        point = _generic_point(model, seed)
+        fields = np.array([model.start, point, *(roll(point, axis) for axis in axes)])
+        first, here, *rolled = probe(model, fields).action
+        allowed = _SAME * (1 + abs(here - first)) + 1e-14 * abs(here)
+        axes = [a for a, s in zip(axes, rolled, strict=True) if abs(np.expm1(s - here)) < allowed]
+    return axes
+
+
+def find_lattice(model: FlatModel) -> Lattice:
+    """The largest group of translations that a reshaping of the flat vector shows.
+
+    A symmetry of two steps, as of staggered fermions, is an axis of half the length.
+    """
+    found = _symmetric_axes(model)
+
+    @functools.cache
+    def best(below: int) -> tuple[tuple[int, int], ...]:
+        """The axes with the most sites, and fewest among equals, with strides above ``below``."""
+        chains = [((s, n), *best(s * n)) for s, n in found if s % below == 0]
+        return max([(), *chains], key=lambda c: (math.prod(n for _, n in c), -len(c)))
+
+    dims, is_axis, covered = [], [], 1
+    for stride, length in (*best(1), (model.size, 1)):
+        dims, is_axis = [length, stride // covered, *dims], [length > 1, False, *is_axis]
+        covered = stride * length
+    kept = [(size, flag) for size, flag in zip(dims, is_axis, strict=True) if size > 1] or [
+        (1, False)
+    ]
+    return Lattice(
+        tuple(size for size, _ in kept), tuple(i for i, (_, flag) in enumerate(kept) if flag)
+    )
+
+
+@np.errstate(all="ignore")
+def couplings(model: FlatModel, lattice: Lattice) -> dict[Offset, complex]:
+    """How strongly the action ties a site to the one at each offset, in its modulus and its phase.
+
+    Of an offset and its opposite only one is listed. The strongest comes first.
+    """
+    point, nudges = _generic_point(model, 0).real, np.zeros((lattice.num_channels, model.size))
+    nudges[np.arange(len(nudges)), lattice.indices()[:, 0]] = _NUDGE
+    gradients = probe(model, np.vstack([point, point + nudges * model.widths])).gradient
+    rows = np.nan_to_num((gradients[1:] - gradients[0]) * model.widths / _NUDGE)
+    rows = rows[:, lattice.indices()]
+    strengths = abs(rows.real).max(axis=(0, 1)) + 1j * abs(rows.imag).max(axis=(0, 1))
+    found: dict[Offset, complex] = {}
+    for site in np.argsort(-abs(strengths), kind="stable"):
+        if site and abs(strengths[site]) > 1e-3 * abs(strengths).max():
+            offset = shortest(np.unravel_index(site, lattice.shape), lattice)
+            found.setdefault(offset, complex(strengths[site]))
+    return found
+
+
+def shortest(offset: tuple, lattice: Lattice) -> Offset:
+    """An offset or its opposite, taken the short way round the lattice."""
+    shape = np.array(lattice.shape, int)
+    images = (
+        ((sign * np.array(offset, int) + (shape - 1) // 2) % shape - (shape - 1) // 2)
+        for sign in (1, -1)
+    )
+    return max(tuple(image.tolist()) for image in images)

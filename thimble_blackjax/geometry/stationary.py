@@ -1,0 +1,116 @@
+"""A wide search for the points at which a weight that only oscillates is stationary.
+
+The flow damps the weight by about exp(-T |dS|^2), so each minimum of |dS| becomes a mode.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from thimble_blackjax._types import Positions, Reals
+from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.geometry.operations import Kind
+from thimble_blackjax.geometry.probe import inspect, probe, sites
+
+_MAX_SIZE = 64  # variables; a larger model is searched only near its start
+_FEW = 4  # variables; up to here every axis is scanned finely
+_SCAN = np.concatenate([np.arange(0.05, 300, 0.1), np.geomspace(300, 1e6, 800)])  # in widths
+_NUM_STARTS = 96  # about each anchor
+_MAX_ANCHORS = 6
+_MAX_ITERATIONS = 80
+_NUDGE = 1e-7
+_MAX_SLOPE = 8.0  # in the units of the point's own curvature; a steeper minimum weighs nothing
+_MAX_POINTS = 64
+
+
+class Stationary(NamedTuple):
+    """Real points, flattest first."""
+
+    positions: Positions
+    slopes: Reals  # |dS|
+    curvatures: Reals  # (point, N): the Hessian's singular values, largest first
+
+
+def _squared_slopes(model: FlatModel, shift: Reals, positions: Positions) -> Reals:
+    gradients = probe(model, positions + 1j * shift).gradient
+    return np.nan_to_num(np.sum(abs(gradients * model.widths) ** 2, axis=-1), nan=np.inf)
+
+
+def _near_singularities(model: FlatModel, shift: Reals, random: np.random.Generator) -> list[Reals]:
+    """The real points nearest to the poles and zeros, where a lens has its fine structure."""
+    kinds = np.repeat([site.kind for site in sites(model)], [site.size for site in sites(model)])
+    found = []
+    for marker in np.flatnonzero(kinds == Kind.ZERO)[:_MAX_ANCHORS]:
+        point = np.asarray(model.start)
+        for radius in np.geomspace(1e4, 1e-2, 40):
+            trials = point + radius * model.widths * random.normal(size=(32, model.size))
+            trials[0] = point
+            depths = inspect(model, trials + 1j * shift).markers[:, marker].real
+            point = trials[np.argmin(np.nan_to_num(depths, nan=np.inf))]
+        found.append(point)
+    return found
+
+
+def _starts(model: FlatModel, shift: Reals) -> Positions:
+    random, start = np.random.default_rng(0), np.asarray(model.start)
+    if model.size > _MAX_SIZE:
+        return start[None]
+    anchors = [start, 0 * start, *_near_singularities(model, shift, random)]
+    count = _NUM_STARTS if model.size <= _FEW else _NUM_STARTS // 8
+    radii = np.geomspace(0.03, 300, count)[:, None] * model.widths
+    starts = [
+        start[None],
+        *(anchor + radii * random.normal(size=radii.shape) for anchor in anchors),
+    ]
+    for direction in np.diag(model.widths) if model.size <= _FEW else ():
+        line = start + np.append(-_SCAN[::-1], _SCAN)[:, None] * direction
+        heights = _squared_slopes(model, shift, line)
+        (dips,) = np.nonzero((heights[1:-1] < heights[:-2]) & (heights[1:-1] <= heights[2:]))
+        starts.append(line[1 + dips[np.argsort(heights[1 + dips])[:_MAX_POINTS]]])
+    return np.vstack(starts)
+
+
+def _derivatives(
+    model: FlatModel, shift: Reals, positions: Positions
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gradients and Hessians, in units of the widths."""
+    nudges = _NUDGE * np.vstack([np.zeros(model.size), np.diag(model.widths)])
+    gradients = probe(model, positions[:, None] + nudges + 1j * shift).gradient * model.widths
+    gradients = np.nan_to_num(gradients, posinf=0.0, neginf=0.0).clip(-1e100, 1e100)
+    return gradients[:, 0], (gradients[:, 1:] - gradients[:, :1]) / _NUDGE
+
+
+@np.errstate(all="ignore")
+def find_stationary(model: FlatModel, shift: Reals) -> Stationary:
+    """Minima of |dS| on a plane, by Levenberg and Marquardt's steps from many starts at once."""
+    positions = _starts(model, shift)
+    heights, damping = _squared_slopes(model, shift, positions), np.full(len(positions), 0.1)
+    for _ in range(_MAX_ITERATIONS):
+        gradients, hessians = _derivatives(model, shift, positions)
+        normal = (hessians.conj() @ hessians.swapaxes(1, 2)).real
+        ridge = damping * (np.trace(normal, 0, 1, 2) / model.size + 1e-12)
+        targets = (hessians.conj() @ gradients[..., None]).real
+        steps = np.linalg.solve(normal + ridge[:, None, None] * np.eye(model.size), targets)[..., 0]
+        trials = positions - steps * model.widths
+        lower = _squared_slopes(model, shift, trials)
+        is_lower = lower < heights
+        positions, heights = np.where(is_lower[:, None], trials, positions), np.fmin(lower, heights)
+        damping = np.clip(damping * np.where(is_lower, 0.3, 8.0), 1e-9, 1e12)
+        if np.all((heights < 1e-16) | (damping > 1e6)):
+            break
+    sizes = np.linalg.svd(_derivatives(model, shift, positions)[1], compute_uv=False)
+    kept: list[int] = []
+    for index in np.argsort(heights):
+        scale = np.sqrt(max(sizes[index, 0], 1.0))
+        distances = np.linalg.norm((positions[kept] - positions[index]) / model.widths, axis=1)
+        is_flat = heights[index] < _MAX_SLOPE**2 or not kept
+        if is_flat and np.all(distances * scale > 0.3) and len(kept) < _MAX_POINTS:
+            kept.append(int(index))
+    return stationary_at(model, shift, positions[kept])
+
+
+@np.errstate(all="ignore")
+def stationary_at(model: FlatModel, shift: Reals, positions: Positions) -> Stationary:
+    gradients, hessians = _derivatives(model, shift, positions)
+    curvatures = np.linalg.svd(hessians / np.outer(model.widths, model.widths), compute_uv=False)
+    return Stationary(positions, np.linalg.norm(gradients / model.widths, axis=1), curvatures)

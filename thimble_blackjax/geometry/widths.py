@@ -1,0 +1,59 @@
+"""The natural width of each variable, so that no search depends on the user's units."""
+
+import numpy as np
+
+from thimble_blackjax._types import Field, Reals
+from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.geometry.probe import probe
+
+_SMALLEST, _LARGEST = 1e-18, 1e18
+_GROWTH = 16.0  # at most, in one iteration
+_MAX_ITERATIONS = 60
+_NUM_DIRECTIONS = 4  # each taken both ways
+_ORDINARY = 2.0**6  # widths within this factor of 1 need no change of units
+
+
+@np.errstate(all="ignore")
+def find_widths(model: FlatModel, center: Field) -> Reals:
+    """The distances from ``center`` over which the gradient changes by their inverse.
+
+    For a Gaussian these are the conditional standard deviations. All variables move at once, with
+    random signs, and grow from almost nothing, so the cost does not rise with their number.
+    """
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_NUM_DIRECTIONS, model.size))
+    signs = np.vstack([signs, -signs]) * np.linspace(0.8, 1.2, 2 * _NUM_DIRECTIONS)[:, None]
+    center, period = np.asarray(center), np.asarray(model.period)
+    slope = np.nan_to_num(probe(model, center[None]).gradient[0])
+    floor, ceiling = _SMALLEST + 1e-13 * abs(center), np.minimum(period / 4, _LARGEST)
+    widths, growth = np.minimum(floor, ceiling), _GROWTH
+    is_curved = np.zeros(model.size, bool)
+    for _ in range(_MAX_ITERATIONS):
+        gradient = probe(model, center + signs * widths).gradient
+        is_usable = np.isfinite(gradient).all(axis=1, keepdims=True)
+        if not is_usable.any():
+            widths, growth = np.maximum(widths / 4, floor), max(growth**0.5, 1.5)
+            continue
+        changes = np.where(is_usable, abs(gradient - slope), 0.0)
+        changes[changes < 1e-13 * abs(slope)] = 0  # rounding
+        bends = widths * np.sqrt(np.sum(changes**2, axis=0) / is_usable.sum())
+        is_curved |= bends > 0.01
+        # Damped, because an action may rise much faster than a square.
+        factors = np.clip(bends**-0.3, 0.25, growth)
+        previous, widths = widths, np.clip(widths * factors, floor, ceiling)
+        if np.all(abs(np.log(widths / previous)) < 0.03):
+            break
+    # A variable in which the action is linear has the scale of its slope, if it has any.
+    linear = np.where(abs(slope) > 1 / _LARGEST, 1 / abs(slope), 1.0)
+    return np.where((is_curved & (widths < _LARGEST)) | np.isfinite(period), widths, linear)
+
+
+def units_for(widths: Reals, uniform: bool) -> Reals | None:
+    """Powers of two near the widths, for a flow to work in; None if the user's units will do.
+
+    A flow time that the user gave has a meaning only if all the units are ``uniform``.
+    """
+    exponents = np.log2(widths)
+    if uniform:
+        exponents = np.full_like(exponents, exponents.mean())
+    is_ordinary = np.all(abs(exponents) <= np.log2(_ORDINARY)) and np.ptp(exponents) <= 4
+    return None if is_ordinary else 2.0 ** np.round(exponents)

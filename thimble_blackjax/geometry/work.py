@@ -1,0 +1,30 @@
+"""A rough count of the work in a jaxpr, for choices that must not depend on a clock."""
+
+import math
+
+from jax.extend import core
+
+_OVERHEAD = 10  # of any operation, in multiplications
+_FREE = frozenset({"reshape", "squeeze", "broadcast_in_dim", "convert_element_type", "slice"})
+_TRANSCENDENTAL = frozenset({"exp", "log", "sin", "cos", "tanh", "sinh", "cosh", "pow", "sqrt"})
+_FACTORISATIONS = frozenset({"lu", "qr", "geqrf", "triangular_solve"})
+
+
+def work(jaxpr: core.Jaxpr) -> float:
+    """In complex multiplications."""
+    total = 0.0
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        size = sum(math.prod(variable.aval.shape) for variable in equation.outvars)
+        if inner := list(core.jaxprs_in_params(equation.params)):
+            total += equation.params.get("length", 1) * sum(map(work, inner))
+        elif name == "dot_general":
+            summed = equation.params["dimension_numbers"][0][0]
+            total += (
+                100 + size * math.prod(equation.invars[0].aval.shape[axis] for axis in summed) / 2
+            )
+        elif name in _FACTORISATIONS:
+            total += 500 + size * equation.invars[0].aval.shape[-1]
+        elif name not in _FREE:
+            total += _OVERHEAD + size * (20 if name in _TRANSCENDENTAL else 1)
+    return total
