@@ -11,7 +11,7 @@ from synthetic_runs import as_run, gaussian_records
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import thimble_blackjax as tb
-from thimble_blackjax.results.container import datasets, description_of, field_of
+from thimble_blackjax.results.container import datasets, description_of, field_of, records_of
 from thimble_blackjax.run import chains, draws, job, limits, stopping
 from thimble_blackjax.run.packing import pack, unpack
 from thimble_blackjax.run.progress import SamplingWarning
@@ -87,7 +87,7 @@ def test_a_target_is_not_met_while_the_average_phase_is_noisy():
     for draws_a_chain, is_enough in ((1000, False), (10_000, True)):
         run = as_run(gaussian_records(draws=draws_a_chain, k=2.0, correlation=0.0))
         assert tb.estimate(run)["x"].resolved and tb.estimate(run)["x"].ess > 400
-        assert (stopping.shortfall(goal, run) <= 1) == is_enough
+        assert (stopping.shortfall(goal, records_of(run)) <= 1) == is_enough
 
 
 def test_default_goal_is_one_percent_and_ends_on_a_vanishing_mean():
@@ -114,9 +114,9 @@ def test_an_open_ended_run_stops_before_it_fills_the_memory(monkeypatch):
 def test_an_observable_that_is_not_finite_ends_the_wait(reference):
     groups = {name: group.copy(deep=True) for name, group in datasets(reference).items()}
     goal = stopping.make_goal(["square"], None, 1e-3, None)
-    assert 1 < stopping.shortfall(goal, groups) < np.inf
+    assert 1 < stopping.shortfall(goal, records_of(groups)) < np.inf
     groups["posterior"]["unweighted_square_re"][0, 0] = np.inf
-    assert np.isnan(stopping.shortfall(goal, groups))
+    assert np.isnan(stopping.shortfall(goal, records_of(groups)))
 
 
 def test_findings_are_reported_unasked_and_progress_goes_to_stderr(capsys):

@@ -10,7 +10,7 @@ import xarray as xr
 from thimble_blackjax.cli import values
 from thimble_blackjax.cli.options import flag
 from thimble_blackjax.results import formatting
-from thimble_blackjax.results.container import datasets, description_of
+from thimble_blackjax.results.container import Run, batch_size_of, datasets, description_of
 from thimble_blackjax.results.description import plain
 from thimble_blackjax.results.diagnose import diagnose
 from thimble_blackjax.results.estimate import estimate
@@ -29,7 +29,7 @@ def _listing(named: Mapping[str, Any]) -> str:
     return formatting.printable(", ".join(map("{}={}".format, named, texts)))
 
 
-def of_run(idata: Any) -> Report:
+def of_run(idata: Run) -> Report:
     """What was run, its estimates beside the exact values, and the findings."""
     groups = datasets(idata)
     description, sizes = description_of(groups), groups["sample_stats"].sizes
@@ -39,7 +39,7 @@ def of_run(idata: Any) -> Report:
         "flow_time": (description.get("report") or {}).get("flow_time"),
         "seed": description.get("seed"),
         "num_chains": sizes.get("chain", settings.get("num_chains")),
-        "num_draws": sizes.get("draw", 0),
+        "num_draws": sizes.get("draw", 0) * batch_size_of(groups),
         "stop_reason": description.get("stop_reason") if sizes.get("draw") else "unfinished",
     }
     data = {"model": description["name"], "parameters": description["parameters"], **run}

@@ -13,7 +13,10 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
+from thimble_blackjax.results import batches
+from thimble_blackjax.results.batches import BATCH, OBSERVABLE, Arrays
 from thimble_blackjax.results.description import (
+    Description,
     describe,
     from_attributes,
     from_pairs,
@@ -24,8 +27,11 @@ from thimble_blackjax.results.description import (
 __all__ = ["datasets", "describe", "description_of", "from_datasets", "to_datasets"]
 
 Groups = dict[str, xr.Dataset]
+# What a user passes as a run. ArviZ 0.23's `InferenceData` is such a mapping.
+Run = xr.DataTree | Mapping[str, xr.Dataset]
 
-OBSERVABLE = "observable/"
+BATCHES = "batches"
+EVERY_DRAW = ("posterior", "sample_stats", "checks", BATCHES)  # the groups never thinned
 _DRAWS = ("chain", "draw")
 _PARTS = ("re", "im")
 _SET_ASIDE = "posterior_degenerate"
@@ -51,6 +57,17 @@ def _leaf_name(text: str) -> str:
 
 def _observable_name(text: str) -> str:
     return f"unweighted_{_variable_name(text)}"
+
+
+def _batch_name(key: str) -> str:
+    name = key.removeprefix(BATCH)
+    is_observable = name.startswith(OBSERVABLE)
+    return f"weighted_{_variable_name(name.removeprefix(OBSERVABLE))}" if is_observable else name
+
+
+def _batch_variable(key: str, values: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
+    further = (*_axes(_batch_name(key), values.ndim - 3), "part") if values.ndim > 2 else ()
+    return _DRAWS + further, values
 
 
 def _axes(name: str, rank: int) -> tuple[str, ...]:
@@ -94,7 +111,7 @@ def to_datasets(
     num_chains, num_draws = records["phase"].shape
     chain = np.arange(num_chains)
     draw = np.arange(first_draw, first_draw + num_draws)
-    variables: dict[str, dict[str, Any]] = {"posterior": {}, "sample_stats": {}, "checks": {}}
+    variables: dict[str, dict[str, Any]] = {name: {} for name in EVERY_DRAW}
     fields: Groups = {}
     shapes = dict(description.get("observables", {}))
     for key, values in records.items():
@@ -109,6 +126,8 @@ def to_datasets(
             for part, numbers in zip(_PARTS, (values.real, values.imag), strict=True):
                 dims = _DRAWS + _axes(name, values.ndim - 2)
                 variables["posterior"][f"{name}_{part}"] = (dims, numbers)
+        elif key.startswith(BATCH):
+            variables[BATCHES][_batch_name(key)] = _batch_variable(key, values)
         elif key in _CHECKS:
             variables["checks"][key] = ((*_DRAWS, *_CHECKS[key], "part"), to_pairs(values))
         elif key == "rung_acceptance":
@@ -189,7 +208,7 @@ def from_datasets(groups: Mapping[str, xr.Dataset]) -> Any:
     return arviz.InferenceData(**cast(Any, groups), attrs=attributes)
 
 
-def datasets(idata: Any) -> Groups:
+def datasets(idata: Run) -> Groups:
     """The groups of either ArviZ container, or of a mapping, as `to_datasets` made them."""
     if isinstance(idata, xr.DataTree):
         groups = {name: node.to_dataset() for name, node in idata.children.items()}
@@ -206,32 +225,97 @@ def datasets(idata: Any) -> Groups:
     return groups
 
 
-def description_of(idata: Any) -> dict[str, Any]:
+def description_of(idata: Run) -> Description:
     """What `describe` said of the run."""
     return from_attributes(datasets(idata).get("sample_stats", xr.Dataset()).attrs)
 
 
-def observables_of(idata: Any) -> dict[str, np.ndarray]:
-    """Each observable's unweighted complex values, (chain, draw, ...), under its own name."""
-    groups, values = datasets(idata), {}
+def batch_size_of(idata: Run) -> int:
+    """How many draws each stored draw stands for."""
+    return int(description_of(idata).get("batch_size", 1))
+
+
+def _aligned(groups: Groups, name: str) -> xr.Dataset:
+    if not all(groups[name][dim].equals(groups["sample_stats"][dim]) for dim in _DRAWS):
+        raise ValueError(
+            f"idata holds other draws in {name} than in sample_stats; "
+            "select from all groups at once, as in idata.sel(draw=slice(100, None))."
+        )
+    return groups[name]
+
+
+def batch_means_of(idata: Run) -> Arrays:
+    """The batches' means under their keys in a record; none for a run of single draws."""
+    groups = datasets(idata)
+    if BATCHES not in groups:
+        return {}
+    names = ["log_scale", "modulus", "weight", "identities"]
+    names += [OBSERVABLE + text for text in description_of(groups)["observables"]]
+    group, keys = _aligned(groups, BATCHES), [BATCH + name for name in names]
+    return {key: group[_batch_name(key)].values for key in keys if _batch_name(key) in group}
+
+
+def _single_observables(groups: Groups) -> Arrays:
+    records = {}
     for text in description_of(groups)["observables"]:
-        real, imaginary = (groups["posterior"][f"{_observable_name(text)}_{p}"] for p in _PARTS)
-        if not all(real[dim].equals(groups["sample_stats"][dim]) for dim in _DRAWS):
-            raise ValueError(
-                "idata holds other draws in posterior than in sample_stats; "
-                "select from all groups at once, as in idata.sel(draw=slice(100, None))."
-            )
-        values[text] = from_pairs(np.stack([real.values, imaginary.values], axis=-1))
-    return values
+        posterior = _aligned(groups, "posterior")
+        parts = [posterior[f"{_observable_name(text)}_{part}"].values for part in _PARTS]
+        records[OBSERVABLE + text] = from_pairs(np.stack(parts, axis=-1))
+    return records
 
 
-def check_of(idata: Any, name: str) -> np.ndarray | None:
-    """The complex ``identities`` or ``critical_action`` of each draw, if the run has them."""
+def records_of(idata: Run) -> Arrays:
+    """The entries of the draws' records that an estimate needs."""
+    groups = datasets(idata)
+    weights = {key: groups["sample_stats"][key].values for key in ("phase", "log_weight")}
+    return weights | _single_observables(groups) | batch_means_of(groups)
+
+
+def observables_of(idata: Run) -> Arrays:
+    """Each observable's complex values, (chain, draw, ...), that go with `weights_in`."""
+    groups = datasets(idata)
+    records = batch_means_of(groups) or _single_observables(groups)
+    names = description_of(groups)["observables"]
+    return {text: batches.values_of(records, OBSERVABLE + text) for text in names}
+
+
+def check_of(idata: Run, name: str) -> np.ndarray | None:
+    """The complex ``identities`` or ``critical_action`` of each draw, if the run has them.
+
+    The identities go with `weights_in`, as the observables do.
+    """
+    if BATCH + name in (means := batch_means_of(idata)):
+        return batches.values_of(means, name)
     checks = datasets(idata).get("checks", xr.Dataset())
     return from_pairs(checks[name].values) if name in checks else None
 
 
-def field_of(idata: Any, key: str) -> np.ndarray | None:
+def in_batches_of(size: int, groups: Groups, thin_fields: int = 1) -> Groups:
+    """``groups`` in batches of ``size`` draws, a power of two. An incomplete one is left out."""
+    factor = size // batch_size_of(groups)
+    if factor == 1:
+        return groups
+    if not (rows := batch_means_of(groups)):
+        identities = check_of(groups, "identities")
+        checks = {} if identities is None else {"identities": identities}
+        rows = batches.with_means(records_of(groups) | checks)
+    for _ in range(factor.bit_length() - 1):
+        rows = batches.in_pairs(rows)
+    stats = groups["sample_stats"]
+    firsts = stats["draw"].values[::factor][: stats.sizes["draw"] // factor]
+
+    def firsts_of(name: str, group: xr.Dataset) -> xr.Dataset:
+        wanted = firsts if name in EVERY_DRAW else firsts[firsts // factor % thin_fields == 0]
+        group = group.isel(draw=np.isin(group["draw"].values, wanted))
+        return group.assign_coords(draw=group["draw"].values // factor)
+
+    result = {name: firsts_of(name, g) if "draw" in g.dims else g for name, g in groups.items()}
+    means = {_batch_name(k): _batch_variable(k, x) for k, x in rows.items() if k.startswith(BATCH)}
+    result[BATCHES] = _labelled(means, stats["chain"].values, firsts // factor)
+    return with_description(result, description_of(groups) | {"batch_size": size})
+
+
+def field_of(idata: Run, key: str) -> np.ndarray | None:
     """The stored ``field`` or ``proposal`` as complex (chain, draw, N), if the run has it."""
     group = datasets(idata).get(_FIELD_GROUPS[key])
     if group is None:

@@ -1,7 +1,7 @@
 """Reweighted expectation values of a run, and how they are shown."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +9,25 @@ import numpy as np
 import xarray as xr
 
 from thimble_blackjax import _checks
-from thimble_blackjax.results import formatting
-from thimble_blackjax.results.container import datasets, description_of, observables_of
+from thimble_blackjax.results import batches, formatting
+from thimble_blackjax.results.batches import OBSERVABLE, Arrays
+from thimble_blackjax.results.container import (
+    Run,
+    batch_means_of,
+    datasets,
+    description_of,
+    records_of,
+)
 from thimble_blackjax.results.description import from_pairs, plain
-from thimble_blackjax.results.ratio import Ratio, is_resolved, pulls, reweight, weigh, weights_of
+from thimble_blackjax.results.ratio import (
+    ROUNDING,
+    Ratio,
+    is_resolved,
+    pulls,
+    reweight,
+    weigh,
+    weights_of,
+)
 
 AVERAGE_PHASE = "average_phase"
 _MAX_ELEMENTS_SHOWN = 32
@@ -147,8 +162,11 @@ class Estimates(Mapping[str, Estimate]):
         return table if self._is_resolved() else f"{table}<p>{_UNRESOLVED}</p>"
 
 
-def weights_in(idata: Any) -> np.ndarray:
-    """The complex weight of each draw, (chain, draw)."""
+def weights_in(idata: Run, *, single: bool = False) -> np.ndarray:
+    """The complex weight of each draw, (chain, draw).
+
+    In a batched run it is the mean over the draw's batch, unless ``single``.
+    """
     description_of(idata)
     stats = datasets(idata)["sample_stats"]
     if "phase" not in stats or stats["phase"].size == 0:
@@ -157,10 +175,12 @@ def weights_in(idata: Any) -> np.ndarray:
         raise ValueError(
             "idata must keep its chain and draw dimensions; select with lists, as in chain=[0]."
         )
+    if not single and (means := batch_means_of(idata)):
+        return batches.mean_weights(means)[0]
     return weights_of(stats["phase"].values, stats["log_weight"].values)
 
 
-def runs_in(idata: Any) -> list[tuple[np.ndarray, dict[str, Any]]]:
+def runs_in(idata: Run) -> list[tuple[np.ndarray, dict[str, Any]]]:
     """For each run merged into ``idata``: which chains are its own, and its warm-up's report."""
     description = description_of(idata)
     chains = datasets(idata)["sample_stats"]["chain"].values
@@ -169,13 +189,18 @@ def runs_in(idata: Any) -> list[tuple[np.ndarray, dict[str, Any]]]:
     return [(mask, report) for mask, report in owned if mask.any()]
 
 
-def average_phase(idata: Any, weights: np.ndarray) -> Ratio:
-    """sum(w) / sum(|w|)."""
-    moduli, centred = np.abs(weights), weights.copy()
-    runs = runs_in(idata)
+def average_phase(idata: Run, weights: np.ndarray) -> Ratio:
+    """sum(w) / sum(|w|), over every draw of a batched run."""
+    means = batch_means_of(idata)
+    weights, moduli = batches.mean_weights(means) if means else (weights, np.abs(weights))
+    return _average_phase(weights, moduli, [own for own, _ in runs_in(idata)])
+
+
+def _average_phase(weights: np.ndarray, moduli: np.ndarray, runs: Sequence[np.ndarray]) -> Ratio:
+    centred = weights.copy()
     if len(runs) > 1:
         # Merged runs may lie on different surfaces, whose average phases rightly differ.
-        for own, _ in runs:
+        for own in runs:
             offset = weights[own].sum() / moduli[own].sum() - weights.sum() / moduli.sum()
             centred[own] -= offset * moduli[own]
     return reweight(centred, moduli)
@@ -191,7 +216,45 @@ def _entry(ratio: Ratio, exact: Any = None, resolved: bool = True) -> Estimate:
     return Estimate(value, error, r_hat, ess, exact, resolved)
 
 
-def estimate(idata: Any) -> Estimates:
+@np.errstate(all="ignore")
+def _in_single_draws(
+    ratio: Ratio, weighted: np.ndarray, weights: np.ndarray, mean: complex
+) -> Ratio:
+    """``ratio`` of batches with its ESS counted in draws, by the scatter of the stored ones."""
+    residual = (weighted - np.multiply.outer(weights, ratio.value)) / mean
+    real, imaginary = (part(residual).var(axis=(0, 1)) for part in (np.real, np.imag))
+    least = ROUNDING**2 * (real + imaginary + np.abs(ratio.value) ** 2)
+    ess = np.fmin(
+        np.where(real > least, real / ratio.error.real**2, np.nan),
+        np.where(imaginary > least, imaginary / ratio.error.imag**2, np.nan),
+    )
+    return ratio._replace(ess=np.where(np.isfinite(ess), np.maximum(ess, ratio.ess), ratio.ess))
+
+
+def estimate_records(
+    records: Arrays, exact: Mapping[str, object], runs: Sequence[np.ndarray] = ()
+) -> Estimates:
+    """`estimate` on plain arrays; ``runs`` marks the chains of each merged run."""
+    singles = weights_of(records["phase"], records["log_weight"])
+    is_batched = batches.is_batched(records)
+    weights, moduli = batches.mean_weights(records) if is_batched else (singles, np.abs(singles))
+    phase = _average_phase(weights, moduli, runs)
+    resolved = is_resolved(phase.value, phase.error)
+    if is_batched:
+        phase = _in_single_draws(phase, singles, np.abs(singles), np.abs(singles).mean())
+    entries = {}
+    for key in records:
+        if key.startswith(OBSERVABLE):
+            ratio = reweight(weigh(batches.values_of(records, key), weights), weights)
+            if is_batched:
+                mean = complex(phase.value) * np.abs(singles).mean()
+                ratio = _in_single_draws(ratio, weigh(records[key], singles), singles, mean)
+            name = key.removeprefix(OBSERVABLE)
+            entries[name] = _entry(ratio, exact.get(name), resolved)
+    return Estimates({**entries, AVERAGE_PHASE: _entry(phase)})
+
+
+def estimate(idata: Run) -> Estimates:
     """Reweight a run's observables by its phase: the physical expectation values.
 
     Errors allow for autocorrelation, for the noise of the denominator and for chains that
@@ -207,12 +270,6 @@ def estimate(idata: Any) -> Estimates:
     A mapping from each observable's name, and ``"average_phase"``, to its `Estimate`.
     """
     groups = datasets(idata)
-    weights = weights_in(groups)
+    weights_in(groups, single=True)  # refuses what holds no draws
     exact = description_of(groups).get("exact", {})
-    phase = average_phase(groups, weights)
-    resolved = is_resolved(phase.value, phase.error)
-    entries = {
-        name: _entry(reweight(weigh(values, weights), weights), exact.get(name), resolved)
-        for name, values in observables_of(groups).items()
-    }
-    return Estimates({**entries, AVERAGE_PHASE: _entry(phase)})
+    return estimate_records(records_of(groups), exact, [own for own, _ in runs_in(groups)])

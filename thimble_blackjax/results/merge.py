@@ -9,9 +9,12 @@ import xarray as xr
 
 from thimble_blackjax.results.container import (
     Groups,
+    Run,
+    batch_size_of,
     datasets,
     description_of,
     from_datasets,
+    in_batches_of,
     with_description,
     with_position_apart,
 )
@@ -77,6 +80,17 @@ def _equal_lengths(runs: Sequence[Groups], trim: bool) -> list[Groups]:
     ]
 
 
+def _equal_batches(runs: Sequence[Groups]) -> list[Groups]:
+    size = max(map(batch_size_of, runs))
+    for index, run in enumerate(runs):
+        if weights_in(run).shape[1] * batch_size_of(run) < size:
+            raise ValueError(
+                f"runs[{index}] is shorter than one of the batches of {size} draws in which "
+                "another is stored; leave it out."
+            )
+    return [in_batches_of(size, run) for run in runs]
+
+
 def _stack(name: str, runs: Sequence[Groups]) -> xr.Dataset:
     """One group of all runs. Runs tune themselves apart, so their kernels and ladders differ."""
     if name == "tuning":
@@ -89,7 +103,7 @@ def _stack(name: str, runs: Sequence[Groups]) -> xr.Dataset:
     return stacked.reindex(chain=np.concatenate([run["sample_stats"]["chain"] for run in runs]))
 
 
-def merge(runs: Iterable[Any], *, trim: bool = False) -> Any:
+def merge(runs: Iterable[Run], *, trim: bool = False) -> Any:
     """Join independent runs of one model, with the same settings, into one with more chains.
 
     The runs may have tuned themselves to different surfaces. Each run's weights have the mean
@@ -102,7 +116,7 @@ def merge(runs: Iterable[Any], *, trim: bool = False) -> Any:
         Results of `sample`, `load` or `merge`, each with its own seed.
     trim
         ArviZ needs chains of one length. If true, cut longer runs to the shortest; otherwise
-        refuse runs of different lengths.
+        refuse runs of different lengths. Runs stored in batches all get the largest batch size.
 
     Returns
     -------
@@ -115,6 +129,8 @@ def merge(runs: Iterable[Any], *, trim: bool = False) -> Any:
         raise ValueError("runs is empty; pass a list of results of tb.sample or tb.load.")
     descriptions = [description_of(run) for run in groups]
     _check_compatible(descriptions)
+    groups = _equal_batches(groups)
+    batch_size = batch_size_of(groups[0])
     if len({frozenset(run["posterior"].data_vars) for run in groups}) > 1:
         groups = [with_position_apart(run) for run in groups]  # some have thinned it
 
@@ -143,11 +159,15 @@ def merge(runs: Iterable[Any], *, trim: bool = False) -> Any:
     merged["tuning"] = _stack("tuning", tunings)
     flow_times = {(member["report"] or {}).get("flow_time") for member in members}
     signed = next((one for one in descriptions if "signature" in one), descriptions[0])
-    description = signed | {
-        "seed": [member["seed"] for member in members],
-        "settings": (descriptions[0].get("settings") or {}) | {"num_chains": start},
-        "report": {"flow_time": flow_times.pop() if len(flow_times) == 1 else None},
-        "stop_reason": "merged",
-        "runs": members,
-    }
+    description = (
+        signed
+        | {
+            "seed": [member["seed"] for member in members],
+            "settings": (descriptions[0].get("settings") or {}) | {"num_chains": start},
+            "report": {"flow_time": flow_times.pop() if len(flow_times) == 1 else None},
+            "stop_reason": "merged",
+            "runs": members,
+        }
+        | ({"batch_size": batch_size} if batch_size > 1 else {})
+    )
     return from_datasets(with_description(merged, description))

@@ -23,7 +23,7 @@ from thimble_blackjax.results.integrity import damaged_part, with_digests, witho
 PathLike = str | os.PathLike[str]
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_IDENTITY = ("fingerprint", "seed", "settings")
+_IDENTITY = ("fingerprint", "seed", "settings", "batch_size")
 
 
 def _checked(path: Any) -> str:

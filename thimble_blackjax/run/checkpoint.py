@@ -18,7 +18,13 @@ from typing import Any
 import xarray as xr
 
 from thimble_blackjax.methods import Plan
-from thimble_blackjax.results.container import Groups, description_of, with_description
+from thimble_blackjax.results.container import (
+    Groups,
+    batch_size_of,
+    description_of,
+    with_description,
+)
+from thimble_blackjax.results.description import Description
 from thimble_blackjax.results.storage import parts_folder, read_groups, write_groups
 from thimble_blackjax.run.draws import PIECE_BYTES, RESUME, Draws, resume_data
 from thimble_blackjax.run.identity import differences
@@ -29,6 +35,10 @@ from thimble_blackjax.run.progress import SamplingWarning
 _SAVE_INTERVAL = (2.0, 60.0)
 _PART = f"draws-{'[0-9]' * 12}.nc"
 _OUR_FILES = ("draws-*", ".*.tmp", ".head")
+_WARM_UP_AGAIN = (
+    "Raise max_seconds and pass overwrite=True (--overwrite) or another checkpoint, since a run "
+    "that goes on from a checkpoint keeps its warm-up."
+)
 _AFRESH = "choose another path, or pass overwrite=True to replace it."
 
 
@@ -36,7 +46,7 @@ class ConflictError(ValueError):
     """The path holds something other than this run."""
 
 
-def checked_path(value: Any) -> Path:
+def checked_path(value: object) -> Path:
     """``value`` as the absolute path of a checkpoint."""
     if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in str(value):
         raise ValueError(f"checkpoint must be a path, got {value!r}; pass one such as 'run.nc'.")
@@ -54,17 +64,26 @@ def _release(file: Path) -> None:
         gc.collect()
 
 
+def _with_checkpoint_remedies(report: dict[str, Any]) -> dict[str, Any]:
+    """A warm-up's report as it applies to a run whose warm-up is stored."""
+    notes = [
+        note | {"remedy": _WARM_UP_AGAIN} if note["code"] == "warm_up_cut_short" else note
+        for note in report["notes"]
+    ]
+    return report | {"notes": notes}
+
+
 class Checkpoint(Draws):
     """`Draws` that survive their process. Use it through `open_checkpoint`."""
 
-    def __init__(self, description: dict[str, Any], path: Path) -> None:
+    def __init__(self, description: Description, path: Path) -> None:
         super().__init__(description)
         self.path, self._folder = path, parts_folder(path)
         self.label = f"checkpoint {str(path)!r}"
         self.earlier_seconds = 0.0  # spent by the calls that this one resumes
         self._opened = self._saved = time.monotonic()
-        self._num_in_head = self._num_saved = 0
-        self._stop_reason: str | None = None
+        self._num_in_head = self._num_saved = self._draws_saved = 0
+        self.least_seconds = 0.0  # to record as spent, once a budget has ended the run
 
     def restore(self) -> None:
         """Go on from the last sound save, if there is one."""
@@ -81,10 +100,14 @@ class Checkpoint(Draws):
                 part.unlink()
                 continue
             piece = self._continuation(part)
+            if piece and batch_size_of(piece) != self.batch_size:  # likewise, as its batches grew
+                part.unlink()
+                continue
             if piece is None:
                 damaged = True
                 part.replace(part.with_suffix(".unused"))
-                if piece := self._continuation(part.with_suffix(".previous")):
+                piece = self._continuation(part.with_suffix(".previous"))
+                if piece := piece if piece and batch_size_of(piece) == self.batch_size else None:
                     part.with_suffix(".previous").replace(part)
             if piece:
                 plan |= self._restore_from(piece)
@@ -96,15 +119,16 @@ class Checkpoint(Draws):
                 SamplingWarning,
                 stacklevel=2,
             )
-        self.plan, self._num_kept, self._num_saved = Plan(**plan), self.num_draws, self.num_draws
+        self._draws_saved = self.num_draws
+        self.plan, self._num_kept, self._num_saved = Plan(**plan), self.num_rows, self.num_rows
 
     def _continuation(self, part: Path) -> Groups | None:
-        """The piece in ``part``, if it is sound and starts where the draws so far end."""
+        """The piece in ``part``, if it is sound and either comes next or has outdated batches."""
         with suppress(ValueError, FileNotFoundError):
-            if _first_draw(part) == self.num_draws:
-                piece = read_groups(part)
-                if RESUME in piece and not differences(description_of(piece), self.description):
-                    return piece
+            piece = read_groups(part)
+            is_next = _first_draw(part) == self.num_rows or batch_size_of(piece) != self.batch_size
+            is_ours = RESUME in piece and not differences(description_of(piece), self.description)
+            return piece if is_next and is_ours else None
         return None
 
     def _restore_head(self) -> dict[str, Any]:
@@ -123,37 +147,48 @@ class Checkpoint(Draws):
         plan = self._restore_from(head) if RESUME in head else None
         if not plan or (sizes.get("chain", chains), sizes.get("draw", 0)) != (
             chains,
-            self.num_draws,
+            self.num_rows,
         ):
             raise ConflictError(
                 f"{self.label} holds a cut or merged run, which cannot go on; {_AFRESH}"
             )
-        self._stop_reason = stored.pop("stop_reason", None)
+        self.stop_reason = stored.pop("stop_reason", None)
         # A run of format 1 takes on the signature of the model that extends it.
         self.description = {"signature": self.description["signature"], **stored}
-        self._num_in_head = self.num_draws
+        self.description["report"] = _with_checkpoint_remedies(stored["report"])
+        self._num_in_head = self.num_rows
         return plan
 
     def _restore_from(self, piece: Groups) -> dict[str, Any]:
         data = resume_data(piece)
         self.num_draws, self.thin = data["num_draws"], data["thin"]
+        self._unpaired = data.get("unpaired", [])
+        self.num_rows = self.num_draws // self.batch_size
         self.earlier_seconds = float(piece[RESUME].attrs.get("seconds", 0.0))
         return data["plan"]
 
     def begin(self, plan: Plan) -> None:
         """Store the warm-up's result. Only now is a file that is to be overwritten given up."""
-        super().begin(plan)
+        super().begin(plan._replace(report=_with_checkpoint_remedies(plan.report)))
         groups = {"posterior": xr.Dataset(), "sample_stats": xr.Dataset(), **self._tuning_group()}
         groups[RESUME] = self._resume_group(whole_plan=True)
         self._remove_parts()
         self._write_head(with_description(groups, self.description))
         self._saved = time.monotonic()
 
+    def rehearse(self, num_rows: int) -> Groups:
+        """Do the work of `finish` on the first rows, and change nothing."""
+        groups = super().rehearse(num_rows)
+        with suppress(OSError):  # the next save will report it
+            write_groups(groups, self._folder / ".head")
+            (self._folder / ".head").unlink()
+        return groups
+
     def finish(self, reason: str, num_draws: int | None = None) -> Groups:
         """The result. If it holds every draw, it replaces the pieces."""
         groups = super().finish(reason, num_draws)
         if RESUME in groups:
-            if self.num_draws > self._num_in_head or reason != self._stop_reason:
+            if self.num_rows > self._num_in_head or reason != self.stop_reason:
                 self._write_head(groups)
             self._remove_parts()
             self._clear_pending()
@@ -169,13 +204,13 @@ class Checkpoint(Draws):
                 file.unlink()
 
     def _write(self, groups: Groups, path: Path) -> None:
-        seconds = self.earlier_seconds + time.monotonic() - self._opened
+        seconds = max(self.earlier_seconds + time.monotonic() - self._opened, self.least_seconds)
         try:
             write_groups({**groups, RESUME: groups[RESUME].assign_attrs(seconds=seconds)}, path)
         except OSError as error:
             cause = os.strerror(error.errno) if error.errno else error
             raise OSError(
-                f"{self.label} cannot be written ({cause}); its {self._num_saved} saved draws a "
+                f"{self.label} cannot be written ({cause}); its {self._draws_saved} saved draws a "
                 "chain are safe, so make room and repeat the call."
             ) from None
 
@@ -183,7 +218,8 @@ class Checkpoint(Draws):
         # By way of the folder, where the remains of a killed write are cleared away.
         self._write(groups, self._folder / ".head")
         os.replace(self._folder / ".head", self.path)
-        self._num_in_head = self._num_saved = self.num_draws
+        self._num_in_head = self._num_saved = self.num_rows
+        self._draws_saved = self.num_draws
         # The new name must be on disk before the pieces go.
         with suppress(OSError):
             descriptor = os.open(self.path.parent, os.O_RDONLY)
@@ -196,7 +232,7 @@ class Checkpoint(Draws):
         """Write the growing piece; ``if_due``, only if the last save is long enough ago."""
         shortest, longest = _SAVE_INTERVAL
         interval = min(max((self._saved - self._opened) / 5, shortest), longest) if if_due else 0
-        if self.num_draws > self._num_saved and time.monotonic() - self._saved >= interval:
+        if self.num_rows > self._num_saved and time.monotonic() - self._saved >= interval:
             self._keep(self._pending_piece())
 
     def _keep(self, piece: Groups) -> None:
@@ -207,10 +243,17 @@ class Checkpoint(Draws):
             previous.unlink(missing_ok=True)
             os.link(part, previous)
         self._write({**piece, RESUME: self._resume_group(whole_plan=False)}, part)
-        self._saved, self._num_saved = time.monotonic(), self.num_draws
+        self._saved, self._num_saved = time.monotonic(), self.num_rows
+        self._draws_saved = self.num_draws
         _release(part)
         if self._pending_bytes > PIECE_BYTES:
             previous.unlink(missing_ok=True)
+
+    def _replace_pieces(self, groups: Groups) -> None:
+        groups = with_description(groups, {**self.description, "stop_reason": "unfinished"})
+        self._write_head({**groups, RESUME: self._resume_group(whole_plan=True)})
+        self._remove_parts()
+        self.stop_reason = "unfinished"
 
     def _kept(self, *, release: bool) -> Iterator[Groups]:
         sealed = [part for part in self._parts() if _first_draw(part) < self._num_kept]
@@ -226,9 +269,7 @@ class Checkpoint(Draws):
 
 
 @contextmanager
-def open_checkpoint(
-    description: dict[str, Any], path: Path, overwrite: bool
-) -> Iterator[Checkpoint]:
+def open_checkpoint(description: Description, path: Path, overwrite: bool) -> Iterator[Checkpoint]:
     """Lock ``path`` and read what it holds of this run."""
     checkpoint = Checkpoint(description, path)
     if path.exists() and not path.is_file():

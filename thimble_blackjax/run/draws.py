@@ -1,4 +1,7 @@
-"""The draws of a run so far: gathered in pieces, thinned as they grow, joined at the end."""
+"""The draws of a run so far: gathered in pieces, thinned as they grow, joined at the end.
+
+A row is a stored draw. It stands for itself, or for a batch that it is the first draw of.
+"""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -8,19 +11,23 @@ import numpy as np
 import xarray as xr
 
 from thimble_blackjax.methods import Plan
+from thimble_blackjax.results import batches
 from thimble_blackjax.results.container import (
+    EVERY_DRAW,
     Groups,
+    in_batches_of,
+    records_of,
     to_datasets,
     with_description,
     with_position_apart,
 )
+from thimble_blackjax.results.description import Description
 from thimble_blackjax.run import limits
 from thimble_blackjax.run.chains import Arrays, Segment, num_bytes
 from thimble_blackjax.run.packing import pack, unpack
 
 RESUME = "resume"
 _FIELDS = ("position", "field", "proposal")
-_UNTHINNED = ("posterior", "sample_stats", "checks")
 PIECE_BYTES = 2**24
 
 
@@ -41,16 +48,21 @@ def thinned(piece: Groups, thin: int) -> Groups:
         return groups
     groups = with_position_apart(groups)
     return {
-        name: group if name in _UNTHINNED else group.isel(draw=group["draw"].values % thin == 0)
+        name: group if name in EVERY_DRAW else group.isel(draw=group["draw"].values % thin == 0)
         for name, group in groups.items()
-        if thin or name in _UNTHINNED
+        if thin or name in EVERY_DRAW
     }
 
 
-def _essentials(piece: Groups) -> Groups:
-    groups = thinned(piece, 0)
-    stats = groups["sample_stats"][["phase", "log_weight"]]
-    return {"posterior": groups["posterior"], "sample_stats": stats}
+def _essentials(records: Arrays) -> Arrays:
+    prefixes = ("phase", "log_weight", batches.OBSERVABLE, batches.BATCH)
+    return {key: values for key, values in records.items() if key.startswith(prefixes)}
+
+
+def _end_to_end(parts: list[Arrays]) -> Arrays:
+    if len(parts) == 1:
+        return parts[0]
+    return {key: np.concatenate([part[key] for part in parts], axis=1) for key in parts[0]}
 
 
 def _concatenate(pieces: Iterable[Groups], num_draws: int, thin: int) -> Groups:
@@ -58,7 +70,7 @@ def _concatenate(pieces: Iterable[Groups], num_draws: int, thin: int) -> Groups:
     joined: Groups = {}
     for piece in pieces:
         for name, group in piece.items():
-            step = 1 if name in _UNTHINNED else thin
+            step = 1 if name in EVERY_DRAW else thin
             if name not in joined:
                 draws = np.arange(0, num_draws, step)
                 variables = {
@@ -70,23 +82,31 @@ def _concatenate(pieces: Iterable[Groups], num_draws: int, thin: int) -> Groups:
             rows = group["draw"].values[group["draw"].values < num_draws] // step
             for key, variable in group.data_vars.items():
                 joined[name][key].values[:, rows] = variable.values[:, : len(rows)]
+        if piece["sample_stats"]["draw"].values[-1] + 1 >= num_draws:
+            break
     return joined
 
 
 class Draws:
     """A run kept in memory. `Checkpoint` keeps its pieces on disk instead."""
 
-    def __init__(self, description: dict[str, Any]) -> None:
+    def __init__(self, description: Description) -> None:
         self.description = description
         self.plan: Plan | None = None  # its states are those after the last draw
-        self.num_draws = 0
+        self.num_draws = self.num_rows = 0
+        self.stop_reason: str | None = None  # of the stored run that this one goes on from
+        self._unpaired: list[Arrays | None] = []  # see `complete_batches`
         self.num_bytes = 0.0
         self.thin = 1 if description["thin_fields"] == "auto" else description["thin_fields"]
         self._pending: list[Arrays] = []
         self._pending_bytes = 0
         self._num_kept = 0
         self._pieces: list[Groups] = []
-        self._essentials: list[Groups] | None = None
+        self._essentials: list[Arrays] | None = None
+
+    @property
+    def batch_size(self) -> int:
+        return 2 ** len(self._unpaired)
 
     def begin(self, plan: Plan) -> None:
         """Start from the end of a warm-up."""
@@ -96,10 +116,19 @@ class Draws:
     def add(self, segment: Segment) -> None:
         """Take the next draws."""
         assert self.plan is not None
-        records, total = dict(segment.records), self.num_draws + segment.num_draws
+        self.plan = self.plan._replace(states=segment.states)
+        self.num_draws += segment.num_draws
+        records = dict(segment.records)
+        if self.batch_size > 1:
+            records = batches.complete_batches(records, self._unpaired)
+        if count := records["phase"].shape[1]:
+            self._add_rows(records, count)
+
+    def _add_rows(self, records: Arrays, count: int) -> None:
+        total = self.num_rows + count
         fields = {key: records.pop(key) for key in _FIELDS if key in records}
         other_bytes, field_bytes = (
-            num_bytes(arrays) // segment.num_draws * total for arrays in (records, fields)
+            num_bytes(arrays) // count * total for arrays in (records, fields)
         )
         # Doubling keeps a subset of the fields kept before, so the result is that of a run which
         # had known its length from the start.
@@ -107,57 +136,79 @@ class Draws:
         while is_auto and field_bytes > thin * limits.AUTO_FIELD_BYTES:
             thin *= 2
         if self.thin:
-            kept = slice(-self.num_draws % self.thin, None, self.thin)
+            kept = slice(-self.num_rows % self.thin, None, self.thin)
             records |= {key: values[:, kept].copy() for key, values in fields.items()}
         self._pending.append(records)
         self._pending_bytes += num_bytes(records)
-        self.plan = Plan(**{**plan_as_dict(self.plan), "states": segment.states})
-        self.num_draws, self.num_bytes = total, other_bytes + (thin and field_bytes / thin)
+        self.num_rows, self.num_bytes = total, other_bytes + (thin and field_bytes / thin)
         if thin != self.thin:
             self._seal()
             self._thin_to(thin)
         elif self._pending_bytes > PIECE_BYTES:
             self._seal()
 
+    def due_batch_size(self) -> int:
+        """The batch size that a run of this length has, if the draws so far fill whole batches."""
+        size = 2 ** (self.num_draws // limits.max_rows(self.description)).bit_length()
+        return self.batch_size if self.num_draws % size else max(size, self.batch_size)
+
+    def grow_batches(self, size: int) -> None:
+        """Join the rows into batches of ``size`` draws."""
+        factor, self._essentials = size // self.batch_size, None
+        groups = in_batches_of(size, self._joined(self.num_rows, release=True), self.thin or 1)
+        self.description = {**self.description, "batch_size": size}
+        self.num_rows, self.num_bytes = self.num_rows // factor, self.num_bytes / factor
+        self._unpaired = [None] * (size.bit_length() - 1)
+        self._replace_pieces(groups)
+        self._clear_pending()
+
     def save(self, *, if_due: bool = False) -> None:
         """Make the draws survive this process, where that is possible."""
 
     def _seal(self) -> None:
         """Close the growing piece; the next draws begin another."""
-        piece = self._pending_piece()
-        self._keep(piece)
-        self._clear_pending()
+        self._keep(self._pending_piece())
         if self._essentials is not None:
-            self._essentials.append(_essentials(piece))
+            self._essentials += map(_essentials, self._pending)
+        self._clear_pending()
 
     def _clear_pending(self) -> None:
-        self._pending, self._pending_bytes, self._num_kept = [], 0, self.num_draws
+        self._pending, self._pending_bytes, self._num_kept = [], 0, self.num_rows
 
-    def for_estimate(self) -> Groups:
-        """The weights and observables of all draws. Once asked for, they stay in memory."""
+    def for_estimate(self, num_draws: int) -> Arrays:
+        """The weights and observables of the first draws. Once asked for, they stay in memory."""
         if self._essentials is None:
-            self._essentials = [_essentials(piece) for piece in self._kept(release=False)]
-        latest = [_essentials(self._pending_piece())] if self._pending else []
-        groups = _concatenate(self._essentials + latest, self.num_draws, 0)
+            self._essentials = [records_of(piece) for piece in self._kept(release=False)]
+        parts, rows = [], num_draws // self.batch_size
+        for records in (*self._essentials, *map(_essentials, self._pending)):
+            if rows > 0:
+                parts.append({key: values[:, :rows] for key, values in records.items()})
+                rows -= records["phase"].shape[1]
+        return _end_to_end(parts)
+
+    def _joined(self, num_rows: int, *, release: bool) -> Groups:
+        latest = [self._pending_piece()] if self._pending else []
+        every = itertools.chain(self._kept(release=release), latest)
+        pieces = (thinned(piece, self.thin) for piece in every)
+        groups = _concatenate(pieces, num_rows, self.thin) | self._tuning_group()
         return with_description(groups, self.description)
+
+    def rehearse(self, num_rows: int) -> Groups:
+        """Do the work of `finish` on the first rows, and change nothing."""
+        return self._joined(num_rows, release=False)
 
     def finish(self, reason: str, num_draws: int | None = None) -> Groups:
         """The result, or its first ``num_draws``."""
-        count, self._essentials = min(num_draws or self.num_draws, self.num_draws), None
-        latest = [self._pending_piece()] if self._pending else []
-        every = itertools.chain(self._kept(release=True), latest)
-        pieces = (thinned(piece, self.thin) for piece in every)
-        groups = _concatenate(pieces, count, self.thin) | self._tuning_group()
-        if count == self.num_draws:
+        count = min(max((num_draws or self.num_draws) // self.batch_size, 1), self.num_rows)
+        self._essentials = None
+        groups = self._joined(count, release=True)
+        if count == self.num_rows:
             groups[RESUME] = self._resume_group(whole_plan=True)
         return with_description(groups, {**self.description, "stop_reason": reason})
 
     def _pending_piece(self) -> Groups:
         assert self.plan is not None
-        records = {
-            key: np.concatenate([records[key] for records in self._pending], axis=1)
-            for key in self._pending[0]
-        }
+        records = _end_to_end(self._pending)
         self._pending = [records]
         groups = to_datasets(
             records,
@@ -177,13 +228,17 @@ class Draws:
     def _resume_group(self, *, whole_plan: bool) -> xr.Dataset:
         assert self.plan is not None
         plan = plan_as_dict(self.plan) if whole_plan else {"states": self.plan.states}
-        data = pack({"plan": plan, "num_draws": self.num_draws, "thin": self.thin})
+        progress = {"num_draws": self.num_draws, "thin": self.thin, "unpaired": self._unpaired}
+        data = pack({"plan": plan, **progress})
         return xr.Dataset({"packed": ("byte", np.frombuffer(data, np.uint8))})
 
     # What follows depends on where the pieces are kept.
 
     def _keep(self, piece: Groups) -> None:
         self._pieces.append(piece)
+
+    def _replace_pieces(self, groups: Groups) -> None:
+        self._pieces = [groups]
 
     def _kept(self, *, release: bool) -> Iterator[Groups]:
         for index in range(len(self._pieces)):

@@ -6,7 +6,7 @@ import signal
 import time
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import xarray as xr
 
@@ -14,15 +14,21 @@ from thimble_blackjax._blas import single_threaded
 from thimble_blackjax._precision import float64
 from thimble_blackjax.methods import Settings, make_plan
 from thimble_blackjax.model import Model
-from thimble_blackjax.results.container import Groups
+from thimble_blackjax.results.container import Groups, for_arviz
+from thimble_blackjax.results.description import Description
+from thimble_blackjax.results.diagnose import diagnose
 from thimble_blackjax.results.ratio import MIN_DRAWS
 from thimble_blackjax.run import interrupts, limits, stopping
 from thimble_blackjax.run.chains import seed_keys, segments
 from thimble_blackjax.run.checkpoint import Checkpoint, open_checkpoint
+from thimble_blackjax.run.clock import Clock
 from thimble_blackjax.run.distributed import Team, error_message
 from thimble_blackjax.run.draws import Draws
 from thimble_blackjax.run.progress import progress, restart
 from thimble_blackjax.run.remote import TeamChains, serve
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _WARMUP_SHARE = 0.5  # of max_seconds, at most
 
@@ -35,7 +41,7 @@ class Job:
     seed: int
     settings: Settings
     goal: stopping.Goal
-    description: dict[str, Any]
+    description: Description
     checkpoint: Path | None
     overwrite: bool
     progress_bar: bool
@@ -70,6 +76,8 @@ def run(job: Job, team: Team) -> Outcome:
 
 def _lead(job: Job, team: Team) -> Outcome:
     start, seconds = time.monotonic(), job.goal.seconds or math.inf
+    # The default limit is on drawing alone, so that the seed alone fixes the draws.
+    is_timed = job.goal.seconds is not None and not job.goal.is_default
     with ExitStack() as stack:
         draws = Draws(job.description)
         if job.checkpoint is not None:
@@ -81,13 +89,16 @@ def _lead(job: Job, team: Team) -> Outcome:
         bar = progress(job.progress_bar, desc="warm-up", total=job.goal.num_draws, unit="draw")
         stack.enter_context(bar)
         if draws.plan is None:
-            deadline = start + _WARMUP_SHARE * seconds if job.goal.seconds else None
+            deadline = start + _WARMUP_SHARE * seconds if is_timed else None
             draws.begin(make_plan(job.model, seed_keys(job.seed)[0], job.settings, deadline))
 
         on_disk = isinstance(draws, Checkpoint)
         signals = stack.enter_context(interrupts.deferred(terminate=on_disk))
         try:
-            reason, factor = _draw(job, team, draws, start + seconds, signals, bar)
+            share = (1 - _WARMUP_SHARE) * seconds if is_timed else seconds
+            reason, factor = _draw(job, team, draws, start + seconds, share, signals, bar)
+            if isinstance(draws, Checkpoint) and reason == "max_seconds" and job.goal.is_time_only:
+                draws.least_seconds = job.goal.seconds or 0.0
             if signals and on_disk:
                 draws.save()
             else:
@@ -101,47 +112,92 @@ def _lead(job: Job, team: Team) -> Outcome:
     if signals and on_disk:
         saved = f"{draws.num_draws} draws a chain are saved in {str(job.checkpoint)!r}"
         return Outcome({}, f"Interrupted: {saved}; repeat the call to resume.", number)
-    return Outcome(groups, stopping.complaint(job.goal, reason, draws.num_draws, factor), number)
+    complaint = stopping.complaint(job.goal, reason, draws.num_draws, factor)
+    if complaint is None and job.goal.num_draws and draws.batch_size > 1:
+        complaint = (
+            f"The checkpoint holds batches of {draws.batch_size} draws, so the result has one "
+            "stored draw for each; to keep every draw, pass num_draws with another checkpoint."
+        )
+    return Outcome(groups, complaint, number)
+
+
+def _clock(job: Job, draws: Draws, deadline: float) -> Clock:
+    def rehearse(num_rows: int) -> None:
+        groups = draws.rehearse(num_rows)
+        diagnose(groups)
+        for_arviz(groups)
+        if job.goal.errors:
+            stopping.shortfall(job.goal, draws.for_estimate(num_rows * draws.batch_size))
+
+    return Clock(deadline, limits.num_elements(job.description), rehearse)
 
 
 def _draw(
-    job: Job, team: Team, draws: Draws, deadline: float, signals: list[int], bar: Any
+    job: Job,
+    team: Team,
+    draws: Draws,
+    deadline: float,
+    share: float,
+    signals: list[int],
+    bar: "tqdm",
 ) -> tuple[str, float | None]:
-    """Add draws until there is a reason to stop; return it, and the last `stopping.shortfall`."""
+    """Add draws until there is a reason to stop; return it, and the last `stopping.shortfall`.
+
+    However long warming up and compiling have taken, ``share`` seconds remain after them.
+    """
     goal, factor, size_limit = job.goal, None, limits.stored_limit()
     last, plan = goal.num_draws or stopping.MAX_DRAWS, draws.plan
     assert plan is not None
+    checks, clock = stopping.Checks(goal, draws.for_estimate), _clock(job, draws, deadline)
+    may_batch = goal.num_draws is None or draws.batch_size > 1
 
     def next_check(count: int) -> int:
-        return stopping.next_check(count, plan.kernel) if goal.errors else last
+        return stopping.next_check(count, plan.kernel) if goal.errors or may_batch else last
 
-    def reason_to_stop() -> str | None:
+    def reason_to_stop(is_late: bool, was_finished: bool = False) -> str | None:
         nonlocal factor
         count = draws.num_draws
         endings = {
             "interrupted": signals and count and count < last,
             "num_draws": count >= last,
-            "max_seconds": time.monotonic() >= deadline and count >= MIN_DRAWS,
+            "max_seconds": is_late and count >= MIN_DRAWS,
             "size": draws.num_bytes > size_limit,
         }
         reason = next((name for name, holds in endings.items() if holds), None)
-        if goal.errors and reason != "interrupted" and (reason or next_check(count - 1) == count):
-            factor = stopping.shortfall(goal, draws.for_estimate())
+        if not goal.errors or not count or reason == "interrupted":
+            return reason
+        # A run of format 1 reached its target between the checks of this schedule.
+        is_due = checks.is_worthwhile(count) if next_check(count - 1) == count else was_finished
+        if reason or is_due:
+            factor = checks.shortfall(count)
             if not factor > 1:
                 return "not_finite" if math.isnan(factor) else "target_error"
             if math.isfinite(factor):
                 bar.total = min(next_check(int(min(count * factor, last))), last)
         return reason
 
-    reason = reason_to_stop()
+    def keep_batches_in_time(under_way: float) -> bool:
+        """Let the batches grow if they are due to; False if the time to stop has come."""
+        size = draws.due_batch_size() if may_batch else draws.batch_size
+        # Growing them is about as much work as finishing.
+        reserve = clock.seconds_to_finish(draws.num_rows, draws.num_bytes)
+        if clock.seconds_left() <= under_way + reserve * (1 + (size > draws.batch_size)):
+            return False
+        if size > draws.batch_size:
+            draws.grow_batches(size)
+        return True
+
+    reason = reason_to_stop(share <= 0, draws.stop_reason == "target_error")
     restart(bar, "compiling" if reason is None else "stored", min(draws.num_draws, last))
     if reason is None:
         with closing(TeamChains(team, job.model, plan, job.seed, signals)) as chains:
             restart(bar, "sampling", draws.num_draws)
+            clock.deadline = max(deadline, time.monotonic() + share)
             for segment in segments(chains, draws.num_draws, last, next_check):
                 draws.add(segment)
                 bar.update(segment.num_draws)
-                if reason := reason_to_stop():
+                # To go on means waiting for the next segment, and for the calls begun after it.
+                if reason := reason_to_stop(not keep_batches_in_time(2 * segment.seconds)):
                     break
                 draws.save(if_due=True)
             if signals:  # before closing, which waits for the other threads and processes

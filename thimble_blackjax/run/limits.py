@@ -4,19 +4,25 @@ import contextlib
 import math
 import os
 from pathlib import Path
-from typing import Any
 
 from thimble_blackjax._sizes import PLANE, gigabytes
 from thimble_blackjax.methods import Settings
+from thimble_blackjax.results.description import Description
+from thimble_blackjax.results.ratio import MIN_DRAWS
 from thimble_blackjax.run.chains import available_cores
 
 MAX_RUNGS = 10_000
 MAX_CHAINS = 1024
 MAX_STORED_BYTES = 16 * 10**9
 AUTO_FIELD_BYTES = 256 * 10**6
+# A run without num_draws doubles its batches whenever its rows, a power of two, fill this much.
+ROW_BYTES = 128 * 10**6
+MIN_ROWS, MAX_ROWS = 2**10, 2**16
 
 # Joining the pieces, writing the file and estimating each need the result about once more.
 _COPIES_AT_THE_END = 4
+# The warm-up holds this many bytes of observables at a time, and those of this many draws.
+_WARM_UP_BYTES, _WARM_UP_DRAWS = 64 * 10**6, 64
 _STATS_BYTES = 200  # of one draw, besides its observables and fields
 _FIELD_BYTES = 8 + 16 + 16  # position, field and proposal of one variable
 
@@ -65,11 +71,35 @@ def check_work(size: int, settings: Settings) -> None:
         )
 
 
-def check_stored(description: dict[str, Any], num_draws: int) -> None:
+def num_elements(description: Description) -> int:
+    """The complex numbers that the observables of one draw hold."""
+    return sum(math.prod(shape) for shape in description["observables"].values())
+
+
+def max_rows(description: Description) -> int:
+    """The stored draws a chain at which a run's batches double."""
+    row = description["settings"]["num_chains"] * (_STATS_BYTES + 32 * num_elements(description))
+    return min(max(2 ** math.floor(math.log2(ROW_BYTES / row)), MIN_ROWS), MAX_ROWS)
+
+
+def check_observables(description: Description) -> None:
+    """Refuse observables too large for the warm-up, or for the shortest run with an error bar."""
+    elements, chains = num_elements(description), description["settings"]["num_chains"]
+    warm_up = _WARM_UP_BYTES + _WARM_UP_DRAWS * 16 * elements
+    needed = max(warm_up, _COPIES_AT_THE_END * MIN_DRAWS * chains * 16 * elements)
+    if needed > available_memory():
+        raise ValueError(
+            f"observables hold {elements:,} numbers a draw and would need about "
+            f"{gigabytes(needed)}, but this job has {gigabytes(available_memory())}; measure "
+            "fewer, by averaging over symmetries for instance."
+        )
+
+
+def check_stored(description: Description, num_draws: int) -> None:
     """Refuse a number of draws whose result would be too large."""
     draws = description["settings"]["num_chains"] * num_draws
     size = sum(math.prod(shape) for _, shape in description["layout"])
-    elements = sum(math.prod(shape) for shape in description["observables"].values())
+    elements = num_elements(description)
     thin, fields = description["thin_fields"], draws * size * _FIELD_BYTES
     fields = min(fields, AUTO_FIELD_BYTES) if thin == "auto" else thin and fields / thin
     stored = draws * (_STATS_BYTES + 16 * elements) + fields

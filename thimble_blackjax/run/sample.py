@@ -58,7 +58,8 @@ def sample(
     num_chains
         Independent chains; they run on one thread for each core.
     num_draws
-        Draws of each chain, after warm-up.
+        Draws of each chain, after warm-up; all are stored. Without it, a long run stores means
+        over batches of draws, which give the same estimates, and the first draw of each batch.
     method
         ``"tempered"`` transitions, ``"parallel"`` tempering, ``"worldvolume"`` HMC, the
         ``"paper"``'s own protocol, or ``"local"`` steps from the initial position with no
@@ -67,7 +68,7 @@ def sample(
         The absolute error wanted on the real and imaginary part of every observable, or a dict
         of errors for some of them.
     max_seconds
-        A limit on wall time, of which warm-up gets up to half.
+        A limit on wall time, saving and diagnosis included, of which warm-up gets up to half.
     ladder, num_rungs
         The flow times of the rungs, or their number; tuned if left out.
     num_rung_steps, num_local_steps
@@ -145,6 +146,7 @@ def make_job(
         thin_fields = _checks.integer("thin_fields", thin_fields, 0)
     limits.check_work(model.size, settings)
     description = describe(model, seed=seed, settings=settings.as_dict(), thin_fields=thin_fields)
+    limits.check_observables(description)
     # Beside another goal, num_draws is only a cap, and the run stops if it fills the memory.
     only_draws = not goal.errors and goal.seconds is None
     limits.check_stored(description, goal.num_draws if goal.num_draws and only_draws else 1)

@@ -2,15 +2,15 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
 from thimble_blackjax import _checks
-from thimble_blackjax.results.container import Groups, observables_of
-from thimble_blackjax.results.estimate import AVERAGE_PHASE, Estimate, estimate, weights_in
-from thimble_blackjax.results.ratio import ROUNDING, weigh
+from thimble_blackjax.results import batches
+from thimble_blackjax.results.batches import OBSERVABLE, Arrays
+from thimble_blackjax.results.estimate import AVERAGE_PHASE, Estimate, estimate_records
+from thimble_blackjax.results.ratio import ROUNDING, weigh, weights_of
 
 DEFAULT_SECONDS = 600.0
 MAX_DRAWS = 2**31 - 1
@@ -21,8 +21,11 @@ _MIN_ESS = 400
 # A ratio's error falls as the square of the average phase. A run free to stop while that is noisy
 # stops when it is too high by luck: at a 15% error, 8% of such runs miss by three sigma.
 _MAX_PHASE_ERROR = 0.05
-# The first check and the growth to the next. On the plane a check costs as much as 10^4 draws.
-_SCHEDULE, _PLANE_SCHEDULE = (100, 1.2), (2000, 1.5)
+# The first check. Draws on the plane are cheap, and more of them show more of what is rare.
+_FIRST_CHECK, _FIRST_PLANE_CHECK = 128, 512
+_CHECKS_PER_DOUBLING = 16
+# Checks between two doublings start at this share of the draws that the last doubling predicted.
+_EARLIEST_SHARE = 0.75
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,8 +43,17 @@ class Goal:
     def is_time_only(self) -> bool:
         return self.num_draws is None and not self.errors
 
+    @property
+    def is_default(self) -> bool:
+        return None in self.errors.values()
 
-def make_goal(observables: Any, num_draws: Any, target_error: Any, max_seconds: Any) -> Goal:
+
+def make_goal(
+    observables: Iterable[str],
+    num_draws: int | None,
+    target_error: float | Mapping[str, float] | None,
+    max_seconds: float | None,
+) -> Goal:
     """Check the stopping arguments of `sample`."""
     names = list(observables) or [AVERAGE_PHASE]
     if num_draws is None and target_error is None and max_seconds is None:
@@ -62,15 +74,38 @@ def make_goal(observables: Any, num_draws: Any, target_error: Any, max_seconds: 
     return Goal(num_draws, errors, max_seconds)
 
 
-def next_check(num_draws: int, kernel: str) -> int:
-    """The first draw count above ``num_draws`` at which the errors are looked at.
+def _last_doubling(num_draws: int) -> int:
+    return 2 ** num_draws.bit_length() // 2
 
-    A fixed schedule, so that where a run stops depends on its draws and not on its speed.
+
+def next_check(num_draws: int, kernel: str) -> int:
+    """The first draw count above ``num_draws`` at which the errors may be looked at.
+
+    A fixed schedule, so that where a run stops depends on its draws and not on its speed. It holds
+    the powers of two, where batches double, and only multiples of the batch size.
     """
-    check, growth = _PLANE_SCHEDULE if kernel == "plane" else _SCHEDULE
-    while check <= num_draws:
-        check = math.ceil(check * growth)
-    return check
+    first = _FIRST_PLANE_CHECK if kernel == "plane" else _FIRST_CHECK
+    step = _last_doubling(max(num_draws, first)) // _CHECKS_PER_DOUBLING
+    return max((num_draws // step + 1) * step, first)
+
+
+class Checks:
+    """The `shortfall` of a growing run; ``records(n)`` gives its first ``n`` draws."""
+
+    def __init__(self, goal: Goal, records: Callable[[int], Arrays]) -> None:
+        self._goal, self._records = goal, records
+        self._factors: dict[int, float] = {}
+
+    def shortfall(self, num_draws: int) -> float:
+        if num_draws not in self._factors:
+            self._factors[num_draws] = shortfall(self._goal, self._records(num_draws))
+        return self._factors[num_draws]
+
+    def is_worthwhile(self, num_draws: int) -> bool:
+        """Whether the goal may be met at this check. A resumed run comes to the same answer."""
+        earlier = _last_doubling(num_draws)
+        needed = earlier * self.shortfall(earlier)
+        return num_draws == earlier or not num_draws < _EARLIEST_SHARE * needed
 
 
 def _default_error(entry: Estimate, values: np.ndarray, moduli: np.ndarray) -> np.ndarray:
@@ -84,14 +119,19 @@ def _default_error(entry: Estimate, values: np.ndarray, moduli: np.ndarray) -> n
     return np.maximum(_RELATIVE_ERROR * scale, _NEGLIGIBLE_ERROR * spread)
 
 
-def shortfall(goal: Goal, groups: Groups) -> float:
+def shortfall(goal: Goal, records: Arrays) -> float:
     """How many times these draws the goal's errors need: at most 1 when they are reached.
 
     Infinite while the average phase is compatible with zero, NaN if a value is not finite.
     """
-    estimates, weights = estimate(groups), weights_in(groups)
-    draws = {**observables_of(groups), AVERAGE_PHASE: np.exp(1j * np.angle(weights))}
-    if not all(np.isfinite(weigh(draws[name], weights)).all() for name in goal.errors):
+    estimates = estimate_records(records, {})
+    weights = weights_of(records["phase"], records["log_weight"])
+    draws = {name: records.get(OBSERVABLE + name, weights) for name in goal.errors}
+    if AVERAGE_PHASE in draws:
+        draws[AVERAGE_PHASE] = np.exp(1j * np.angle(weights))
+    terms = [weigh(values, weights) for values in draws.values()]
+    terms += [records.get(batches.BATCH + OBSERVABLE + name, weights) for name in goal.errors]
+    if not all(np.isfinite(values).all() for values in terms):
         return math.nan
     if not all(entry.resolved for entry in estimates.values()):
         return math.inf
@@ -119,7 +159,7 @@ def complaint(goal: Goal, reason: str, num_draws: int, factor: float | None) -> 
         return f"Stopped {done}, because an observable is not finite and has no error; correct it."
     if reason == "size":
         return f"Stopped {done}, the most that fit in memory; run other seeds for more."
-    is_default = None in goal.errors.values()
+    is_default = goal.is_default
     if factor is not None and factor > 1:
         limit = "the default limit of 10 minutes" if is_default else reason
         target = "a 1% error" if is_default else "target_error"

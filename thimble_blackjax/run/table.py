@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from thimble_blackjax.results.container import Groups, description_of
+from thimble_blackjax.results.container import Groups, batch_size_of, description_of
 from thimble_blackjax.results.diagnose import diagnose
 from thimble_blackjax.results.estimate import estimate
 
@@ -43,7 +43,7 @@ def summary_row(groups: Groups, complaint: str | None) -> Row:
         "ok": bool(diagnosis.ok),
         "findings": "\n".join(findings + [f"short: {complaint}"] * bool(complaint)),
         "stop_reason": description["stop_reason"],
-        "draws_made": groups["sample_stats"].sizes["draw"],
+        "draws_made": groups["sample_stats"].sizes["draw"] * batch_size_of(groups),
         "flow_time_used": float(description["report"]["flow_time"]),
     }
     for column in _BY_OBSERVABLE:
