@@ -34,6 +34,7 @@ nav:
       - models.md
       - format.md
       - limits.md
+      - upgrading.md
       - architecture.md
 
 validation:

@@ -59,7 +59,9 @@ def test_a_finished_run_is_reread_extended_or_cut_without_a_warm_up(path, monkey
     written = path.stat().st_mtime_ns
     assert_same_run(sample(num_draws=100, checkpoint=path), short)
     assert path.stat().st_mtime_ns == written
+    path.chmod(0o640)
     assert_same_run(sample(num_draws=300, checkpoint=path), long)
+    assert path.stat().st_mode & 0o777 == 0o640
     cut = sample(num_draws=100, checkpoint=path)
     assert datasets(cut)["posterior"].equals(datasets(short)["posterior"])
     assert_same_run(tb.load(path), long)

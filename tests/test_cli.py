@@ -6,7 +6,9 @@ import json
 import os
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -276,7 +278,10 @@ def test_a_fresh_process_loads_in_float64_and_fills_the_cache(tmp_path):
 
 def test_the_cache_may_be_unwritable_or_turned_off(monkeypatch, tmp_path):
     updates = {}
-    monkeypatch.setattr(runtime.jax.config, "update", updates.__setitem__)
+    # A folder of the user's own, as CI has, would end the function before it tries any.
+    monkeypatch.setattr(
+        runtime.jax, "config", mock.Mock(update=updates.__setitem__, values=defaultdict(str))
+    )
     (tmp_path / "file").touch()
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
     runtime._use_cache(True)
@@ -285,3 +290,25 @@ def test_the_cache_may_be_unwritable_or_turned_off(monkeypatch, tmp_path):
     runtime._use_cache(False)
     assert updates == {"jax_enable_compilation_cache": False}
     assert not (tmp_path / "thimble_blackjax").exists()
+    runtime._use_cache(True)
+    assert updates["jax_compilation_cache_dir"] == str(tmp_path / "thimble_blackjax")
+
+
+@pytest.mark.parametrize(
+    ("words", "name"),
+    [
+        (["one_link", "--thin-fields", "1e30"], "thin_fields"),
+        (["one_link", "--num-local-steps", "1e30"], "num_local_steps"),
+        (["bose_gas", "--mass", "1e200"], "mass"),
+        (["stephanov", "--mass", "1e200"], "mass"),
+        (["stephanov", "--mu", "1e200"], "mu"),
+        (["quartic", "--sigma", "1e200j"], "sigma"),
+    ],
+)
+def test_huge_numbers_get_one_line(thimble, words, name):
+    assert_refused(thimble("run", *words), f"{name} must")
+
+
+def test_a_system_without_locks_gets_one_line(thimble, monkeypatch):
+    monkeypatch.setitem(sys.modules, "fcntl", None)
+    assert_refused(thimble("run", *QUARTIC, "--out", "run.nc"), "needs file locks")

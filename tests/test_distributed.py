@@ -105,6 +105,19 @@ def test_two_devices_give_the_draws_of_one(tmp_path):
     assert_same_run(tb.load(tmp_path / "run.nc"), sample(num_draws=200))
 
 
+def test_open_mpi_5_goes_by_mpi4py_or_says_so(monkeypatch):
+    monkeypatch.delenv("OMPI_MCA_orte_hnp_uri", raising=False)
+    for name in ("SIZE", "RANK", "LOCAL_RANK"):
+        monkeypatch.setenv(f"OMPI_COMM_WORLD_{name}", "1")
+    monkeypatch.setattr(distributed.importlib.util, "find_spec", lambda name: None)
+    with pytest.raises(ValueError, match="install mpi4py, or pass coordinator"):
+        distributed._launcher()
+    monkeypatch.setattr(distributed.importlib.util, "find_spec", lambda name: name)
+    assert distributed._launcher() == "mpi4py"
+    monkeypatch.setenv("OMPI_MCA_orte_hnp_uri", "0.0;tcp://127.0.0.1:1")
+    assert distributed._launcher() == "ompi"
+
+
 def test_the_launcher_is_named_so_that_jax_never_guesses(monkeypatch):
     calls = []
     monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **options: calls.append(options))

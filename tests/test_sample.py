@@ -11,6 +11,7 @@ from synthetic_runs import as_run, gaussian_records
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import thimble_blackjax as tb
+from thimble_blackjax.results import _arviz
 from thimble_blackjax.results.container import datasets, description_of, field_of, records_of
 from thimble_blackjax.run import chains, draws, job, limits, stopping
 from thimble_blackjax.run.packing import pack, unpack
@@ -203,6 +204,17 @@ def test_bad_arguments_are_refused_before_any_work(options, message, monkeypatch
     with pytest.raises(ValueError, match=message) as caught:
         sample(**options)
     assert "\n" not in str(caught.value)
+
+
+def test_a_failing_import_of_arviz_comes_before_any_work(monkeypatch):
+    def failing():
+        raise OSError("read-only")
+
+    monkeypatch.setattr(job, "make_plan", None)
+    monkeypatch.setattr(_arviz, "version", lambda name: "0.23.4")
+    monkeypatch.setattr(_arviz, "_imported", failing)
+    with pytest.raises(OSError, match="set XDG_CACHE_HOME"):
+        sample()
 
 
 def test_too_many_variables_are_refused_with_the_memory_needed(monkeypatch):

@@ -2,6 +2,8 @@
 
 import errno
 import os
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -85,6 +87,39 @@ def test_save_never_overwrites_unasked(tmp_path):
     tb.save(second, path, overwrite=True)
     assert_same(loaded, first)
     assert_same(tb.load(path), second)
+
+
+def test_overwriting_keeps_a_link_and_the_permissions(tmp_path):
+    path, link, second = tmp_path / "run.nc", tmp_path / "link.nc", as_run(gaussian_records(1))
+    tb.save(as_run(gaussian_records()), path)
+    path.chmod(0o640)
+    link.symlink_to(path)
+    tb.save(second, link, overwrite=True)
+    assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o640
+    assert_same(tb.load(path), second)
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(OSError, match="a folder or a device"):
+        tb.save(second, tmp_path / "pipe", overwrite=True)
+
+
+def test_estimates_are_written_whichever_netcdf_library_is_installed(tmp_path):
+    table = tb.estimate(as_run(gaussian_records())).to_xarray()
+    table.isel(observable=[0, 1]).to_netcdf(tmp_path / "table.nc")
+    back = xr.load_dataset(tmp_path / "table.nc", engine="h5netcdf")
+    np.testing.assert_array_equal(back["value"], table["value"][:2])
+
+
+@pytest.mark.skipif(not az.__version__.startswith("0."), reason="later ones write no such file")
+def test_a_run_opens_where_arviz_cannot_write_its_cache(tmp_path):
+    (tmp_path / "file").touch()
+    program = (
+        "import os, sys, thimble_blackjax as tb\n"
+        "assert tb.load(sys.argv[1]).posterior and os.environ['XDG_CACHE_HOME'].endswith('file')"
+    )
+    words = [sys.executable, "-c", program, Path(__file__).parent / "data" / "format1.nc"]
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "file")}
+    done = subprocess.run(words, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
 
 
 def test_a_failing_write_keeps_the_old_file(tmp_path, monkeypatch):

@@ -21,6 +21,8 @@ def integer(name: str, value: Any, minimum: int = 1, maximum: int | None = None)
     if isinstance(value, bool) or not whole or value < minimum or value > (maximum or math.inf):
         rule = f"of at least {minimum}" if maximum is None else f"from {minimum} to {maximum}"
         raise ValueError(f"{name} must be a whole number {rule}, got {value!r}; pass one in range.")
+    if value >= 2**63:
+        raise ValueError(f"{name} must fit in 64 bits, got {value!r}; pass a smaller number.")
     return int(value)
 
 

@@ -92,12 +92,16 @@ def _equation_with_own_constants(equation: core.JaxprEqn) -> core.JaxprEqn:
     return equation if is_same else equation.replace(params=parameters)
 
 
+def _is_float(atom: core.Var | core.Literal) -> bool:
+    return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.inexact)
+
+
 def _hoist(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[ArrayLike], list[np.ndarray]]:
     """Make inputs of a jaxpr's constants: the tables first, then floats, literals included."""
     jaxpr, inputs, values, equations = closed.jaxpr, [], [], []
     kept = {}
     for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
-        if jnp.issubdtype(variable.aval.dtype, jnp.inexact):
+        if _is_float(variable):
             inputs.append(variable)
             values.append(np.array(value))
         else:
@@ -107,11 +111,10 @@ def _hoist(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[ArrayLike], list[
         for index, operand in enumerate(operands):
             # XLA turns a known power into products, so exponents stay in the code.
             is_exponent = equation.primitive.name == "pow" and index == 1
-            is_literal = isinstance(operand, core.Literal) and not is_exponent
-            if is_literal and jnp.issubdtype(operand.aval.dtype, jnp.inexact):
-                operands[index] = core.Var(operand.aval)
-                inputs.append(operands[index])
-                values.append(np.asarray(operand.val, operand.aval.dtype))
+            if isinstance(operand, core.Literal) and _is_float(operand) and not is_exponent:
+                operands[index] = variable = core.Var(operand.aval)
+                inputs.append(variable)
+                values.append(np.array(operand.val, getattr(operand.aval, "dtype", None)))
         equations.append(_equation_with_own_constants(equation).replace(invars=operands))
     invars = [*kept, *inputs, *jaxpr.invars]
     opened = core.Jaxpr([], invars, jaxpr.outvars, equations, jaxpr.effects, _unnamed(jaxpr))

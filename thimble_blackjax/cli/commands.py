@@ -58,7 +58,7 @@ def scan(arguments: Namespace) -> Report | None:
 
     warnings.filterwarnings("ignore", r"\d+ of \d+ points need a look")  # the report lists them
     table = scan_grid(
-        arguments.function, grid, fixed=fixed, checkpoint=file and file.points, **options
+        arguments.function, grid, fixed=fixed, checkpoint=file.points if file else None, **options
     )
     if current_team().rank:
         return None

@@ -4,10 +4,10 @@ import json
 import os
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
+from thimble_blackjax.results.files import replace_file
 from thimble_blackjax.run.table import to_csv
 
 
@@ -18,7 +18,7 @@ class ScanFile:
     one with the same ``identity``.
     """
 
-    def __init__(self, name: str, identity: dict[str, Any], overwrite: bool) -> None:
+    def __init__(self, name: str, identity: dict[str, object], overwrite: bool) -> None:
         self.path = Path(os.path.expanduser(name))
         self.points = Path(f"{self.path}.points")
         self._record = self.points / "scan.json"
@@ -45,11 +45,9 @@ class ScanFile:
         """Replace the file in one step."""
         is_csv = self.path.suffix.lower() == ".csv"
         content = to_csv(table).encode() if is_csv else table.to_netcdf(engine="h5netcdf")
-        temporary = self.points / ".table"
         try:
-            temporary.write_bytes(content)
             self._record.write_text(self._identity)
-            os.replace(temporary, self.path)
+            replace_file(self.path, content)
         except OSError as error:
             raise OSError(
                 f"--out {str(self.path)!r} cannot be written ({error.strerror}); the runs are "

@@ -14,6 +14,12 @@ def variables(count: int, arguments: str) -> None:
         )
 
 
+def check_size(name: str, value: complex) -> None:
+    """Refuse a parameter whose powers would overflow."""
+    if max(abs(value.real), abs(value.imag)) > 1e50:
+        raise ValueError(f"{name} must be at most 1e50 in size, got {value!r}; use other units.")
+
+
 def chemical_potential(mu: float) -> float:
     """Return ``mu`` as a float whose exponential is far from overflow, or raise."""
     mu = _checks.number("mu", mu)

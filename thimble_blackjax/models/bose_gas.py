@@ -54,6 +54,7 @@ def bose_gas(
     shape = (n_time,) + (n_space,) * (dimension - 1)
     _limits.variables(2 * math.prod(shape), "n_time, n_space and dimension")
     mass = _checks.number("mass", mass)
+    _limits.check_size("mass", mass)
     coupling = _checks.number("coupling", coupling, 0)
     mu = _limits.chemical_potential(mu)
     if coupling == 0 and abs(mu) >= 2 * math.asinh(abs(mass) / 2):

@@ -8,6 +8,7 @@ from scipy import special
 
 from thimble_blackjax import _checks
 from thimble_blackjax.model import Model
+from thimble_blackjax.models import _limits
 
 
 def quartic(sigma: complex = -2 + 4j, coupling: float = 1.0) -> Model:
@@ -32,6 +33,7 @@ def quartic(sigma: complex = -2 + 4j, coupling: float = 1.0) -> Model:
     sigma = complex(sigma)
     if not np.isfinite(sigma):
         raise ValueError(f"sigma must be finite, got {sigma!r}; pass a number such as 1+1j.")
+    _limits.check_size("sigma", sigma)
     coupling = _checks.number("coupling", coupling, 0)
     if coupling == 0 and sigma.real <= 0:
         raise ValueError(

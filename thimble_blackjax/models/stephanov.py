@@ -9,6 +9,7 @@ import numpy as np
 
 from thimble_blackjax import _checks
 from thimble_blackjax.model import Model
+from thimble_blackjax.models import _limits
 
 
 def stephanov(n: int = 2, mass: float = 0.004, mu: float = 0.75) -> Model:
@@ -35,6 +36,8 @@ def stephanov(n: int = 2, mass: float = 0.004, mu: float = 0.75) -> Model:
     n = _checks.integer("n", n, 1, 64)
     mass = _checks.number("mass", mass)
     mu = _checks.number("mu", mu)
+    _limits.check_size("mass", mass)
+    _limits.check_size("mu", mu)
     mass_term, mu_term = mass**2 * np.eye(n), mu * np.eye(n)
 
     def blocks(parts: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:

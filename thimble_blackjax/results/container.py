@@ -6,7 +6,6 @@ them. docs/format.md lists the groups.
 
 import math
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
@@ -14,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from thimble_blackjax.results import batches
+from thimble_blackjax.results._arviz import old_arviz
 from thimble_blackjax.results.batches import BATCH, OBSERVABLE, Arrays
 from thimble_blackjax.results.description import (
     Description,
@@ -27,6 +27,7 @@ from thimble_blackjax.results.description import (
 __all__ = ["datasets", "describe", "description_of", "from_datasets", "to_datasets"]
 
 Groups = dict[str, xr.Dataset]
+_Variable = tuple[tuple[str, ...], np.ndarray]  # dimensions and values
 # What a user passes as a run. ArviZ 0.23's `InferenceData` is such a mapping.
 Run = xr.DataTree | Mapping[str, xr.Dataset]
 
@@ -65,7 +66,7 @@ def _batch_name(key: str) -> str:
     return f"weighted_{_variable_name(name.removeprefix(OBSERVABLE))}" if is_observable else name
 
 
-def _batch_variable(key: str, values: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
+def _batch_variable(key: str, values: np.ndarray) -> _Variable:
     further = (*_axes(_batch_name(key), values.ndim - 3), "part") if values.ndim > 2 else ()
     return _DRAWS + further, values
 
@@ -74,7 +75,9 @@ def _axes(name: str, rank: int) -> tuple[str, ...]:
     return tuple(f"{name}_dim_{axis}" for axis in range(rank))
 
 
-def _labelled(variables: Mapping[str, Any], chains: np.ndarray, draws: np.ndarray) -> xr.Dataset:
+def _labelled(
+    variables: Mapping[str, _Variable], chains: np.ndarray, draws: np.ndarray
+) -> xr.Dataset:
     dataset = xr.Dataset(variables)
     known: dict[Any, Any] = {"chain": chains, "draw": draws, "part": list(_PARTS)}
     return dataset.assign_coords(
@@ -82,7 +85,9 @@ def _labelled(variables: Mapping[str, Any], chains: np.ndarray, draws: np.ndarra
     )
 
 
-def _leaves(vectors: np.ndarray, layout: Sequence[Any], is_complex: bool) -> dict[str, Any]:
+def _leaves(
+    vectors: np.ndarray, layout: Sequence[tuple[str, Sequence[int]]], is_complex: bool
+) -> dict[str, _Variable]:
     """Split (chain, draw, N) into the model's leaves."""
     variables, start = {}, 0
     vectors = to_pairs(vectors) if is_complex else vectors
@@ -95,9 +100,9 @@ def _leaves(vectors: np.ndarray, layout: Sequence[Any], is_complex: bool) -> dic
 
 
 def to_datasets(
-    records: Mapping[str, Any],
-    description: Mapping[str, Any],
-    tuning: Mapping[str, Any],
+    records: Mapping[str, np.ndarray],
+    description: Description,
+    tuning: Mapping[str, np.ndarray],
     *,
     first_draw: int = 0,
     thin_fields: int = 1,
@@ -111,7 +116,7 @@ def to_datasets(
     num_chains, num_draws = records["phase"].shape
     chain = np.arange(num_chains)
     draw = np.arange(first_draw, first_draw + num_draws)
-    variables: dict[str, dict[str, Any]] = {name: {} for name in EVERY_DRAW}
+    variables: dict[str, dict[str, _Variable]] = {name: {} for name in EVERY_DRAW}
     fields: Groups = {}
     shapes = dict(description.get("observables", {}))
     for key, values in records.items():
@@ -142,7 +147,7 @@ def to_datasets(
     return with_description(groups, {**description, "observables": shapes})
 
 
-def _tuning_dataset(tuning: Mapping[str, Any]) -> xr.Dataset:
+def _tuning_dataset(tuning: Mapping[str, np.ndarray]) -> xr.Dataset:
     variables = {}
     for name, values in tuning.items():
         dims = _axes(name, np.ndim(values))
@@ -153,7 +158,7 @@ def _tuning_dataset(tuning: Mapping[str, Any]) -> xr.Dataset:
     return xr.Dataset(variables)
 
 
-def with_description(groups: Mapping[str, xr.Dataset], description: Mapping[str, Any]) -> Groups:
+def with_description(groups: Mapping[str, xr.Dataset], description: Description) -> Groups:
     """``groups`` with their description replaced."""
     described = dict(groups)
     for name in {"posterior", "sample_stats"} & set(groups):
@@ -194,18 +199,11 @@ def for_arviz(groups: Mapping[str, xr.Dataset]) -> Groups:
 
 def from_datasets(groups: Mapping[str, xr.Dataset]) -> Any:
     """ArviZ's own container: ``InferenceData`` before version 1, ``xarray.DataTree`` since."""
-    from importlib.metadata import version
-
     groups = for_arviz(datasets(groups))
     attributes = dict(groups["sample_stats"].attrs)
-    if not version("arviz").startswith("0."):
-        # Spares the seconds that importing ArviZ takes.
-        return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # its daily notice of version 1
-        import arviz
-
-    return arviz.InferenceData(**cast(Any, groups), attrs=attributes)
+    if arviz := old_arviz():
+        return arviz.InferenceData(**groups, attrs=attributes)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
 
 
 def datasets(idata: Run) -> Groups:
@@ -213,7 +211,7 @@ def datasets(idata: Run) -> Groups:
     if isinstance(idata, xr.DataTree):
         groups = {name: node.to_dataset() for name, node in idata.children.items()}
     elif isinstance(idata, Mapping) and all(isinstance(g, xr.Dataset) for g in idata.values()):
-        groups = dict(idata.items())
+        groups = dict(cast(Groups, idata).items())
     else:
         raise TypeError(
             f"idata must be the result of tb.sample, got {type(idata).__name__}; "

@@ -63,7 +63,7 @@ def describe(model: "Model", **extra: object) -> Description:
     )
 
 
-def to_attributes(description: Mapping[str, Any]) -> dict[str, Any]:
+def to_attributes(description: Description) -> dict[str, str | float]:
     """netCDF attributes: the whole description as JSON, and its main entries in the open."""
     description = plain(description)
     shown = {
@@ -81,13 +81,13 @@ def to_attributes(description: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _fits_attribute(value: Any) -> bool:
+def _fits_attribute(value: object) -> bool:
     if isinstance(value, str):
         return value.isprintable()
     return type(value) is float or (type(value) is int and abs(value) < 2**63)
 
 
-def from_attributes(attributes: Mapping[Any, Any], source: str = "idata") -> dict[str, Any]:
+def from_attributes(attributes: Mapping[Any, Any], source: str = "idata") -> Description:
     """The description held in ``attributes``; ``source`` names their origin in errors."""
     version = attributes.get("format_version")
     if str(attributes.get("inference_library")) != LIBRARY or version is None:

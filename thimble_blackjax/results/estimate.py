@@ -1,5 +1,6 @@
 """Reweighted expectation values of a run, and how they are shown."""
 
+import importlib.util
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -93,6 +94,17 @@ def _finite_or_none(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+class _ComplexDataset(xr.Dataset):
+    """A Dataset that is written by h5netcdf, since xarray's first choice refuses complex values."""
+
+    __slots__ = ()
+
+    def to_netcdf(self, *arguments: Any, **options: Any) -> Any:
+        if not options.keys() & {"engine", "format", "auto_complex"} and len(arguments) < 3:
+            options["engine"] = "h5netcdf"
+        return super().to_netcdf(*arguments, **options)
+
+
 class Estimates(Mapping[str, Estimate]):
     """An `Estimate` for each observable and for ``"average_phase"``. Prints as a table."""
 
@@ -121,6 +133,7 @@ class Estimates(Mapping[str, Estimate]):
         """``value``, ``error``, ``r_hat``, ``ess``, ``exact`` and ``resolved`` by ``observable``.
 
         The elements of an array are labelled ``name[i, j]``. An unknown exact value is NaN.
+        To read its complex numbers back from a netCDF file, pass ``engine="h5netcdf"``.
         """
         labels = [
             formatting.element_name(name, index)
@@ -136,7 +149,8 @@ class Estimates(Mapping[str, Estimate]):
             return np.concatenate(pieces)
 
         columns = {key: ("observable", column(key)) for key in vars(self[AVERAGE_PHASE])}
-        return xr.Dataset(columns, {"observable": labels})
+        kind = _ComplexDataset if importlib.util.find_spec("netCDF4") else xr.Dataset
+        return kind(columns, {"observable": labels})
 
     def _rows(self) -> list[list[str]]:
         rows = [["observable", "estimate", "exact", "off by", "r_hat", "ess"]]
@@ -268,6 +282,15 @@ def estimate(idata: Run) -> Estimates:
     Returns
     -------
     A mapping from each observable's name, and ``"average_phase"``, to its `Estimate`.
+
+    Examples
+    --------
+    >>> import thimble_blackjax as tb
+    >>> model = tb.models.one_link()
+    >>> idata = tb.sample(model, seed=0, flow_time=0, num_draws=500, progress_bar=False)
+    >>> plaquette = tb.estimate(idata)["plaquette"]
+    >>> abs(plaquette.value - plaquette.exact) < 4 * abs(plaquette.error)
+    True
     """
     groups = datasets(idata)
     weights_in(groups, single=True)  # refuses what holds no draws

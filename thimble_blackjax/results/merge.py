@@ -18,11 +18,12 @@ from thimble_blackjax.results.container import (
     with_description,
     with_position_apart,
 )
+from thimble_blackjax.results.description import Description
 from thimble_blackjax.results.estimate import weights_in
 from thimble_blackjax.signature import same_model
 
 
-def _check_compatible(descriptions: Sequence[dict[str, Any]]) -> None:
+def _check_compatible(descriptions: Sequence[Description]) -> None:
     first = descriptions[0]
     for index, other in enumerate(descriptions[1:], 1):
         for kind, remedy in (("parameters", "one model"), ("settings", "the same settings")):
@@ -121,6 +122,14 @@ def merge(runs: Iterable[Run], *, trim: bool = False) -> Any:
     Returns
     -------
     ArviZ's native container. Fields that only some runs stored are NaN in the others.
+
+    Examples
+    --------
+    >>> import thimble_blackjax as tb
+    >>> options = dict(flow_time=0, num_draws=500, progress_bar=False)
+    >>> runs = [tb.sample(tb.models.one_link(), seed=seed, **options) for seed in (0, 1)]
+    >>> tb.merge(runs).sample_stats["phase"].shape
+    (8, 500)
     """
     if isinstance(runs, str | xr.DataTree) or hasattr(runs, "posterior"):
         raise TypeError("runs must be a list of runs; call tb.merge([first, second]).")

@@ -1,7 +1,6 @@
 """Runs as netCDF files: written atomically, read whole, and never by running code."""
 
 import os
-import secrets
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -11,6 +10,7 @@ import xarray as xr
 
 from thimble_blackjax.results.container import (
     Groups,
+    Run,
     datasets,
     description_of,
     for_arviz,
@@ -18,6 +18,7 @@ from thimble_blackjax.results.container import (
     with_description,
 )
 from thimble_blackjax.results.description import from_attributes
+from thimble_blackjax.results.files import replace_file
 from thimble_blackjax.results.integrity import damaged_part, with_digests, without_digests
 
 PathLike = str | os.PathLike[str]
@@ -26,7 +27,7 @@ _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _IDENTITY = ("fingerprint", "seed", "settings", "batch_size")
 
 
-def _checked(path: Any) -> str:
+def _checked(path: PathLike) -> str:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise TypeError(
             f"path must name a file, got {type(path).__name__}; pass one like 'run.nc'."
@@ -41,28 +42,19 @@ def parts_folder(path: PathLike) -> Path:
 
 def write_groups(groups: Mapping[str, xr.Dataset], path: PathLike) -> None:
     """Replace ``path`` by these groups; whatever happens, it holds the old ones or the new."""
-    path = Path(path)
     root = without_digests(xr.Dataset(attrs=groups["sample_stats"].attrs))
     stored = {name: with_digests(group) for name, group in for_arviz(groups).items()}
     tree = xr.DataTree.from_dict({"/": root, **stored})
     # Built in memory: after a failed write to disk, HDF5 can crash the process as it closes.
     content = tree.to_netcdf(engine="h5netcdf")
-    temporary = path.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
-        with open(temporary, "xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
+        replace_file(path, content)
     except OSError as error:
         raise OSError(
             error.errno,
             f"path {str(path)!r} cannot be written ({error.strerror}); "
             "choose a file in a writable folder with free space.",
         ) from None
-    finally:
-        if temporary.exists():
-            temporary.unlink()
 
 
 def read_groups(path: PathLike) -> Groups:
@@ -140,7 +132,7 @@ def read_run(path: PathLike) -> Groups:
         return read_groups(path)
 
 
-def save(idata: Any, path: PathLike, overwrite: bool = False) -> None:
+def save(idata: Run, path: PathLike, overwrite: bool = False) -> None:
     """Write a run to a netCDF file, atomically.
 
     Parameters
@@ -150,7 +142,14 @@ def save(idata: Any, path: PathLike, overwrite: bool = False) -> None:
     path
         The file to write. ArviZ and xarray can open it too.
     overwrite
-        Whether an existing file may be replaced.
+        Whether an existing file may be replaced. It keeps its permissions, and a link to it stays.
+
+    Examples
+    --------
+    >>> import thimble_blackjax as tb
+    >>> model = tb.models.one_link()
+    >>> idata = tb.sample(model, seed=0, flow_time=0, num_draws=500, progress_bar=False)
+    >>> tb.save(idata, "one_link.nc", overwrite=True)
     """
     description_of(idata)
     path = _checked(path)
@@ -177,5 +176,18 @@ def load(path: PathLike) -> Any:
     Returns
     -------
     ArviZ's native container. Of a run in progress, the draws saved so far.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is not a run, or has a newer format.
+
+    Examples
+    --------
+    >>> import thimble_blackjax as tb
+    >>> options = dict(seed=0, flow_time=0, num_draws=500, progress_bar=False)
+    >>> _ = tb.sample(tb.models.one_link(), checkpoint="run.nc", **options)
+    >>> tb.load("run.nc").sample_stats["phase"].shape
+    (4, 500)
     """
     return from_datasets(read_run(_checked(path)))

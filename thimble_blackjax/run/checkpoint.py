@@ -25,6 +25,7 @@ from thimble_blackjax.results.container import (
     with_description,
 )
 from thimble_blackjax.results.description import Description
+from thimble_blackjax.results.files import inherit_permissions
 from thimble_blackjax.results.storage import parts_folder, read_groups, write_groups
 from thimble_blackjax.run.draws import PIECE_BYTES, RESUME, Draws, resume_data
 from thimble_blackjax.run.identity import differences
@@ -217,6 +218,7 @@ class Checkpoint(Draws):
     def _write_head(self, groups: Groups) -> None:
         # By way of the folder, where the remains of a killed write are cleared away.
         self._write(groups, self._folder / ".head")
+        inherit_permissions(self._folder / ".head", self.path)
         os.replace(self._folder / ".head", self.path)
         self._num_in_head = self._num_saved = self.num_rows
         self._draws_saved = self.num_draws

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import importlib.util
 import os
 from typing import Any
 
@@ -35,7 +36,8 @@ def initialize_distributed(
     ----------
     coordinator, num_processes, process_id
         ``"host:port"`` of process 0, which listens on that address only; the size of the job;
-        and this process's number. Leave all three out under SLURM's ``srun`` or Open MPI.
+        and this process's number. Leave all three out under SLURM's ``srun`` or Open MPI,
+        which from version 5 needs ``mpi4py``.
     heartbeat_seconds
         How long a process may be silent before JAX ends the others.
     """
@@ -75,6 +77,14 @@ def initialize_distributed(
 
 def _launcher() -> str:
     """Name the detection method: left to guess, JAX may query a cloud's metadata server."""
+    # Open MPI 5 no longer gives the launcher's address, so the processes must ask MPI itself.
+    if "OMPI_COMM_WORLD_RANK" in os.environ and "OMPI_MCA_orte_hnp_uri" not in os.environ:
+        if importlib.util.find_spec("mpi4py") is None:
+            raise ValueError(
+                "Open MPI 5 does not tell a process where the others are; install mpi4py, or "
+                "pass coordinator, num_processes and process_id."
+            )
+        return "mpi4py"
     for method, variable in _LAUNCHERS.items():
         if variable in os.environ:
             return method

@@ -45,6 +45,7 @@ class Job:
     checkpoint: Path | None
     overwrite: bool
     progress_bar: bool
+    start: float = dataclasses.field(default_factory=time.monotonic)
 
 
 class Outcome(NamedTuple):
@@ -75,7 +76,7 @@ def run(job: Job, team: Team) -> Outcome:
 
 
 def _lead(job: Job, team: Team) -> Outcome:
-    start, seconds = time.monotonic(), job.goal.seconds or math.inf
+    start, seconds = job.start, job.goal.seconds or math.inf
     # The default limit is on drawing alone, so that the seed alone fixes the draws.
     is_timed = job.goal.seconds is not None and not job.goal.is_default
     with ExitStack() as stack:

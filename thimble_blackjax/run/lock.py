@@ -15,7 +15,13 @@ def locked(folder: Path, label: str) -> Iterator[None]:
 
     By hand, because a lock file that vanishes with its folder needs the check below.
     """
-    import fcntl  # absent on Windows, where runs without a checkpoint still work
+    try:
+        import fcntl
+    except ImportError:  # on Windows, where runs without a checkpoint still work
+        raise OSError(
+            f"{label} needs file locks (fcntl), which this system lacks; run without a "
+            "checkpoint or --out, and keep the result with tb.save."
+        ) from None
 
     path = folder / ".lock"
     while True:

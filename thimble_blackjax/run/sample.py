@@ -9,6 +9,7 @@ import numpy as np
 from thimble_blackjax import _checks
 from thimble_blackjax.methods import Settings
 from thimble_blackjax.model import Model, check_model
+from thimble_blackjax.results._arviz import old_arviz
 from thimble_blackjax.results.container import describe, from_datasets
 from thimble_blackjax.results.diagnose import diagnose
 from thimble_blackjax.run import interrupts, limits
@@ -16,7 +17,7 @@ from thimble_blackjax.run.checkpoint import checked_path
 from thimble_blackjax.run.distributed import current_team
 from thimble_blackjax.run.job import Job, run
 from thimble_blackjax.run.progress import SamplingWarning
-from thimble_blackjax.run.stopping import make_goal
+from thimble_blackjax.run.stopping import MAX_DRAWS, make_goal
 
 MAX_SEED = 2**63 - 1
 
@@ -102,6 +103,7 @@ def sample(
         If the run ends short of its goal, or `diagnose` has a finding.
     """
     job = make_job(**locals())
+    old_arviz()  # now, since a failure to import it later would lose the draws
     team = current_team()
     outcome = run(job, team)
     if outcome.signal is not None and job.checkpoint is not None:
@@ -143,7 +145,7 @@ def make_job(
     elif thin_fields is None or isinstance(thin_fields, bool):
         thin_fields = int(bool(thin_fields))
     else:
-        thin_fields = _checks.integer("thin_fields", thin_fields, 0)
+        thin_fields = _checks.integer("thin_fields", thin_fields, 0, MAX_DRAWS)
     limits.check_work(model.size, settings)
     description = describe(model, seed=seed, settings=settings.as_dict(), thin_fields=thin_fields)
     limits.check_observables(description)

@@ -3,6 +3,7 @@
 import inspect
 import json
 import math
+import os
 import sys
 import warnings
 from collections.abc import Callable, Mapping
@@ -36,7 +37,7 @@ def scan(
     *,
     seed: int,
     fixed: Mapping[str, Any] | None = None,
-    checkpoint: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     **sample_options: Any,
 ) -> xr.Dataset:
     """Run `sample` at every combination of the values in ``grid``.
@@ -62,6 +63,14 @@ def scan(
     Returns
     -------
     Values, errors, exact answers and findings over the grid's dimensions and ``observable``.
+
+    Examples
+    --------
+    >>> import thimble_blackjax as tb
+    >>> options = dict(seed=0, flow_time=0, num_draws=500, progress_bar=False)
+    >>> table = tb.scan(tb.models.one_link, {"mu": [2.5, 3.0]}, **options)
+    >>> table["value_re"].sel(observable="plaquette").dims
+    ('mu',)
     """
     axes, seed = grids.checked_axes(grid), checked_seed(seed)
     fixed = {} if fixed is None else fixed
@@ -104,7 +113,12 @@ def scan(
     )
 
 
-def _check_names(model_fn: Any, axes: Any, fixed: Any, options: Mapping[str, Any]) -> list[str]:
+def _check_names(
+    model_fn: Callable[..., Model],
+    axes: Mapping[str, object],
+    fixed: Mapping[str, object],
+    options: Mapping[str, object],
+) -> list[str]:
     """Refuse names that nothing takes; return those of the grid that are options of `sample`."""
     if not callable(model_fn):
         raise TypeError(

@@ -77,7 +77,7 @@ def to_dataset(axes: Mapping[str, list[Any]], rows: Sequence[Row]) -> xr.Dataset
     return xr.Dataset(variables, {**axes, "observable": np.array(list(names), str)})
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     if isinstance(value, str):
         # A spreadsheet would run it as a formula; the apostrophe marks it as text.
         is_formula = value.startswith(_FORMULA_STARTS) or value.lstrip().startswith(_FORMULA_STARTS)
@@ -98,6 +98,14 @@ def to_csv(
         A file to write the text to, in UTF-8.
     overwrite
         Whether an existing file may be replaced.
+
+    Examples
+    --------
+    >>> import thimble_blackjax as tb
+    >>> options = dict(seed=0, flow_time=0, num_draws=500, progress_bar=False)
+    >>> table = tb.scan(tb.models.one_link, {"mu": [2.5, 3.0]}, **options)
+    >>> tb.to_csv(table).split(",")[:4]
+    ['mu', 'observable', 'value_re', 'value_im']
     """
     if not isinstance(dataset, xr.Dataset) or "observable" not in dataset.coords:
         raise TypeError("dataset must be the result of tb.scan; pass that.")

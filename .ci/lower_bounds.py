@@ -1,0 +1,10 @@
+"""Print pip constraints that hold each dependency in pyproject.toml at its lower bound."""
+
+import re
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+for requirement in project["dependencies"] + project["optional-dependencies"]["test"]:
+    if bound := re.match(r"([\w.-]+)>=([\d.]+)", requirement):
+        print("==".join(bound.groups()))
