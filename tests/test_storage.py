@@ -179,6 +179,17 @@ def test_damage_to_any_array_or_to_the_description_is_named(tmp_path):
             tb.load(path)
 
 
+def test_damage_that_would_hang_hdf5_is_refused(tmp_path):
+    whole = (Path(__file__).parent / "data" / "format2.nc").read_bytes()
+    start = whole.index(b"GCOL") + 200
+    (tmp_path / "run.nc").write_bytes(whole[:start] + bytes(600) + whole[start + 600 :])
+    # In another process, since no signal ends that loop.
+    program = "import sys, thimble_blackjax as tb; tb.load(sys.argv[1])"
+    words = [sys.executable, "-c", program, tmp_path / "run.nc"]
+    done = subprocess.run(words, capture_output=True, text=True, timeout=120)
+    assert "run.nc' is truncated or damaged" in done.stderr
+
+
 @pytest.mark.parametrize(
     "change",
     [

@@ -6,12 +6,17 @@ a digest binds only a variable that still has the shape and the type that it was
 
 import hashlib
 import json
+import struct
+from collections.abc import Iterator
+from typing import BinaryIO
 
 import numpy as np
 import xarray as xr
 
 DIGESTS = "digests"
 _BLOCK = 2**18  # numbers handled at once
+_HEAP = b"GCOL\x01\0\0\0"  # the start of a global heap, where HDF5 keeps text
+_HEAP_ENTRY = struct.Struct("<H6xQ")  # an index and a size; the heap's own header is as long
 
 
 def _digest(values: np.ndarray) -> str:
@@ -56,6 +61,34 @@ def without_digests(group: xr.Dataset) -> xr.Dataset:
 def _is_evenly_spaced(labels: np.ndarray) -> bool:
     steps = np.diff(labels) if labels.dtype.kind in "iu" else np.zeros(1)
     return bool((steps > 0).all() and (steps == steps[:1]).all())
+
+
+def _heap_offsets(file: BinaryIO) -> Iterator[int]:
+    start, length = 0, 8 * _BLOCK
+    while file.seek(start) == start and (block := file.read(length + len(_HEAP) - 1)):
+        offset = -1
+        while (offset := block.find(_HEAP, offset + 1)) >= 0:
+            yield start + offset
+        start += length
+
+
+def has_damaged_heap(file: BinaryIO) -> bool:
+    """Whether a heap has an entry of no length, on which HDF5 would loop for ever.
+
+    Heaps have no checksum, and digests come too late, since reading them needs HDF5.
+    """
+    for offset in _heap_offsets(file):
+        file.seek(offset + len(_HEAP))
+        position, end = offset + _HEAP_ENTRY.size, offset + int.from_bytes(file.read(8), "little")
+        while position + _HEAP_ENTRY.size <= end:
+            file.seek(position)
+            index, size = _HEAP_ENTRY.unpack(file.read(_HEAP_ENTRY.size).ljust(16, b"\0"))
+            # Index 0 is the free space, whose size counts its header.
+            step = _HEAP_ENTRY.size + -(-size // 8) * 8 if index else size
+            position += step
+            if step == 0 or position > end:
+                return True
+    return False
 
 
 def damaged_part(group: xr.Dataset) -> str | None:

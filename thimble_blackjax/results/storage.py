@@ -19,7 +19,12 @@ from thimble_blackjax.results.container import (
 )
 from thimble_blackjax.results.description import from_attributes
 from thimble_blackjax.results.files import replace_file
-from thimble_blackjax.results.integrity import damaged_part, with_digests, without_digests
+from thimble_blackjax.results.integrity import (
+    damaged_part,
+    has_damaged_heap,
+    with_digests,
+    without_digests,
+)
 
 PathLike = str | os.PathLike[str]
 
@@ -67,8 +72,10 @@ def read_groups(path: PathLike) -> Groups:
         start = file.read(len(_HDF5_SIGNATURE))
         if not _HDF5_SIGNATURE.startswith(start):
             from_attributes({}, source)
-        file.seek(0)
         try:
+            if has_damaged_heap(file):
+                raise ValueError("a global heap of HDF5 is damaged")
+            file.seek(0)
             with xr.open_datatree(file, engine="h5netcdf", phony_dims="sort") as tree:
                 stats = tree.children.get("sample_stats", tree).attrs
                 attributes = {**stats, **tree.attrs}

@@ -10,7 +10,7 @@ _SLOWEST_ELEMENT = 1e-3  # seconds of diagnosis for each element of the observab
 _NEGLIGIBLE_SECONDS = 1.0
 _FEWEST_ROWS, _REHEARSED_SHARE = 8, 1 / 8
 _GROWTH_BETWEEN_REHEARSALS = 4
-_MARGIN = 1.25
+_MARGIN = 1.5  # the whole result, unlike a part of it, fits in no cache
 
 
 class Clock:
