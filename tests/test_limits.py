@@ -15,6 +15,7 @@ from synthetic_runs import as_run, gaussian_records
 import thimble_blackjax as tb
 from thimble_blackjax.results import batches
 from thimble_blackjax.results.container import batch_size_of, description_of, in_batches_of
+from thimble_blackjax.results.findings import Diagnosis
 from thimble_blackjax.run import chains, checkpoint, draws, job, limits, stopping
 
 DATA = Path(__file__).parent / "data"
@@ -219,8 +220,9 @@ def test_large_draws_need_memory_in_proportion_to_their_result(monkeypatch):
     model = tb.Model(plain.action, 0.0, {"many": lambda x: x * np.arange(200_000)})
     plan = job.make_plan(plain, chains.seed_keys(0)[0], job.Settings(flow_time=0))
     monkeypatch.setattr(job, "make_plan", lambda *_: plan)
+    # The estimate holds the large arrays of a diagnosis, without its slow pass over the elements.
     monkeypatch.setitem(
-        tb.sample.__globals__, "diagnose", lambda _: tb.diagnose(as_run(gaussian_records()))
+        tb.sample.__globals__, "diagnose", lambda groups: tb.estimate(groups) and Diagnosis((), 0.0)
     )
     sample(model, num_draws=1)
     tracemalloc.start()
@@ -228,4 +230,4 @@ def test_large_draws_need_memory_in_proportion_to_their_result(monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert description_of(result)["stop_reason"] == "num_draws"
-    assert peak < 4 * (4 * 10 * 200_000 * 16)
+    assert peak / (4 * 10 * 200_000 * 16) < limits._COPIES_AT_THE_END

@@ -103,14 +103,14 @@ def _add_sampling(parser: Parser, command: str) -> None:
     group.add_argument("--process-id", metavar="N", type=values.number, help="counted from 0")
 
 
-def _setting(text: str) -> Any:
+def _setting(text: str) -> str | complex:
     """A number, or a word such as ``auto`` for the library to judge."""
     if text.lower() == "none":
         return False  # stands for None, which argparse keeps for a flag that is absent
     return text if text[:1].isalpha() else values.number(text)
 
 
-def _reading(read: Callable[[str], Any], many: bool) -> dict[str, Any]:
+def _reading(read: Callable[[str], object], many: bool) -> dict[str, Any]:
     """Arguments of ``add_argument`` for one value, or for a list that may hold ranges."""
     if not many:
         return {"type": read}
@@ -126,11 +126,11 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def add_parameters(parser: Parser, defaults: Mapping[str, Any], grid: bool) -> None:
+def add_parameters(parser: Parser, defaults: Mapping[str, object], grid: bool) -> None:
     """Give each of a model's parameters a flag, read according to its default."""
     group = parser.add_argument_group("model parameters")
     for name, default in defaults.items():
-        read: Callable[[str], Any] = values.number
+        read: Callable[[str], object] = values.number
         if isinstance(default, bool | str):
             read = str if isinstance(default, str) else values.truth
         required = default is inspect.Parameter.empty
@@ -146,12 +146,12 @@ def add_parameters(parser: Parser, defaults: Mapping[str, Any], grid: bool) -> N
         )
 
 
-def _is_sequence(default: Any) -> bool:
+def _is_sequence(default: object) -> bool:
     return isinstance(default, list | tuple)
 
 
 def given_parameters(
-    arguments: argparse.Namespace, defaults: Mapping[str, Any], grid: bool
+    arguments: argparse.Namespace, defaults: Mapping[str, object], grid: bool
 ) -> dict[str, Any]:
     """The model's parameters that were typed; for a ``grid``, a list of values for each."""
     given = {}
@@ -160,19 +160,20 @@ def given_parameters(
         if typed is None:
             continue
         if _is_sequence(default):
-            options = [tuple(typed)]
+            options: list[object] = [tuple(typed)]
         else:
             options = [_like(default, value) for value in (typed if grid else [typed])]
         given[name] = options if grid else options[0]
     return given
 
 
-def _like(default: Any, value: Any) -> Any:
+def _like(default: object, value: object) -> object:
     """Make ``--mu 1`` the same call as ``--mu 1.0``, and ``--n 1e2`` the same as ``--n 100``."""
     if isinstance(default, float | complex) and isinstance(value, int):
         return float(value)
-    whole = isinstance(value, float) and value.is_integer()
-    return int(value) if isinstance(default, numbers.Integral) and whole else value
+    if isinstance(default, numbers.Integral) and isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value
 
 
 def given_settings(arguments: argparse.Namespace, grid: bool) -> dict[str, Any]:

@@ -6,9 +6,9 @@ import os
 import re
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import redirect_stdout
-from typing import Any
 
 from thimble_blackjax.cli import options
 from thimble_blackjax.cli.parsing import Parser
@@ -70,7 +70,7 @@ def _dispatch(words: list[str]) -> int:
     return _INTERRUPTED if report.data.get("stop_reason") == "interrupted" else 0
 
 
-def _read_with_model(parser: Parser, words: list[str], grid: bool) -> Any:
+def _read_with_model(parser: Parser, words: list[str], grid: bool) -> Namespace:
     """Parse twice: the model, known from the first pass, brings flags of its own."""
     early, _ = parser.read_known([word for word in words if word not in _HELP])
     if early.model is None:

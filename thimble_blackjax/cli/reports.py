@@ -23,7 +23,7 @@ class Report(NamedTuple):
     data: dict[str, Any]
 
 
-def _listing(named: Mapping[str, Any]) -> str:
+def _listing(named: Mapping[str, object]) -> str:
     """``a=1, b=1/6``. A stored pair, such as a complex number, keeps its brackets."""
     texts = (str(v) if isinstance(v, list) else values.text(v) for v in named.values())
     return formatting.printable(", ".join(map("{}={}".format, named, texts)))
@@ -94,7 +94,7 @@ def of_scan(table: xr.Dataset, axes: Sequence[str]) -> Report:
     return Report(f"{formatting.text_table(rows)}\n\n{verdict}", plain({"points": points}))
 
 
-def of_models(models: Mapping[str, tuple[str, Mapping[str, Any]]]) -> Report:
+def of_models(models: Mapping[str, tuple[str, Mapping[str, object]]]) -> Report:
     """Each model's summary, and its flags with their defaults."""
     rows, data = [], {}
     for name, (summary, defaults) in models.items():

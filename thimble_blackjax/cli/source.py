@@ -9,7 +9,6 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from thimble_blackjax import _checks
 from thimble_blackjax.model import Model
@@ -30,7 +29,7 @@ def model_function(name: str) -> Callable[..., Model]:
     raise ValueError(f"model {name!r} is unknown; {remedy}, or a .py file.")
 
 
-def parameters(function: Callable[..., Model]) -> dict[str, Any]:
+def parameters(function: Callable[..., Model]) -> dict[str, object]:
     """The keyword arguments of ``function``, each with its default or ``Parameter.empty``."""
     return {
         name: parameter.default
@@ -52,7 +51,7 @@ def _from_file(path: str) -> Callable[..., Model]:
         )
 
     @functools.wraps(found)
-    def build(**values: Any) -> Model:
+    def build(**values: object) -> Model:
         with _blaming(path):
             model = found(**values)
         if not isinstance(model, Model):
@@ -64,7 +63,7 @@ def _from_file(path: str) -> Callable[..., Model]:
     return build
 
 
-def _labelled(model: Model, path: str, values: dict[str, Any]) -> Model:
+def _labelled(model: Model, path: str, values: dict[str, object]) -> Model:
     """Give a model without a name or parameters of its own those of the command line."""
     if model.name == "model":
         model.name = Path(path).stem

@@ -66,7 +66,7 @@ def numbers(word: str) -> list[Any]:
     return [(int if whole else float)(first + index * step) for index in range(count)]
 
 
-def text(value: Any) -> str:
+def text(value: object) -> str:
     """A value as one would type it: ``1/6`` for 0.1666..., ``1+1j`` for ``(1+1j)``."""
     if isinstance(value, float) and cmath.isfinite(value):
         short, ratio = f"{value:.6g}", Fraction(value).limit_denominator(100)

@@ -18,7 +18,7 @@ FORMAT_VERSION = 2
 LIBRARY = "thimble_blackjax"
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """``value`` in JSON's types; a complex number becomes ``[re, im]``."""
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}

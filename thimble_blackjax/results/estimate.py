@@ -88,7 +88,7 @@ class Estimate:
         return np.array2string(texts, separator=", ", formatter={"all": str})
 
 
-def _finite_or_none(value: Any) -> Any:
+def _finite_or_none(value: object) -> object:
     if isinstance(value, list):
         return [_finite_or_none(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -40,7 +40,9 @@ def weigh(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """w O, where a draw of zero weight counts for nothing even if O is not finite there."""
     weights = weights.reshape(weights.shape + (1,) * (values.ndim - weights.ndim))
     with np.errstate(invalid="ignore"):
-        return np.where(weights == 0, 0.0, weights * values)
+        product = np.multiply(weights, values)
+    np.copyto(product, 0, where=weights == 0)  # in place, as the values may fill much of the memory
+    return product
 
 
 def _variance_of_mean(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

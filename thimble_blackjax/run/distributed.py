@@ -111,7 +111,7 @@ class Team:
         self._counts[sender, receiver] += 1
         return f"thimble/{sender}/{receiver}/{self._counts[sender, receiver]}"
 
-    def send(self, receivers: list[int], value: Any) -> None:
+    def send(self, receivers: list[int], value: object) -> None:
         """Post ``value``, which ``pack`` must accept, without waiting for its readers."""
         data = pack(value) if receivers else b""
         for receiver in receivers:
@@ -141,7 +141,7 @@ class Team:
         self._client.key_value_delete(key)
         return unpack(b"".join(piece[1:] for piece in pieces))
 
-    def exchange(self, value: Any) -> list[Any]:
+    def exchange(self, value: object) -> list[Any]:
         """Every process's ``value``, in order of rank."""
         self.send(self.others, value)
         return [value if rank == self.rank else self.receive(rank) for rank in range(self.size)]

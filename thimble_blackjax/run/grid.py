@@ -15,12 +15,12 @@ MAX_POINTS = 100_000
 Point = dict[str, Any]
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     """One spelling for 1 and 1.0, and for 0.3 and 0.1 + 0.2."""
     return f"{value + 0.0:.12g}" if isinstance(value, float) else str(value)
 
 
-def checked_axes(grid: Any) -> dict[str, list[Any]]:
+def checked_axes(grid: object) -> dict[str, list[Any]]:
     """``grid`` as lists of plain values, or a one-line error."""
     if not isinstance(grid, Mapping) or not grid or not all(isinstance(n, str) for n in grid):
         raise ValueError('grid must map parameter names to values; pass {"mu": [0.8, 1.0]}, say.')

@@ -4,7 +4,7 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from types import FrameType
 
 
 @contextmanager
@@ -15,7 +15,7 @@ def deferred(*, terminate: bool) -> Iterator[list[int]]:
     """
     received: list[int] = []
 
-    def note(number: int, frame: Any) -> None:
+    def note(number: int, frame: FrameType | None) -> None:
         # Schedulers and launchers may repeat SIGTERM, but a second Ctrl-C means "now".
         if number == signal.SIGINT and number in received:
             raise KeyboardInterrupt

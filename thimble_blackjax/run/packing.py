@@ -9,11 +9,11 @@ import numpy as np
 _ARRAY = "\0array"
 
 
-def pack(value: Any) -> bytes:
+def pack(value: object) -> bytes:
     """Encode nested dicts and lists of JSON values and NumPy arrays, bit for bit."""
     arrays: list[np.ndarray] = []
 
-    def refer(array: Any) -> dict[str, int]:
+    def refer(array: object) -> dict[str, int]:
         arrays.append(np.asarray(array))
         return {_ARRAY: len(arrays) - 1}
 

@@ -2,14 +2,17 @@
 
 import sys
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
 class SamplingWarning(UserWarning):
     """A run ended short of its goal, or `diagnose` found something wrong with it."""
 
 
-def progress(enabled: bool, **options: Any) -> Any:
+def progress(enabled: bool, **options: object) -> "tqdm":
     """A tqdm bar: a widget in a notebook that has widgets, otherwise text."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # its advice to install ipywidgets
@@ -21,7 +24,7 @@ def progress(enabled: bool, **options: Any) -> Any:
     return tqdm(disable=not enabled, mininterval=interval, maxinterval=60, miniters=1, **options)
 
 
-def restart(bar: Any, stage: str, done: int) -> None:
+def restart(bar: "tqdm", stage: str, done: int) -> None:
     """Begin a stage with the clock at zero, so that earlier ones do not spoil the time left."""
     bar.set_description_str(stage, refresh=False)
     bar.initial = 0

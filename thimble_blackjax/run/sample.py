@@ -1,5 +1,6 @@
 """The one call that takes a model to a result."""
 
+import os
 import sys
 import warnings
 from typing import Any
@@ -38,7 +39,7 @@ def sample(
     num_local_steps: int | None = None,
     plane: Any = "auto",
     speed_limit: float | str | None = "auto",
-    checkpoint: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     thin_fields: int | str | None = "auto",
     progress_bar: bool = True,
@@ -119,16 +120,16 @@ def sample(
 
 
 def make_job(
-    model: Any,
+    model: Model,
     *,
-    seed: Any,
-    num_draws: Any,
-    target_error: Any,
-    max_seconds: Any,
-    checkpoint: Any,
-    overwrite: Any,
-    thin_fields: Any,
-    progress_bar: Any,
+    seed: int,
+    num_draws: int | None,
+    target_error: float | dict[str, float] | None,
+    max_seconds: float | None,
+    checkpoint: str | os.PathLike[str] | None,
+    overwrite: bool,
+    thin_fields: int | str | None,
+    progress_bar: bool,
     **method_options: Any,
 ) -> Job:
     """Check every argument of `sample`, and the job's size."""

@@ -36,7 +36,7 @@ def scan(
     grid: Mapping[str, Any],
     *,
     seed: int,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, object] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     **sample_options: Any,
 ) -> xr.Dataset:

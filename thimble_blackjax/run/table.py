@@ -63,7 +63,7 @@ def to_dataset(axes: Mapping[str, list[Any]], rows: Sequence[Row]) -> xr.Dataset
     shape = tuple(map(len, axes.values()))
     names = dict.fromkeys(name for row in rows for name in row.get("observable", ()))
     place = {name: index for index, name in enumerate(names)}
-    variables: dict[str, Any] = {}
+    variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
     for column in _BY_OBSERVABLE:
         table = np.full((len(rows), len(names)), np.nan)
         for cells, row in zip(table, rows, strict=True):
