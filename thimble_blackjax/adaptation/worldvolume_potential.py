@@ -4,7 +4,6 @@ The integral without the modulus is the same on every surface, so exp(-W) is pro
 average phase, and shows what flowing gains even where that phase is too small to measure.
 """
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -6,14 +6,17 @@ them. docs/format.md lists the groups.
 
 import math
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
 import xarray as xr
 
+from thimble_blackjax.results import batches
+from thimble_blackjax.results._arviz import old_arviz
+from thimble_blackjax.results.batches import BATCH, OBSERVABLE, Arrays
 from thimble_blackjax.results.description import (
+    Description,
     describe,
     from_attributes,
     to_attributes,
@@ -23,8 +26,12 @@ from thimble_blackjax.stats.pairs import from_pairs, to_pairs
 __all__ = ["datasets", "describe", "description_of", "from_datasets", "to_datasets"]
 
 Groups = dict[str, xr.Dataset]
+_Variable = tuple[tuple[str, ...], np.ndarray]  # dimensions and values
+# What a user passes as a run. ArviZ 0.23's `InferenceData` is such a mapping.
+Run = xr.DataTree | Mapping[str, xr.Dataset]
 
-OBSERVABLE = "observable/"
+BATCHES = "batches"
+EVERY_DRAW = ("posterior", "sample_stats", "checks", BATCHES)  # the groups never thinned
 _DRAWS = ("chain", "draw")
 _PARTS = ("re", "im")
 _SET_ASIDE = "posterior_degenerate"
@@ -52,11 +59,24 @@ def _observable_name(text: str) -> str:
     return f"unweighted_{_variable_name(text)}"
 
 
+def _batch_name(key: str) -> str:
+    name = key.removeprefix(BATCH)
+    is_observable = name.startswith(OBSERVABLE)
+    return f"weighted_{_variable_name(name.removeprefix(OBSERVABLE))}" if is_observable else name
+
+
+def _batch_variable(key: str, values: np.ndarray) -> _Variable:
+    further = (*_axes(_batch_name(key), values.ndim - 3), "part") if values.ndim > 2 else ()
+    return _DRAWS + further, values
+
+
 def _axes(name: str, rank: int) -> tuple[str, ...]:
     return tuple(f"{name}_dim_{axis}" for axis in range(rank))
 
 
-def _labelled(variables: Mapping[str, Any], chains: np.ndarray, draws: np.ndarray) -> xr.Dataset:
+def _labelled(
+    variables: Mapping[str, _Variable], chains: np.ndarray, draws: np.ndarray
+) -> xr.Dataset:
     dataset = xr.Dataset(variables)
     known: dict[Any, Any] = {"chain": chains, "draw": draws, "part": list(_PARTS)}
     return dataset.assign_coords(
@@ -64,7 +84,9 @@ def _labelled(variables: Mapping[str, Any], chains: np.ndarray, draws: np.ndarra
     )
 
 
-def _leaves(vectors: np.ndarray, layout: Sequence[Any], is_complex: bool) -> dict[str, Any]:
+def _leaves(
+    vectors: np.ndarray, layout: Sequence[tuple[str, Sequence[int]]], is_complex: bool
+) -> dict[str, _Variable]:
     """Split (chain, draw, N) into the model's leaves."""
     variables, start = {}, 0
     vectors = to_pairs(vectors) if is_complex else vectors
@@ -77,9 +99,9 @@ def _leaves(vectors: np.ndarray, layout: Sequence[Any], is_complex: bool) -> dic
 
 
 def to_datasets(
-    records: Mapping[str, Any],
-    description: Mapping[str, Any],
-    tuning: Mapping[str, Any],
+    records: Mapping[str, np.ndarray],
+    description: Description,
+    tuning: Mapping[str, np.ndarray],
     *,
     first_draw: int = 0,
     thin_fields: int = 1,
@@ -93,7 +115,7 @@ def to_datasets(
     num_chains, num_draws = records["phase"].shape
     chain = np.arange(num_chains)
     draw = np.arange(first_draw, first_draw + num_draws)
-    variables: dict[str, dict[str, Any]] = {"posterior": {}, "sample_stats": {}, "checks": {}}
+    variables: dict[str, dict[str, _Variable]] = {name: {} for name in EVERY_DRAW}
     fields: Groups = {}
     shapes = dict(description.get("observables", {}))
     for key, values in records.items():
@@ -108,6 +130,8 @@ def to_datasets(
             for part, numbers in zip(_PARTS, (values.real, values.imag), strict=True):
                 dims = _DRAWS + _axes(name, values.ndim - 2)
                 variables["posterior"][f"{name}_{part}"] = (dims, numbers)
+        elif key.startswith(BATCH):
+            variables[BATCHES][_batch_name(key)] = _batch_variable(key, values)
         elif key in _CHECKS:
             variables["checks"][key] = ((*_DRAWS, *_CHECKS[key], "part"), to_pairs(values))
         elif key == "rung_acceptance":
@@ -122,7 +146,7 @@ def to_datasets(
     return with_description(groups, {**description, "observables": shapes})
 
 
-def _tuning_dataset(tuning: Mapping[str, Any]) -> xr.Dataset:
+def _tuning_dataset(tuning: Mapping[str, np.ndarray]) -> xr.Dataset:
     variables = {}
     for name, values in tuning.items():
         dims = _axes(name, np.ndim(values))
@@ -133,7 +157,7 @@ def _tuning_dataset(tuning: Mapping[str, Any]) -> xr.Dataset:
     return xr.Dataset(variables)
 
 
-def with_description(groups: Mapping[str, xr.Dataset], description: Mapping[str, Any]) -> Groups:
+def with_description(groups: Mapping[str, xr.Dataset], description: Description) -> Groups:
     """``groups`` with their description replaced."""
     described = dict(groups)
     for name in {"posterior", "sample_stats"} & set(groups):
@@ -174,26 +198,19 @@ def for_arviz(groups: Mapping[str, xr.Dataset]) -> Groups:
 
 def from_datasets(groups: Mapping[str, xr.Dataset]) -> Any:
     """ArviZ's own container: ``InferenceData`` before version 1, ``xarray.DataTree`` since."""
-    from importlib.metadata import version
-
     groups = for_arviz(datasets(groups))
     attributes = dict(groups["sample_stats"].attrs)
-    if not version("arviz").startswith("0."):
-        # Spares the seconds that importing ArviZ takes.
-        return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # its daily notice of version 1
-        import arviz
-
-    return arviz.InferenceData(**cast(Any, groups), attrs=attributes)
+    if arviz := old_arviz():
+        return arviz.InferenceData(**groups, attrs=attributes)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
 
 
-def datasets(idata: Any) -> Groups:
+def datasets(idata: Run) -> Groups:
     """The groups of either ArviZ container, or of a mapping, as `to_datasets` made them."""
     if isinstance(idata, xr.DataTree):
         groups = {name: node.to_dataset() for name, node in idata.children.items()}
     elif isinstance(idata, Mapping) and all(isinstance(g, xr.Dataset) for g in idata.values()):
-        groups = dict(idata.items())
+        groups = dict(cast(Groups, idata).items())
     else:
         raise TypeError(
             f"idata must be the result of tb.sample, got {type(idata).__name__}; "
@@ -205,32 +222,97 @@ def datasets(idata: Any) -> Groups:
     return groups
 
 
-def description_of(idata: Any) -> dict[str, Any]:
+def description_of(idata: Run) -> Description:
     """What `describe` said of the run."""
     return from_attributes(datasets(idata).get("sample_stats", xr.Dataset()).attrs)
 
 
-def observables_of(idata: Any) -> dict[str, np.ndarray]:
-    """Each observable's unweighted complex values, (chain, draw, ...), under its own name."""
-    groups, values = datasets(idata), {}
+def batch_size_of(idata: Run) -> int:
+    """How many draws each stored draw stands for."""
+    return int(description_of(idata).get("batch_size", 1))
+
+
+def _aligned(groups: Groups, name: str) -> xr.Dataset:
+    if not all(groups[name][dim].equals(groups["sample_stats"][dim]) for dim in _DRAWS):
+        raise ValueError(
+            f"idata holds other draws in {name} than in sample_stats; "
+            "select from all groups at once, as in idata.sel(draw=slice(100, None))."
+        )
+    return groups[name]
+
+
+def batch_means_of(idata: Run) -> Arrays:
+    """The batches' means under their keys in a record; none for a run of single draws."""
+    groups = datasets(idata)
+    if BATCHES not in groups:
+        return {}
+    names = ["log_scale", "modulus", "weight", "identities"]
+    names += [OBSERVABLE + text for text in description_of(groups)["observables"]]
+    group, keys = _aligned(groups, BATCHES), [BATCH + name for name in names]
+    return {key: group[_batch_name(key)].values for key in keys if _batch_name(key) in group}
+
+
+def _single_observables(groups: Groups) -> Arrays:
+    records = {}
     for text in description_of(groups)["observables"]:
-        real, imaginary = (groups["posterior"][f"{_observable_name(text)}_{p}"] for p in _PARTS)
-        if not all(real[dim].equals(groups["sample_stats"][dim]) for dim in _DRAWS):
-            raise ValueError(
-                "idata holds other draws in posterior than in sample_stats; "
-                "select from all groups at once, as in idata.sel(draw=slice(100, None))."
-            )
-        values[text] = from_pairs(np.stack([real.values, imaginary.values], axis=-1))
-    return values
+        posterior = _aligned(groups, "posterior")
+        parts = [posterior[f"{_observable_name(text)}_{part}"].values for part in _PARTS]
+        records[OBSERVABLE + text] = from_pairs(np.stack(parts, axis=-1))
+    return records
 
 
-def check_of(idata: Any, name: str) -> np.ndarray | None:
-    """The complex ``identities`` or ``critical_action`` of each draw, if the run has them."""
+def records_of(idata: Run) -> Arrays:
+    """The entries of the draws' records that an estimate needs."""
+    groups = datasets(idata)
+    weights = {key: groups["sample_stats"][key].values for key in ("phase", "log_weight")}
+    return weights | _single_observables(groups) | batch_means_of(groups)
+
+
+def observables_of(idata: Run) -> Arrays:
+    """Each observable's complex values, (chain, draw, ...), that go with `weights_in`."""
+    groups = datasets(idata)
+    records = batch_means_of(groups) or _single_observables(groups)
+    names = description_of(groups)["observables"]
+    return {text: batches.values_of(records, OBSERVABLE + text) for text in names}
+
+
+def check_of(idata: Run, name: str) -> np.ndarray | None:
+    """The complex ``identities`` or ``critical_action`` of each draw, if the run has them.
+
+    The identities go with `weights_in`, as the observables do.
+    """
+    if BATCH + name in (means := batch_means_of(idata)):
+        return batches.values_of(means, name)
     checks = datasets(idata).get("checks", xr.Dataset())
     return from_pairs(checks[name].values) if name in checks else None
 
 
-def field_of(idata: Any, key: str) -> np.ndarray | None:
+def in_batches_of(size: int, groups: Groups, thin_fields: int = 1) -> Groups:
+    """``groups`` in batches of ``size`` draws, a power of two. An incomplete one is left out."""
+    factor = size // batch_size_of(groups)
+    if factor == 1:
+        return groups
+    if not (rows := batch_means_of(groups)):
+        identities = check_of(groups, "identities")
+        checks = {} if identities is None else {"identities": identities}
+        rows = batches.with_means(records_of(groups) | checks)
+    for _ in range(factor.bit_length() - 1):
+        rows = batches.in_pairs(rows)
+    stats = groups["sample_stats"]
+    firsts = stats["draw"].values[::factor][: stats.sizes["draw"] // factor]
+
+    def firsts_of(name: str, group: xr.Dataset) -> xr.Dataset:
+        wanted = firsts if name in EVERY_DRAW else firsts[firsts // factor % thin_fields == 0]
+        group = group.isel(draw=np.isin(group["draw"].values, wanted))
+        return group.assign_coords(draw=group["draw"].values // factor)
+
+    result = {name: firsts_of(name, g) if "draw" in g.dims else g for name, g in groups.items()}
+    means = {_batch_name(k): _batch_variable(k, x) for k, x in rows.items() if k.startswith(BATCH)}
+    result[BATCHES] = _labelled(means, stats["chain"].values, firsts // factor)
+    return with_description(result, description_of(groups) | {"batch_size": size})
+
+
+def field_of(idata: Run, key: str) -> np.ndarray | None:
     """The stored ``field`` or ``proposal`` as complex (chain, draw, N), if the run has it."""
     group = datasets(idata).get(_FIELD_GROUPS[key])
     if group is None:

@@ -9,17 +9,21 @@ import xarray as xr
 
 from thimble_blackjax.results.container import (
     Groups,
+    Run,
+    batch_size_of,
     datasets,
     description_of,
     from_datasets,
+    in_batches_of,
     with_description,
     with_position_apart,
 )
+from thimble_blackjax.results.description import Description
 from thimble_blackjax.results.estimate import weights_in
 from thimble_blackjax.signature import same_model
 
 
-def _check_compatible(descriptions: Sequence[dict[str, Any]]) -> None:
+def _check_compatible(descriptions: Sequence[Description]) -> None:
     first = descriptions[0]
     for index, other in enumerate(descriptions[1:], 1):
         for kind, remedy in (("parameters", "one model"), ("settings", "the same settings")):
@@ -77,6 +81,17 @@ def _equal_lengths(runs: Sequence[Groups], trim: bool) -> list[Groups]:
     ]
 
 
+def _equal_batches(runs: Sequence[Groups]) -> list[Groups]:
+    size = max(map(batch_size_of, runs))
+    for index, run in enumerate(runs):
+        if weights_in(run).shape[1] * batch_size_of(run) < size:
+            raise ValueError(
+                f"runs[{index}] is shorter than one of the batches of {size} draws in which "
+                "another is stored; leave it out."
+            )
+    return [in_batches_of(size, run) for run in runs]
+
+
 def _stack(name: str, runs: Sequence[Groups]) -> xr.Dataset:
     """One group of all runs. Runs tune themselves apart, so their kernels and ladders differ."""
     if name == "tuning":
@@ -89,7 +104,7 @@ def _stack(name: str, runs: Sequence[Groups]) -> xr.Dataset:
     return stacked.reindex(chain=np.concatenate([run["sample_stats"]["chain"] for run in runs]))
 
 
-def merge(runs: Iterable[Any], *, trim: bool = False) -> Any:
+def merge(runs: Iterable[Run], *, trim: bool = False) -> Any:
     """Join independent runs of one model, with the same settings, into one with more chains.
 
     The runs may have tuned themselves to different surfaces. Each run's weights have the mean
@@ -102,11 +117,19 @@ def merge(runs: Iterable[Any], *, trim: bool = False) -> Any:
         Results of `sample`, `load` or `merge`, each with its own seed.
     trim
         ArviZ needs chains of one length. If true, cut longer runs to the shortest; otherwise
-        refuse runs of different lengths.
+        refuse runs of different lengths. Runs stored in batches all get the largest batch size.
 
     Returns
     -------
     ArviZ's native container. Fields that only some runs stored are NaN in the others.
+
+    Examples
+    --------
+    >>> import thimble_blackjax as tb
+    >>> options = dict(flow_time=0, num_draws=500, progress_bar=False)
+    >>> runs = [tb.sample(tb.models.one_link(), seed=seed, **options) for seed in (0, 1)]
+    >>> tb.merge(runs).sample_stats["phase"].shape
+    (8, 500)
     """
     if isinstance(runs, str | xr.DataTree) or hasattr(runs, "posterior"):
         raise TypeError("runs must be a list of runs; call tb.merge([first, second]).")
@@ -115,6 +138,8 @@ def merge(runs: Iterable[Any], *, trim: bool = False) -> Any:
         raise ValueError("runs is empty; pass a list of results of tb.sample or tb.load.")
     descriptions = [description_of(run) for run in groups]
     _check_compatible(descriptions)
+    groups = _equal_batches(groups)
+    batch_size = batch_size_of(groups[0])
     if len({frozenset(run["posterior"].data_vars) for run in groups}) > 1:
         groups = [with_position_apart(run) for run in groups]  # some have thinned it
 
@@ -143,11 +168,15 @@ def merge(runs: Iterable[Any], *, trim: bool = False) -> Any:
     merged["tuning"] = _stack("tuning", tunings)
     flow_times = {(member["report"] or {}).get("flow_time") for member in members}
     signed = next((one for one in descriptions if "signature" in one), descriptions[0])
-    description = signed | {
-        "seed": [member["seed"] for member in members],
-        "settings": (descriptions[0].get("settings") or {}) | {"num_chains": start},
-        "report": {"flow_time": flow_times.pop() if len(flow_times) == 1 else None},
-        "stop_reason": "merged",
-        "runs": members,
-    }
+    description = (
+        signed
+        | {
+            "seed": [member["seed"] for member in members],
+            "settings": (descriptions[0].get("settings") or {}) | {"num_chains": start},
+            "report": {"flow_time": flow_times.pop() if len(flow_times) == 1 else None},
+            "stop_reason": "merged",
+            "runs": members,
+        }
+        | ({"batch_size": batch_size} if batch_size > 1 else {})
+    )
     return from_datasets(with_description(merged, description))

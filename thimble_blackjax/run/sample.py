@@ -1,5 +1,6 @@
 """The one call that takes a model to a result."""
 
+import os
 import sys
 import warnings
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from thimble_blackjax import _checks
 from thimble_blackjax.contours.binding import ContourLike
 from thimble_blackjax.model import Model, check_model
+from thimble_blackjax.results._arviz import old_arviz
 from thimble_blackjax.results.container import describe, from_datasets
 from thimble_blackjax.results.diagnose import diagnose
 from thimble_blackjax.run import interrupts, limits
@@ -16,7 +18,7 @@ from thimble_blackjax.run.checkpoint import checked_path
 from thimble_blackjax.run.distributed import current_team
 from thimble_blackjax.run.job import Job, run
 from thimble_blackjax.run.progress import SamplingWarning
-from thimble_blackjax.run.stopping import make_goal
+from thimble_blackjax.run.stopping import MAX_DRAWS, make_goal
 from thimble_blackjax.settings import Settings
 
 MAX_SEED = 2**63 - 1
@@ -39,7 +41,7 @@ def sample(
     num_local_steps: int | None = None,
     plane: Any = "auto",
     speed_limit: float | str | None = "auto",
-    checkpoint: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     thin_fields: int | str | None = "auto",
     progress_bar: bool = True,
@@ -60,7 +62,8 @@ def sample(
     num_chains
         Independent chains; they run on one thread for each core.
     num_draws
-        Draws of each chain, after warm-up.
+        Draws of each chain, after warm-up; all are stored. Without it, a long run stores means
+        over batches of draws, which give the same estimates, and the first draw of each batch.
     method
         ``"tempered"`` transitions, ``"parallel"`` tempering, ``"worldvolume"`` HMC, the
         ``"paper"``'s own protocol, or ``"local"`` steps from the initial position with no
@@ -69,7 +72,7 @@ def sample(
         The absolute error wanted on the real and imaginary part of every observable, or a dict
         of errors for some of them.
     max_seconds
-        A limit on wall time, of which warm-up gets up to half.
+        A limit on wall time, saving and diagnosis included, of which warm-up gets up to half.
     ladder, num_rungs
         The flow times of the rungs, or their number; tuned if left out.
     num_rung_steps, num_local_steps
@@ -103,6 +106,7 @@ def sample(
         If the run ends short of its goal, or `diagnose` has a finding.
     """
     job = make_job(**locals())
+    old_arviz()  # now, since a failure to import it later would lose the draws
     team = current_team()
     outcome = run(job, team)
     if outcome.signal is not None and job.checkpoint is not None:
@@ -118,16 +122,16 @@ def sample(
 
 
 def make_job(
-    model: Any,
+    model: Model,
     *,
-    seed: Any,
-    num_draws: Any,
-    target_error: Any,
-    max_seconds: Any,
-    checkpoint: Any,
-    overwrite: Any,
-    thin_fields: Any,
-    progress_bar: Any,
+    seed: int,
+    num_draws: int | None,
+    target_error: float | dict[str, float] | None,
+    max_seconds: float | None,
+    checkpoint: str | os.PathLike[str] | None,
+    overwrite: bool,
+    thin_fields: int | str | None,
+    progress_bar: bool,
     **method_options: Any,
 ) -> Job:
     """Check every argument of `sample`, and the job's size."""
@@ -144,11 +148,12 @@ def make_job(
     elif thin_fields is None or isinstance(thin_fields, bool):
         thin_fields = int(bool(thin_fields))
     else:
-        thin_fields = _checks.integer("thin_fields", thin_fields, 0)
+        thin_fields = _checks.integer("thin_fields", thin_fields, 0, MAX_DRAWS)
     limits.check_work(model.size, settings)
     description = describe(
         model, seed=seed, settings=settings.as_dict(model), thin_fields=thin_fields
     )
+    limits.check_observables(description)
     # Beside another goal, num_draws is only a cap, and the run stops if it fills the memory.
     only_draws = not goal.errors and goal.seconds is None
     limits.check_stored(description, goal.num_draws if goal.num_draws and only_draws else 1)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from thimble_blackjax.results.container import Groups, description_of
+from thimble_blackjax.results.container import Groups, batch_size_of, description_of
 from thimble_blackjax.results.diagnose import diagnose
 from thimble_blackjax.results.estimate import estimate
 
@@ -43,7 +43,7 @@ def summary_row(groups: Groups, complaint: str | None) -> Row:
         "ok": bool(diagnosis.ok),
         "findings": "\n".join(findings + [f"short: {complaint}"] * bool(complaint)),
         "stop_reason": description["stop_reason"],
-        "draws_made": groups["sample_stats"].sizes["draw"],
+        "draws_made": groups["sample_stats"].sizes["draw"] * batch_size_of(groups),
         "flow_time_used": float(description["report"]["flow_time"]),
     }
     for column in _BY_OBSERVABLE:
@@ -63,7 +63,7 @@ def to_dataset(axes: Mapping[str, list[Any]], rows: Sequence[Row]) -> xr.Dataset
     shape = tuple(map(len, axes.values()))
     names = dict.fromkeys(name for row in rows for name in row.get("observable", ()))
     place = {name: index for index, name in enumerate(names)}
-    variables: dict[str, Any] = {}
+    variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
     for column in _BY_OBSERVABLE:
         table = np.full((len(rows), len(names)), np.nan)
         for cells, row in zip(table, rows, strict=True):
@@ -77,7 +77,7 @@ def to_dataset(axes: Mapping[str, list[Any]], rows: Sequence[Row]) -> xr.Dataset
     return xr.Dataset(variables, {**axes, "observable": np.array(list(names), str)})
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     if isinstance(value, str):
         # A spreadsheet would run it as a formula; the apostrophe marks it as text.
         is_formula = value.startswith(_FORMULA_STARTS) or value.lstrip().startswith(_FORMULA_STARTS)
@@ -98,6 +98,14 @@ def to_csv(
         A file to write the text to, in UTF-8.
     overwrite
         Whether an existing file may be replaced.
+
+    Examples
+    --------
+    >>> import thimble_blackjax as tb
+    >>> options = dict(seed=0, flow_time=0, num_draws=500, progress_bar=False)
+    >>> table = tb.scan(tb.models.one_link, {"mu": [2.5, 3.0]}, **options)
+    >>> tb.to_csv(table).split(",")[:4]
+    ['mu', 'observable', 'value_re', 'value_im']
     """
     if not isinstance(dataset, xr.Dataset) or "observable" not in dataset.coords:
         raise TypeError("dataset must be the result of tb.scan; pass that.")
