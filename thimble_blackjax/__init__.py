@@ -4,14 +4,15 @@ The names in ``__all__`` are the public interface; the modules behind them may c
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from thimble_blackjax import models, plots
+    from thimble_blackjax import contours, models, plots
     from thimble_blackjax.adaptation.parallel import parallel_tempering_adaptation
     from thimble_blackjax.contours.flow_equation import flow
     from thimble_blackjax.contours.worldvolume import worldvolume
-    from thimble_blackjax.densities import flowed_logdensity
+    from thimble_blackjax.densities import flowed_logdensity, logdensity
+    from thimble_blackjax.family import flow_family
     from thimble_blackjax.mcmc.algorithms import (
         parallel_tempering,
         tempered_sweep,
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from thimble_blackjax.results.merge import merge
     from thimble_blackjax.results.storage import load, save
     from thimble_blackjax.run.distributed import initialize_distributed
+    from thimble_blackjax.run.optimize import optimize_contour
     from thimble_blackjax.run.progress import SamplingWarning
     from thimble_blackjax.run.sample import sample
     from thimble_blackjax.run.scan import scan
@@ -43,7 +45,10 @@ _HOMES = {
     "diagnose": "results.diagnose",
     "estimate": "results.estimate",
     "flow": "contours.flow_equation",
+    "flow_family": "family",
     "flowed_logdensity": "densities",
+    "logdensity": "densities",
+    "optimize_contour": "run.optimize",
     "initialize_distributed": "run.distributed",
     "load": "results.storage",
     "merge": "results.merge",
@@ -66,14 +71,18 @@ __all__ = [
     "Model",
     "SamplingWarning",
     "TransportInfo",
+    "contours",
     "diagnose",
     "estimate",
     "flow",
+    "flow_family",
     "flowed_logdensity",
     "initialize_distributed",
     "load",
+    "logdensity",
     "merge",
     "models",
+    "optimize_contour",
     "parallel_tempering",
     "parallel_tempering_adaptation",
     "plots",
@@ -91,7 +100,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in _HOMES:
         return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
     if name in __all__:

@@ -1,10 +1,13 @@
 """Double precision without touching JAX's global flag."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeVar
 
 import jax
+
+Result = TypeVar("Result")
 
 
 @contextmanager
@@ -14,12 +17,18 @@ def float64() -> Iterator[None]:
         yield
 
 
-def is_traced(*values: Any) -> bool:
+def eagerly(function: Callable[[], Result]) -> Result:
+    """Call ``function`` in double precision, on a thread outside any trace that the caller is in."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(float64()(function)).result()
+
+
+def is_traced(*values: object) -> bool:
     """Whether any leaf is being traced by ``jit``, ``vmap``, ``grad`` or the like."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def require_float64(name: str, *values: Any) -> None:
+def require_float64(name: str, *values: object) -> None:
     """Refuse values that the caller's own JAX transformation holds in single precision."""
     if is_traced(*values) and not jax.config.read("jax_enable_x64"):
         raise ValueError(

@@ -1,21 +1,64 @@
 """-Re S_eff as a plain BlackJAX log-density, with a gradient."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from thimble_blackjax import _sizes, layout
-from thimble_blackjax._precision import float64, require_float64
+from thimble_blackjax import layout
+from thimble_blackjax._precision import eagerly, float64, is_traced, require_float64
+from thimble_blackjax._types import PyTree, RealScalar
+from thimble_blackjax.adaptation.start import near_start, refuse_if_unsound
 from thimble_blackjax.contours import Contour, Flow
-from thimble_blackjax.contours.flow_equation import checked_flow_time
-from thimble_blackjax.contours.plane import Plane
+from thimble_blackjax.contours.binding import ContourLike, bound
 from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.geometry.deformation import Guard
 from thimble_blackjax.model import Model, check_model
 
+LogDensity = Callable[[PyTree], jax.Array]
 
-def flowed_logdensity(model: Model, flow_time: Any) -> Callable[[Any], jax.Array]:
+
+def logdensity(model: Model, contour: ContourLike) -> LogDensity:
+    """The log-density of real positions on any contour, for BlackJAX's samplers.
+
+    The draws lack the phase: `to_inference_data` adds it, and `estimate` reweights them.
+
+    Parameters
+    ----------
+    model
+        The integral.
+    contour
+        One of `contours`, or a function from a real position to a complex one. It is refused if
+        it would change the integral; a flow is checked by `to_inference_data`.
+
+    Returns
+    -------
+    Callable
+        ``logdensity_fn(position)``, which is -Re S + log|det J|, and is never NaN or +inf. It works
+        under ``jit``, ``grad`` and ``vmap``.
+
+    Examples
+    --------
+    >>> model = tb.Model(lambda x: x**2 / 2 - 2j * x, 0.0)
+    >>> float(tb.logdensity(model, lambda x: x + 2j)(1.0))
+    -2.5
+    """
+    check_model(model)
+    if isinstance(contour, Flow):  # its time may be traced
+        return _on_positions(model, contour.for_model(model), "logdensity")
+    if is_traced(contour):
+        raise ValueError("contour must be concrete, to be checked; call logdensity outside jit.")
+
+    def checked() -> Contour:
+        laid_out, typical = bound(contour, model), near_start(model.flat, np.random.default_rng(0))
+        refuse_if_unsound(Guard(model.flat), model._kink, laid_out, typical)
+        return laid_out
+
+    return _on_positions(model, eagerly(checked), "logdensity")
+
+
+def flowed_logdensity(model: Model, flow_time: RealScalar) -> LogDensity:
     """The log-density of real positions on the surface flowed for ``flow_time``.
 
     Parameters
@@ -31,22 +74,33 @@ def flowed_logdensity(model: Model, flow_time: Any) -> Callable[[Any], jax.Array
     Callable
         ``logdensity_fn(position)``, which is -Re S + log|det J|. Where the flow diverges it is
         -inf with a zero gradient; it is never NaN or +inf.
+
+    Examples
+    --------
+    >>> logdensity_fn = tb.flowed_logdensity(tb.Model(lambda x: x**2 / 2, 0.0), 0.5)
+    >>> print(f"{logdensity_fn(0.0):.4f}")
+    0.5000
     """
     check_model(model)
-    _sizes.FLOW.check("model", model.size)
-    flow_time = checked_flow_time(flow_time)
-    shift = model.ravel(model.shift)
+    return _on_positions(model, Flow(flow_time).for_model(model), "flowed_logdensity")
 
-    def logdensity_fn(position: Any) -> jax.Array:
-        require_float64("flowed_logdensity", position, flow_time)
+
+def flat_position(model: Model, position: PyTree) -> jax.Array:
+    """A user's real position as a vector, or an error."""
+    vector = jnp.asarray(layout.ravel(layout.lists_to_arrays(position)))
+    if vector.size != model.size or jnp.iscomplexobj(vector):
+        raise ValueError(
+            f"position must hold {model.size} real numbers, got {vector.size} of type "
+            f"{vector.dtype}; give it the structure of model.initial_position."
+        )
+    return vector.astype(float)
+
+
+def _on_positions(model: Model, contour: Contour, name: str) -> LogDensity:
+    def logdensity_fn(position: PyTree) -> jax.Array:
+        require_float64(name, position, contour)
         with float64():
-            vector = jnp.asarray(layout.ravel(layout.lists_to_arrays(position)))
-            if vector.size != model.size or jnp.iscomplexobj(vector):
-                raise ValueError(
-                    f"position must hold {model.size} real numbers, got {vector.size} of type "
-                    f"{vector.dtype}; give it the structure of model.initial_position."
-                )
-            return _compiled(model.flat, Flow(flow_time, Plane(shift)), vector.astype(float))
+            return _compiled(model.flat, contour, flat_position(model, position))
 
     return logdensity_fn
 

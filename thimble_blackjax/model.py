@@ -3,7 +3,6 @@
 import functools
 import warnings
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from thimble_blackjax import layout
-from thimble_blackjax._precision import float64
+from thimble_blackjax._precision import eagerly, float64
 from thimble_blackjax._types import Field, PyTree
 from thimble_blackjax.fingerprint import fingerprint
 from thimble_blackjax.flat import FlatModel
@@ -115,14 +114,8 @@ class Model:
         It is that of a critical point near ``initial_position``, reduced if need be so that the
         plane has the same integral as the real one.
         """
-
-        def search() -> PyTree:
-            with float64():
-                return self.unravel(critical_shift(deformation.Guard(self.flat)))
-
-        # The first use may come while the caller is tracing; another thread is outside that trace.
-        with ThreadPoolExecutor(1) as pool:
-            return pool.submit(search).result()
+        # The first use may come while the caller is tracing.
+        return self.unravel(eagerly(lambda: critical_shift(deformation.Guard(self.flat))))
 
     @functools.cached_property
     def fingerprint(self) -> str:

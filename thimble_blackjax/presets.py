@@ -158,14 +158,17 @@ def _in_units(tuning: Mapping[str, np.ndarray], power: int) -> Arrays:
     return {key: value * factors[key] if key in factors else value for key, value in tuning.items()}
 
 
-def to_plan(setup: Setup, states: Arrays, report: Json) -> Plan:
-    """The stored form. A contour that the user gave is left out: the next call brings it again."""
-    model, contour, sampler = setup
-    tuning = _write(model) | _write(sampler)
-    if type(contour) in _KEYS:
-        tuning |= _write(contour)
+def contour_tuning(contour: Contour) -> Arrays:
+    """The stored form of a contour; nothing for a user's own kind, which each call brings again."""
     if isinstance(contour, Trained):
-        tuning[_TRAINED] = np.frombuffer(contour.to_json().encode(), np.uint8)
+        return {_TRAINED: np.frombuffer(contour.to_json().encode(), np.uint8)}
+    return _write(contour) if type(contour) in _KEYS else {}
+
+
+def to_plan(setup: Setup, states: Arrays, report: Json) -> Plan:
+    """The stored form of a finished warm-up."""
+    model, contour, sampler = setup
+    tuning = _write(model) | _write(sampler) | contour_tuning(contour)
     if isinstance(sampler, WorldvolumeHMC) and isinstance(contour, EulerFlow):
         tuning["walls"] = np.array([sampler.min_flow_time, contour.time])
     kernel = next(name for name, kind in _KERNELS.items() if kind is type(sampler))

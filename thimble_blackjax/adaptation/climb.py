@@ -103,7 +103,11 @@ def climb(
     """Add the families in turn. Those that are given are kept if they gain anything at all."""
     for index, family in list(enumerate(RICHER))[first:]:
         is_there = any(isinstance(layer, family) for layer in training.contour.layers)
-        if is_there or is_past(training.chains.deadline) or family not in (families or RICHER):
+        if (
+            is_there
+            or is_past(training.chains.deadline)
+            or family not in (RICHER if families is None else families)
+        ):
             continue
         richer = _with_family(
             training, family, guard, observe, EASY_PHASE if families is None else 1.0

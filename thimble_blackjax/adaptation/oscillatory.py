@@ -65,6 +65,17 @@ def unjoined(pilot: PilotRun, flow_time: float) -> Note:
     }
 
 
+def census(pilot: PilotRun) -> list[list[float]]:
+    """Re S, Im S and the share by Laplace's method for each real stationary point."""
+    points = pilot.stationary
+    assert points is not None
+    is_real = points.slopes**2 < 1e-8 * points.curvatures[:, 0]
+    actions = probe(pilot.model, points.positions + 1j * pilot.plane.shift).action
+    weights = is_real * np.prod(points.curvatures + 1e-300, axis=1) ** -0.5
+    rows = np.column_stack([actions.real, actions.imag, weights / (weights.sum() or 1)])
+    return rows[is_real].tolist()
+
+
 def flow_time_for_jumps(pilot: PilotRun) -> float:
     """A flow time that suits all the stationary points at once."""
     assert pilot.stationary is not None

@@ -16,10 +16,16 @@ from thimble_blackjax.adaptation.outcome import PilotRun, Tuned
 from thimble_blackjax.adaptation.pilot import PilotChains
 from thimble_blackjax.adaptation.retreat import lower_errors
 from thimble_blackjax.adaptation.snapshots import Snapshots
-from thimble_blackjax.adaptation.start import candidates, near_start, obstacle_to, settled_chains
+from thimble_blackjax.adaptation.start import (
+    candidates,
+    near_start,
+    obstacle_to,
+    refuse_if_unsound,
+    settled_chains,
+)
 from thimble_blackjax.adaptation.summary import summarise
 from thimble_blackjax.adaptation.training import Training, train
-from thimble_blackjax.contours import Contour, Plane
+from thimble_blackjax.contours import Contour, Plane, Trained
 from thimble_blackjax.geometry import far_field
 from thimble_blackjax.geometry.deformation import Guard
 from thimble_blackjax.geometry.obstacle import Cause, Obstacle
@@ -60,6 +66,13 @@ class Stages:
     def may_deform(self) -> bool:
         return self.kink is None
 
+    def check_movable(self) -> None:
+        if self.kink:
+            raise ValueError(
+                f"model must leave the real plane, for this call or for its weight to decay, but "
+                f"{self.kink}; make that function analytic, or sample a decaying weight as it is."
+            )
+
     def start(self, tunes_shift: bool) -> PilotRun:
         """A pilot run on the contour that was given, or on the first plane whose weight decays."""
         settings, start = self.settings, self.settings.start
@@ -77,7 +90,7 @@ class Stages:
             self._announce("stationary points")
             return oscillatory.oscillatory_run(self.model, contours[0], self.random)
         if tunes_shift and self.may_deform and settings.contour is None:
-            self.training = self.finished(train(as_training(chains), self.guard, self.observe))
+            self.training = self._finished(self._trained(as_training(chains)))
             chains, self._plane_gain = self.training.chains, self.training.log_gain
         else:
             self._announce("modes")
@@ -86,20 +99,13 @@ class Stages:
 
     def chains_on_given(self, contour: Contour) -> PilotChains | None:
         """Chains on a contour of the user's, which is refused if it changes the integral."""
-        self._refuse(contour, near_start(self.model, 32, np.random.default_rng(0)))
+        refuse_if_unsound(
+            self.guard, self.kink, contour, near_start(self.model, np.random.default_rng(0))
+        )
         chains = settled_chains(self.model, contour, self.random, self.deadline)
         if chains is not None:
-            self._refuse(contour, chains.state.position)
+            refuse_if_unsound(self.guard, self.kink, contour, chains.state.position)
         return chains
-
-    def _refuse(self, contour: Contour, typical: np.ndarray) -> None:
-        is_real = type(contour) is Plane and not np.any(contour.shift)
-        if obstacle := None if is_real else self.kink or obstacle_to(self.guard, contour, typical):
-            name = "plane" if isinstance(contour, Plane) else "contour"
-            raise ValueError(
-                f"{name} would change the integral, since on the way to it {obstacle}; "
-                f"deform less, or leave {name} out."
-            )
 
     def _first_that_decays(
         self, start: Start, is_real_first: bool
@@ -108,7 +114,7 @@ class Stages:
         planes = candidates(self._given, start, self.guard, is_real_first)
         if not self.may_deform:
             if start is Start.TANGENT:
-                self._refuse(next(planes), np.empty(0))
+                refuse_if_unsound(self.guard, self.kink, next(planes), np.empty(0))
             planes = iter([Plane(np.zeros(self.model.size))])
         for plane in planes:
             tried.append(plane)
@@ -138,14 +144,41 @@ class Stages:
         )
         self._announce(f"training {label}, phase {phase:.2f}")
 
-    def finished(self, training: Training) -> Training:
-        """A trained contour with its modes found, trained for them too, and eased off the poles."""
+    def first_training(self, start: Trained | None) -> Training:
+        """``start``, or else the best shift, trained for this model."""
+        self.check_movable()
+        chains = None
+        # A contour that was sound for another model may be too bold for this one.
+        for fraction in (1.0, *_REDUCTIONS[:-1]) if start else ():
+            contour = start.with_weights(fraction * start.weights)  # type: ignore[union-attr]
+            typical = near_start(self.model, self.random)
+            if not obstacle_to(self.guard, contour.simplified(), typical):
+                chains = settled_chains(self.model, contour.simplified(), self.random, None)
+            if chains and not obstacle_to(self.guard, chains.contour, chains.state.position):
+                return self._trained(Training(contour, chains))
+        if (chains := self._first_that_decays(Start.BEST, True)[1]) is None:
+            raise ValueError(
+                "model has a weight that decays on no shifted plane, so training has no start; "
+                "call tb.sample, which flows such a model."
+            )
+        return self.with_modes(self._trained(as_training(chains)))
+
+    def _trained(self, training: Training) -> Training:
+        self.observe(training, training.chains.run(8))
+        return train(training, self.guard, self.observe)
+
+    def with_modes(self, training: Training) -> Training:
+        """The training with the weight's modes found, and continued on all of them."""
         self._announce("modes")
         self._notes = join_modes(training.chains)
         if training.chains.modes is not None or training.chains.heating is not None:
             retrained = train(training, self.guard, self.observe)
             if retrained.chains is not training.chains:
                 training, self._notes = retrained, join_modes(retrained.chains)
+        return training
+
+    def _finished(self, training: Training) -> Training:
+        training = self.with_modes(training)
         self._obstacle, self._best_gain = training.obstacle or self._obstacle, training.log_gain
         return lower_errors(training, self.guard)
 
@@ -163,7 +196,7 @@ class Stages:
         training = climb(training, self.guard, self.observe, None, save, first)
         if len(training.contour.layers) == 1:
             return plane
-        self.training = self.finished(training)
+        self.training = self._finished(training)
         return summarise(self.training.chains, self._notes, with_checks=False)
 
     def without_flow(self, pilot: PilotRun) -> Tuned:
@@ -186,11 +219,7 @@ class Stages:
 
     def _in_flow_units(self, pilot: PilotRun) -> tuple[PilotRun, Settings, Guard]:
         """The pilot run in variables of like widths, since a flow is stiff in any others."""
-        if self.kink:
-            raise ValueError(
-                f"The contour must move, for a flow or for the weight to decay, but {self.kink}; "
-                "make that function analytic, or use flow_time=0 with a weight that decays."
-            )
+        self.check_movable()
         self._announce("flow")
         settings = self.settings
         is_given = settings.fixed_flow_time is not None or isinstance(settings.speed_limit, float)
@@ -234,7 +263,7 @@ class Stages:
         """The result, with a report that says what ran and what stood in the way."""
         _, contour, sampler = tuned.setup
         report = tuned.report | {"contour": contour.label, "sampler": sampler.label}
-        if self.history:
+        if len(self.history) > 1:
             report["training"] = self.history
         if self._obstacle and self._obstacle.cause is not Cause.GROWTH:
             report.setdefault("obstacle", str(self._obstacle))

@@ -36,8 +36,21 @@ def obstacle_to(
     return guard.obstacle(paths, np.asarray(contour.wrap(typical, guard.model.period)))
 
 
-def near_start(model: FlatModel, count: int, random: np.random.Generator) -> np.ndarray:
-    return np.asarray(model.start + model.widths * random.normal(size=(count, model.size)) / 2)
+def refuse_if_unsound(
+    guard: Guard, kink: Obstacle | None, contour: Contour, typical: np.ndarray
+) -> None:
+    """Raise if a contour of the user's would change the integral."""
+    is_real = type(contour) is Plane and not np.any(contour.shift)
+    if obstacle := None if is_real else kink or obstacle_to(guard, contour, typical):
+        name = "plane" if isinstance(contour, Plane) else "contour"
+        raise ValueError(
+            f"{name} would change the integral, since on the way to it {obstacle}; "
+            f"deform less, or leave {name} out."
+        )
+
+
+def near_start(model: FlatModel, random: np.random.Generator) -> np.ndarray:
+    return np.asarray(model.start + model.widths * random.normal(size=(32, model.size)) / 2)
 
 
 def candidates(model: Model, start: Start, guard: Guard, is_real_first: bool) -> Iterator[Plane]:
@@ -55,7 +68,7 @@ def candidates(model: Model, start: Start, guard: Guard, is_real_first: bool) ->
         if critical.shift.any() and not is_real_first:
             yield real
         # Airy's weight, for one, only oscillates on the real line but decays above it.
-        typical = near_start(guard.model, 32, np.random.default_rng(0))
+        typical = near_start(guard.model, np.random.default_rng(0))
         trials = (Plane(height * widths) for height in _TRIAL_HEIGHTS)
         yield from (plane for plane in trials if not obstacle_to(guard, plane, typical))
 

@@ -24,7 +24,7 @@ SAMPLING = {
     "target_error": ("E", "stop at this absolute error on every observable"),
     "max_seconds": ("S", "stop after this long; with no goal at all, at 1%% or 10 minutes"),
     "flow_time": ("T", "how far to flow (default: auto)"),
-    "method": ("NAME", "tempered (default), parallel, worldvolume, paper or local"),
+    "method": ("NAME", "auto (default), tempered, parallel, worldvolume, paper or local"),
     "num_chains": ("N", "independent chains (default: 4)"),
     "num_rungs": ("N", "rungs of the ladder (default: tuned)"),
     "num_rung_steps": ("N", "steps on each rung (default: tuned)"),

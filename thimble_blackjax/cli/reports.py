@@ -33,17 +33,20 @@ def of_run(idata: Run) -> Report:
     """What was run, its estimates beside the exact values, and the findings."""
     groups = datasets(idata)
     description, sizes = description_of(groups), groups["sample_stats"].sizes
-    settings = description.get("settings") or {}
+    settings, report = description.get("settings") or {}, description.get("report") or {}
     run = {
         "method": settings.get("method"),
-        "flow_time": (description.get("report") or {}).get("flow_time"),
+        "flow_time": report.get("flow_time"),
         "seed": description.get("seed"),
         "num_chains": sizes.get("chain", settings.get("num_chains")),
         "num_draws": sizes.get("draw", 0) * batch_size_of(groups),
         "stop_reason": description.get("stop_reason") if sizes.get("draw") else "unfinished",
     }
     data = {"model": description["name"], "parameters": description["parameters"], **run}
+    data |= {key: report.get(key) for key in ("contour", "sampler")}
     shown = {name: value for name, value in run.items() if value is not None}
+    if "sampler" in report:  # the diagnosis says what really ran
+        del shown["method"]
     if "flow_time" in shown:
         shown["flow_time"] = f"{run['flow_time']:.4g}"
     heading = f"{formatting.printable(data['model'])}({_listing(data['parameters'])})"

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from thimble_blackjax import _checks, _sizes
+from thimble_blackjax._precision import is_traced
 from thimble_blackjax._types import ComplexScalar, Field, Position, RealScalar
 from thimble_blackjax.contours.base import Contour, log_det
 from thimble_blackjax.contours.flow_equation import checked_flow_time, flow_rate
@@ -49,6 +50,10 @@ class Flow(Contour):
         if not isinstance(base, Plane):
             raise ValueError(f"base must be a tb.contours.Plane, got {type(base).__name__}.")
         limit = self.speed_limit
+        if model._kink and (is_traced(self.time) or self.time):
+            raise ValueError(
+                f"model cannot be flowed, since {model._kink}; make that function analytic."
+            )
         return self.replace(
             time=checked_flow_time(self.time),
             base=base.for_model(model),

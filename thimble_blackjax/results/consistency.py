@@ -42,7 +42,8 @@ class Surface(NamedTuple):
 
     def quote(self, name: str, index: int) -> str:
         value, error = (complex(numbers[index]) for numbers in self.estimates[name])
-        place = "in another run" if self.flow_time is None else f"at flow time {self.flow_time:g}"
+        place = f"at flow time {self.flow_time:g}" if self.flow_time else "without a flow"
+        place = "in another run" if self.flow_time is None else place
         return f"{formatting.complex_with_error(value, error)} {place}"
 
 
@@ -64,8 +65,6 @@ def cauchy_findings(pairs: list[tuple[Surface, Surface]]) -> Iterator[Finding]:
             "flow_time_disagreement",
             f"{name!r}{element} is {first.quote(name, index)} but {second.quote(name, index)}, "
             f"{distance:.3g} sigma apart; by Cauchy's theorem they must agree.",
-            "One of the runs misses part of its surface, most likely that at the larger flow "
-            'time: use method="tempered" with a smaller flow_time.',
         )
 
 
@@ -84,6 +83,4 @@ def identity_findings(identities: np.ndarray, weights: np.ndarray) -> Iterator[F
             "schwinger_dyson",
             f"Schwinger-Dyson identity {distances.argmax()}, whose mean is exactly zero, is off "
             f"by {distances.max():.3g} sigma: the chains miss part of the surface.",
-            'Use method="tempered" with a smaller flow_time; check that the integrand decays, '
-            "or that the model declares its period.",
         )

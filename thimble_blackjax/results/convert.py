@@ -1,21 +1,30 @@
 """Draws of a user's own sampling loop as a run."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from thimble_blackjax import _checks, _sizes
+from thimble_blackjax import presets
 from thimble_blackjax._compile import jit
 from thimble_blackjax._precision import float64
+from thimble_blackjax._types import Json, PyTree
+from thimble_blackjax.adaptation import oscillatory
 from thimble_blackjax.adaptation.census import census
-from thimble_blackjax.contours import Plane
-from thimble_blackjax.contours.surface import Surfaces
+from thimble_blackjax.adaptation.flow_paths import FlowLimit
+from thimble_blackjax.adaptation.stages import Stages
+from thimble_blackjax.adaptation.start import refuse_if_unsound
+from thimble_blackjax.contours import Contour, Flow
+from thimble_blackjax.contours.binding import ContourLike, bound
+from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.geometry.deformation import Guard
 from thimble_blackjax.model import Model, check_model
-from thimble_blackjax.results.container import describe, from_datasets, to_datasets
-from thimble_blackjax.samplers.measure import record_point
+from thimble_blackjax.results.container import Run, describe, from_datasets, to_datasets
+from thimble_blackjax.samplers.base import Record
+from thimble_blackjax.samplers.measure import record_point, record_position
+from thimble_blackjax.settings import Settings
 
 _RESERVED = (
     *("chain", "draw", "lp", "phase", "log_weight", "position", "field", "proposal"),
@@ -23,9 +32,9 @@ _RESERVED = (
 )
 
 
-def _flat_positions(model: Model, positions: Any) -> np.ndarray:
+def _flat_positions(model: Model, positions: PyTree) -> np.ndarray:
     """``positions`` as (chain, draw, variable)."""
-    structure: Any = jax.tree.structure(model.initial_position)
+    structure: PyTree = jax.tree.structure(model.initial_position)
     shapes = [shape for _, shape in model.layout]
     try:
         leaves = [np.asarray(leaf) for leaf in structure.flatten_up_to(positions)]
@@ -48,7 +57,9 @@ def _flat_positions(model: Model, positions: Any) -> np.ndarray:
     return np.concatenate([leaf.reshape(*(1, *leading)[-2:], -1) for leaf in leaves], axis=2)
 
 
-def _statistics(sample_stats: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+def _statistics(
+    sample_stats: Mapping[str, ArrayLike], shape: tuple[int, ...]
+) -> dict[str, np.ndarray]:
     statistics = {}
     for name, values in sample_stats.items():
         if not isinstance(name, str) or not name.isidentifier() or name in _RESERVED:
@@ -62,55 +73,69 @@ def _statistics(sample_stats: Mapping[str, Any], shape: tuple[int, ...]) -> dict
     return statistics
 
 
-@float64()
-def _scout(model: Model) -> dict[str, Any]:
-    """What a warm-up would have learnt on the start plane; without it a trapped loop passes."""
-    found = survey(model, np.random.default_rng(0), "shifted", False, None)
-    if not found.is_normalisable:
-        return {}
-    thimbles = census(found)
-    return {"thimbles": thimbles, "cross_checks": list(found.cross_checks)}
-
-
 @jit
-def _record_position(flat: Any, shift: Any, position: Any, flow_time: Any) -> Any:
-    point = Surfaces(flat, Plane(shift)).point(position, flow_time)
-    failed = point.logdensity == -jnp.inf
-    return record_point(flat, point) | {
+def _record(model: FlatModel, contour: Contour, position: jax.Array) -> Record:
+    if isinstance(contour, Flow):
+        record = record_point(model, contour.surfaces(model).point(position, contour.time))
+    else:
+        record = record_position(model, contour, position)
+    failed = ~jnp.isfinite(record["lp"])
+    return record | {
         "log_weight": jnp.where(failed, -jnp.inf, 0.0),
         "failed_solves": failed.astype(int),
     }
 
 
-@float64()
-def measure_positions(model: Model, positions: Any, flow_time: float) -> dict[str, np.ndarray]:
-    """The records of draws (chain, draw, variable) made on `flowed_logdensity`."""
-    positions = np.asarray(positions, float)
-    flat, shift = jax.device_put((model.flat, model.ravel(model.shift)))
-    # A rejected proposal repeats a draw, and one solve serves both.
+def _records(model: FlatModel, contour: Contour, positions: np.ndarray) -> dict[str, np.ndarray]:
+    """The records of draws (chain, draw, variable)."""
+    model, contour = jax.device_put((model, contour))
+    # A rejected proposal repeats a draw, and one measurement serves both.
     unique, where = np.unique(positions.reshape(-1, model.size), axis=0, return_inverse=True)
-    rows = [jax.device_get(_record_position(flat, shift, x, float(flow_time))) for x in unique]
+    rows = [jax.device_get(_record(model, contour, position)) for position in unique]
     index = where.reshape(positions.shape[:-1])
-    records = {key: np.stack([row[key] for row in rows])[index] for key in rows[0]}
-    if flow_time == 0:
-        del records["critical_action"]
-    return records
+    return {key: np.stack([row[key] for row in rows])[index] for key in rows[0]}
 
 
+def _pilot_report(model: Model, contour: Contour, positions: np.ndarray) -> Json:
+    """What a warm-up would have checked and learnt. Without it a trapped loop would pass."""
+    typical = np.random.default_rng(0).permutation(positions.reshape(-1, model.size))[:32]
+    if not (isinstance(contour, Flow) and contour.time):
+        plain = contour.plane if isinstance(contour, Flow) else contour
+        refuse_if_unsound(Guard(model.flat), model._kink, plain, typical)
+        return {"is_piecewise": True} if model._kink else {}
+    settings = Settings(flow_time=float(contour.time), plane=contour.plane.shift)
+    stages = Stages(model, settings, np.random.default_rng(0))
+    pilot = stages.start(tunes_shift=False)
+    FlowLimit(stages.guard, pilot, contour.speed_limit).check(float(contour.time))
+    if pilot.is_normalisable:
+        return {"thimbles": census(pilot), "cross_checks": list(pilot.cross_checks)}
+    is_joined = oscillatory.are_joined(pilot, float(contour.time))
+    return {} if is_joined else {"thimbles": oscillatory.census(pilot)}
+
+
+@float64()
 def to_inference_data(
-    model: Model, positions: Any, flow_time: float, *, sample_stats: Mapping[str, Any] | None = None
-) -> Any:
-    """Turn draws from ``flowed_logdensity(model, flow_time)`` into a run.
+    model: Model,
+    positions: PyTree,
+    flow_time: float | None = None,
+    *,
+    contour: ContourLike | None = None,
+    sample_stats: Mapping[str, ArrayLike] | None = None,
+) -> Run:
+    """Turn draws from `logdensity` or `flowed_logdensity` into a run.
 
-    Each distinct draw is flowed once more, to measure its phase and observables. At a flow time
-    above 0 a short pilot runs on the start plane, so that `diagnose` can tell a trapped chain.
+    Each distinct draw is mapped once more, to measure its phase and observables. For a flow a short
+    pilot runs on the start plane, so that `diagnose` can tell a trapped chain.
 
     Parameters
     ----------
-    model, flow_time
-        Those given to `flowed_logdensity`.
+    model
+        The integral.
     positions
         The draws after warm-up: the model's position with leading axes (chain, draw), or (draw,).
+        Particles of SMC count as one chain, once they are resampled to equal weights.
+    flow_time, contour
+        Whichever of the two was given to the log-density.
     sample_stats
         Further numbers for each draw, such as ``{"acceptance_rate": info.acceptance_rate}``. By
         default ``acceptance_rate`` says whether the chain moved, and ``flow_evaluations`` counts
@@ -119,16 +144,30 @@ def to_inference_data(
     Returns
     -------
     ArviZ's native container, which `estimate`, `diagnose`, `save` and the plots read.
+
+    Examples
+    --------
+    >>> model = tb.Model(lambda x: x**2 / 2 - 2j * x, 0.0, {"x": lambda x: x})
+    >>> draws = np.random.default_rng(0).normal(size=(2, 200))
+    >>> idata = tb.to_inference_data(model, draws, contour=lambda x: x + 2j)
+    >>> round(tb.estimate(idata)["x"].value.imag, 6)
+    2.0
     """
     check_model(model)
-    _sizes.FLOW.check("model", model.size)
-    flow_time = _checks.number("flow_time", flow_time, 0.0)
-    vectors = _flat_positions(model, positions)
+    if (flow_time is None) == (contour is None):
+        raise ValueError("flow_time or contour must say where the draws lie; pass exactly one.")
+    laid_out = bound(Flow(flow_time) if contour is None else contour, model)  # type: ignore[arg-type]
+    time = float(laid_out.time) if isinstance(laid_out, Flow) else 0.0
+    vectors = _flat_positions(model, positions).astype(float)
     given = _statistics(sample_stats or {}, vectors.shape[:2])
+    report = {"flow_time": time, "notes": [], "contour": laid_out.label, "sampler": "external"}
+    report |= _pilot_report(model, laid_out, vectors)
     moved = np.diff(vectors, axis=1, prepend=np.nan).astype(bool).any(axis=2)
-    defaults = {"acceptance_rate": moved * 1.0, "flow_evaluations": moved * int(flow_time > 0)}
-    records = measure_positions(model, vectors, flow_time) | defaults | given
-    settings = {"method": "external", "flow_time": flow_time, "num_chains": len(vectors)}
-    report = {"flow_time": flow_time, "notes": [], **(_scout(model) if flow_time else {})}
+    defaults = {"acceptance_rate": moved * 1.0, "flow_evaluations": moved * int(time > 0)}
+    records = _records(model.flat, laid_out, vectors) | defaults | given
+    if not time:
+        records.pop("critical_action", None)
+    settings = {"method": "external", "flow_time": time, "num_chains": len(vectors)}
     description = describe(model, seed=None, settings=settings, report=report)
-    return from_datasets(to_datasets(records, description, {"shift": model.ravel(model.shift)}))
+    plane = laid_out.plane if isinstance(laid_out, Flow) else laid_out
+    return from_datasets(to_datasets(records, description, presets.contour_tuning(plane)))

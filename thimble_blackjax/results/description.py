@@ -61,7 +61,10 @@ def to_attributes(description: Description) -> dict[str, str | float]:
         "model": description.get("name"),
         "seed": description.get("seed"),
         **(description.get("settings") or {}),
-        "flow_time": (description.get("report") or {}).get("flow_time"),
+        **{
+            key: (description.get("report") or {}).get(key)
+            for key in ("flow_time", "contour", "sampler")
+        },
     }
     return {
         **{key: value for key, value in shown.items() if _fits_attribute(value)},

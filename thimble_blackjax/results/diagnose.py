@@ -12,6 +12,7 @@ from thimble_blackjax.results import consistency
 from thimble_blackjax.results.consistency import Surface
 from thimble_blackjax.results.container import (
     Groups,
+    Run,
     check_of,
     datasets,
     description_of,
@@ -27,10 +28,11 @@ from thimble_blackjax.results.estimate import (
 )
 from thimble_blackjax.results.findings import Diagnosis, Finding
 from thimble_blackjax.results.formatting import element_name
+from thimble_blackjax.results.remedies import remedy
 from thimble_blackjax.results.thimbles import thimble_findings
 from thimble_blackjax.signature import same_model
 from thimble_blackjax.stats import tails
-from thimble_blackjax.stats.ratio import MIN_DRAWS, ROUNDING, is_resolved, weigh
+from thimble_blackjax.stats.ratio import MAX_PHASE_ERROR, MIN_DRAWS, ROUNDING, is_resolved, weigh
 
 MAX_R_HAT = 1.05
 MIN_ESS = 100
@@ -52,6 +54,12 @@ def _elements(estimates: Mapping[str, Estimate], key: str) -> list[tuple[float, 
     ]
 
 
+def _least_factor(phase: Estimate) -> float:
+    """How many times the draws it takes to know the phase well, were it at its upper limit."""
+    noise = max(phase.error.real, phase.error.imag)
+    return (noise / (MAX_PHASE_ERROR * (abs(phase.value) + 2 * noise))) ** 2
+
+
 def _value_findings(estimates: Estimates) -> Iterator[Finding]:
     broken = [name for name, entry in estimates.items() if not np.isfinite(entry.value).all()]
     phase = estimates[AVERAGE_PHASE]
@@ -59,15 +67,12 @@ def _value_findings(estimates: Estimates) -> Iterator[Finding]:
         yield Finding(
             "not_finite",
             f"{', '.join(map(repr, broken))} is NaN or infinite on some draws.",
-            "Write the action and the observables so that they cannot overflow, in logarithms "
-            "for instance, or lower flow_time.",
         )
     if np.isfinite(phase.error) and not is_resolved(phase.value, phase.error):
         yield Finding(
             "sign_problem",
-            f"The average phase, {phase}, is compatible with zero, so no ratio is determined.",
-            "Raise flow_time to calm the phase, or draw more: a phase p needs well over 16/p² "
-            "independent draws.",
+            f"The average phase, {phase}, is compatible with zero, so no ratio is determined. "
+            f"An answer would take at least {_least_factor(phase):.0f} times as long as this run.",
         )
 
 
@@ -82,7 +87,6 @@ def _stuck_findings(stats: xr.Dataset, observables: Mapping[str, np.ndarray]) ->
         yield Finding(
             "stuck",
             f"Chains {stuck} never moved.",
-            "Lower flow_time or the step size, and start where the density is finite.",
         )
 
 
@@ -94,7 +98,6 @@ def _mixing_findings(
         yield Finding(
             "r_hat",
             f"The chains disagree on reweighted {name!r}: R-hat is {r_hat:.3f}, above {max_r_hat}.",
-            'Draw more. If R-hat stays high, use method="tempered" or lower flow_time.',
         )
     ess, name = min(_elements(estimates, "ess"), default=(math.inf, ""))
     if ess < min_ess:
@@ -125,8 +128,6 @@ def _tail_findings(
             "heavy_tails",
             f"A few draws dominate {name} (Pareto k = {shape:.2f}), so its variance may be "
             "infinite and its error too small.",
-            "Change flow_time so that the surface keeps away from the observable's poles, or "
-            "measure a tamer observable.",
         )
 
 
@@ -147,7 +148,6 @@ def _failure_findings(stats: xr.Dataset) -> Iterator[Finding]:
                 "failed_solves",
                 f"{share:.1%} of {what} failed. They fail next to zeros of the weight, so the "
                 "chains may miss the rims of thimbles, which biases the estimates.",
-                'Lower flow_time, keep speed_limit="auto", or raise num_rungs.',
             )
 
 
@@ -164,7 +164,9 @@ def _surfaces(groups: Groups, estimates: Estimates) -> list[Surface]:
     ]
 
 
-def _cauchy_findings(groups: Groups, estimates: Estimates, others: Any) -> Iterator[Finding]:
+def _cauchy_findings(
+    groups: Groups, estimates: Estimates, others: list[Groups]
+) -> Iterator[Finding]:
     surfaces = _surfaces(groups, estimates)
     pairs = [
         (surface, Surface.of_pilot(pilot))
@@ -186,7 +188,10 @@ def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
         for own, report in runs_in(groups):
             yield from thimble_findings(labels[own], report)
     yield from _cauchy_findings(groups, estimates, others)
-    if identities is not None:
+    # A jump in the weight, or an edge, adds a term to the identities.
+    if identities is not None and not any(
+        report.get("is_piecewise") for _, report in runs_in(groups)
+    ):
         yield from consistency.identity_findings(identities, weights)
     ratios = {name: estimates[name] for name in observables} or estimates
     mixing = list(_mixing_findings(ratios, MAX_R_HAT, MIN_ESS))
@@ -195,7 +200,20 @@ def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
     yield from _failure_findings(stats)
 
 
-def diagnose(idata: Any, *others: Any) -> Diagnosis:
+def _summary(report: Mapping[str, Any]) -> str:
+    """One sentence on what ran."""
+    if "contour" not in report:
+        return ""
+    contour = report["contour"] + (
+        f" to time {report['flow_time']:.3g}" if report["flow_time"] else ""
+    )
+    decades = report.get("log_gain", 0.0) / math.log(10)
+    factor = f"{10**decades:.2g}" if decades < 2 else f"about 1e{decades:.0f}"
+    gain = f", which raised the average phase by a factor of {factor}" if decades > 0.05 else ""
+    return f"Contour: {contour}{gain}. Sampler: {report['sampler']}."
+
+
+def diagnose(idata: Run, *others: Run) -> Diagnosis:
     """Look for reasons to distrust a run's estimates. It never reads a model's exact answer.
 
     Parameters
@@ -208,6 +226,12 @@ def diagnose(idata: Any, *others: Any) -> Diagnosis:
     Returns
     -------
     A `Diagnosis`: ``.ok``, and ``.findings`` with a code, a message and a remedy each.
+
+    Examples
+    --------
+    >>> idata = tb.sample(tb.models.one_link(), seed=0, num_draws=1000)
+    >>> tb.diagnose(idata).ok
+    True
     """
     groups, rivals = datasets(idata), [datasets(other) for other in others]
     if any(
@@ -222,6 +246,24 @@ def diagnose(idata: Any, *others: Any) -> Diagnosis:
         ]
     else:
         findings = list(_draw_findings(groups, rivals))
-    for _, report in runs_in(groups):
+    reports = [report for _, report in runs_in(groups)]
+    has_flowed = bool(groups["sample_stats"]["flow_evaluations"].any())
+    is_about_flows = has_flowed or any(
+        run["sample_stats"]["flow_evaluations"].any() for run in rivals
+    )
+    findings = [
+        f._replace(
+            remedy=f.remedy
+            or remedy(
+                f.code,
+                is_about_flows if f.code == "flow_time_disagreement" else has_flowed,
+                reports[0],
+            )
+        )
+        for f in findings
+    ]
+    for report in reports:
         findings += [Finding(*map(note.get, Finding._fields)) for note in report.get("notes") or []]
-    return Diagnosis(tuple(dict.fromkeys(findings)), *_failed_shares(groups["sample_stats"]))
+    shares = _failed_shares(groups["sample_stats"])
+    summary = " ".join(dict.fromkeys(map(_summary, reports)))
+    return Diagnosis(tuple(dict.fromkeys(findings)), *shares, summary, has_flowed)

@@ -12,7 +12,7 @@ class Finding(NamedTuple):
 
     code: str
     message: str
-    remedy: str
+    remedy: str = ""
 
     def __str__(self) -> str:
         code, message, remedy = map(formatting.printable, self)
@@ -31,11 +31,17 @@ class Diagnosis:
         The share of flow solves that failed, proposals that ran into a zero included.
     failed_transitions
         The share of tempered transitions lost to a failed solve; None with other kernels.
+    summary
+        Which contour and sampler ran, and what training gained; empty for an older run.
+    has_flowed
+        Whether the run made any flow solve.
     """
 
     findings: tuple[Finding, ...]
     failed_share: float
     failed_transitions: float | None = None
+    summary: str = ""
+    has_flowed: bool = True
 
     @property
     def ok(self) -> bool:
@@ -56,7 +62,8 @@ class Diagnosis:
         failures = f"{self.failed_share:.2%} of flow solves"
         if self.failed_transitions is not None:
             failures += f" and {self.failed_transitions:.2%} of tempered transitions"
-        return f"{'No findings.' if self.ok else verdict} {failures} failed."
+        sentences = ["No findings." if self.ok else verdict, self.summary]
+        return " ".join(filter(None, sentences + [f"{failures} failed."] * self.has_flowed))
 
     def __repr__(self) -> str:
         return "\n".join([self._verdict(), *map(str, self.findings)])

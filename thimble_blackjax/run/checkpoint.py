@@ -7,6 +7,7 @@ run leaves few files to read.
 """
 
 import gc
+import hashlib
 import os
 import time
 import warnings
@@ -17,6 +18,7 @@ from typing import Any
 
 import xarray as xr
 
+from thimble_blackjax.adaptation.snapshots import Snapshots
 from thimble_blackjax.presets import Plan
 from thimble_blackjax.results.container import (
     Groups,
@@ -30,16 +32,18 @@ from thimble_blackjax.results.storage import parts_folder, read_groups, write_gr
 from thimble_blackjax.run.draws import PIECE_BYTES, RESUME, Draws, resume_data
 from thimble_blackjax.run.identity import differences
 from thimble_blackjax.run.lock import locked
+from thimble_blackjax.run.packing import pack, unpack
 from thimble_blackjax.run.progress import SamplingWarning
 
 # Saves are a fifth of the time so far apart, within these bounds in seconds.
 _SAVE_INTERVAL = (2.0, 60.0)
 _PART = f"draws-{'[0-9]' * 12}.nc"
-_OUR_FILES = ("draws-*", ".*.tmp", ".head")
+_OUR_FILES = ("draws-*", ".*.tmp", ".head", "training")
 _WARM_UP_AGAIN = (
     "Raise max_seconds and pass overwrite=True (--overwrite) or another checkpoint, since a run "
     "that goes on from a checkpoint keeps its warm-up."
 )
+_DIGEST_BYTES = 32
 _AFRESH = "choose another path, or pass overwrite=True to replace it."
 
 
@@ -122,6 +126,30 @@ class Checkpoint(Draws):
             )
         self._draws_saved = self.num_draws
         self.plan, self._num_kept, self._num_saved = Plan(**plan), self.num_rows, self.num_rows
+
+    def snapshots(self) -> Snapshots:
+        """Where the warm-up keeps its training. Another run's snapshot, or a damaged one, is ignored."""
+        file = self._folder / "training"
+
+        def read() -> dict[str, Any] | None:
+            with suppress(OSError):
+                content = file.read_bytes()
+                if hashlib.sha256(content[_DIGEST_BYTES:]).digest() == content[:_DIGEST_BYTES]:
+                    saved = unpack(content[_DIGEST_BYTES:])
+                    return (
+                        None if differences(saved["run"], self.description) else saved["training"]
+                    )
+            return None
+
+        def write(training: dict[str, Any]) -> None:
+            content = pack({"run": self.description, "training": training})
+            with suppress(OSError):  # it would only have saved time
+                (temporary := self._folder / ".training.tmp").write_bytes(
+                    hashlib.sha256(content).digest() + content
+                )
+                temporary.replace(file)
+
+        return Snapshots(read, write)
 
     def _continuation(self, part: Path) -> Groups | None:
         """The piece in ``part``, if it is sound and either comes next or has outdated batches."""

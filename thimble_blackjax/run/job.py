@@ -1,6 +1,7 @@
 """One run from warm-up to result, alone or as a team."""
 
 import dataclasses
+import functools
 import math
 import signal
 import time
@@ -94,13 +95,16 @@ def _lead(job: Job, team: Team) -> Outcome:
         stack.enter_context(bar)
         if draws.plan is None:
             deadline = start + _WARMUP_SHARE * seconds if is_timed else None
-            draws.begin(make_plan(job.model, seed_keys(job.seed)[0], job.settings, deadline))
+            announce = functools.partial(_announce, bar)
+            snapshots = draws.snapshots() if isinstance(draws, Checkpoint) else None
+            key = seed_keys(job.seed)[0]
+            draws.begin(make_plan(job.model, key, job.settings, deadline, announce, snapshots))
 
         on_disk = isinstance(draws, Checkpoint)
         signals = stack.enter_context(interrupts.deferred(terminate=on_disk))
         try:
             share = (1 - _WARMUP_SHARE) * seconds if is_timed else seconds
-            reason, factor = _draw(job, team, draws, start + seconds, share, signals, bar)
+            reason, factor, pace = _draw(job, team, draws, start + seconds, share, signals, bar)
             if isinstance(draws, Checkpoint) and reason == "max_seconds" and job.goal.is_time_only:
                 draws.least_seconds = job.goal.seconds or 0.0
             if signals and on_disk:
@@ -116,13 +120,20 @@ def _lead(job: Job, team: Team) -> Outcome:
     if signals and on_disk:
         saved = f"{draws.num_draws} draws a chain are saved in {str(job.checkpoint)!r}"
         return Outcome({}, f"Interrupted: {saved}; repeat the call to resume.", number)
-    complaint = stopping.complaint(job.goal, reason, draws.num_draws, factor)
+    complaint = stopping.complaint(
+        job.goal, reason, draws.num_draws, factor, pace * draws.num_draws
+    )
     if complaint is None and job.goal.num_draws and draws.batch_size > 1:
         complaint = (
             f"The checkpoint holds batches of {draws.batch_size} draws, so the result has one "
             "stored draw for each; to keep every draw, pass num_draws with another checkpoint."
         )
     return Outcome(groups, complaint, number)
+
+
+def _announce(bar: "tqdm", stage: str) -> None:
+    bar.set_description_str(f"warm-up: {stage}", refresh=False)
+    bar.update(0)
 
 
 def _clock(job: Job, draws: Draws, deadline: float) -> Clock:
@@ -144,12 +155,13 @@ def _draw(
     share: float,
     signals: list[int],
     bar: "tqdm",
-) -> tuple[str, float | None]:
-    """Add draws until there is a reason to stop; return it, and the last `stopping.shortfall`.
+) -> tuple[str, float | None, float]:
+    """Add draws until there is a reason to stop; return it, with what predicts the time to the goal.
 
+    That is the last `stopping.shortfall`, and the seconds that a draw took.
     However long warming up and compiling have taken, ``share`` seconds remain after them.
     """
-    goal, factor, size_limit = job.goal, None, limits.stored_limit()
+    goal, factor, pace, size_limit = job.goal, None, 0.0, limits.stored_limit()
     last, plan = goal.num_draws or stopping.MAX_DRAWS, draws.plan
     assert plan is not None
     checks, clock = stopping.Checks(goal, draws.for_estimate), _clock(job, draws, deadline)
@@ -201,6 +213,7 @@ def _draw(
             clock.deadline = max(deadline, time.monotonic() + share)
             for segment in segments(chains, draws.num_draws, last, next_check):
                 draws.add(segment)
+                pace = segment.seconds / segment.num_draws
                 bar.update(segment.num_draws)
                 # To go on means waiting for the next segment, and for the calls begun after it.
                 if reason := reason_to_stop(not keep_batches_in_time(2 * segment.seconds)):
@@ -211,4 +224,4 @@ def _draw(
     assert reason is not None
     if reason == "target_error":
         bar.total = draws.num_draws
-    return reason, factor
+    return reason, factor, pace

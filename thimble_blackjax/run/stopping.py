@@ -14,7 +14,13 @@ from thimble_blackjax.results.estimate import (
     Estimate,
     estimate_records,
 )
-from thimble_blackjax.stats.ratio import ROUNDING, weigh, weights_of
+from thimble_blackjax.stats.ratio import (
+    MAX_PHASE_ERROR,
+    RESOLVED_SIGMAS,
+    ROUNDING,
+    weigh,
+    weights_of,
+)
 
 DEFAULT_SECONDS = 600.0
 MAX_DRAWS = 2**31 - 1
@@ -22,9 +28,9 @@ _RELATIVE_ERROR = 0.01
 _NEGLIGIBLE_ERROR = 0.002  # of an observable's spread
 # With fewer, the error bar is noisy, and stopping when it dips would make it too small.
 _MIN_ESS = 400
-# A ratio's error falls as the square of the average phase. A run free to stop while that is noisy
-# stops when it is too high by luck: at a 15% error, 8% of such runs miss by three sigma.
-_MAX_PHASE_ERROR = 0.05
+# Draws times variables after which a run whose phase is still lost in noise gives up, unless the
+# user has limited it otherwise. That is about a minute, and the goal lies 25 times further or more.
+_HOPELESS_NUMBERS, _LEAST_HOPELESS_DRAWS, _LEAST_HOPELESS_SIZE = 2**25, 2**13, 8
 # The first check. Draws on the plane are cheap, and more of them show more of what is rare.
 _FIRST_CHECK, _FIRST_PLANE_CHECK = 128, 512
 _CHECKS_PER_DOUBLING = 16
@@ -142,7 +148,7 @@ def shortfall(goal: Goal, records: Arrays) -> float:
     factors, phase = [], estimates[AVERAGE_PHASE]
     if set(goal.errors) != {AVERAGE_PHASE}:
         noise = max(phase.error.real, phase.error.imag) / abs(phase.value)
-        factors.append((noise / _MAX_PHASE_ERROR) ** 2)
+        factors.append((noise / MAX_PHASE_ERROR) ** 2)
     for name, target in goal.errors.items():
         entry = estimates[name]
         with np.errstate(all="ignore"):
@@ -154,7 +160,22 @@ def shortfall(goal: Goal, records: Arrays) -> float:
     return float(max(factors))
 
 
-def complaint(goal: Goal, reason: str, num_draws: int, factor: float | None) -> str | None:
+def is_hopeless(goal: Goal, num_draws: int, size: int, seconds: float) -> bool:
+    """Whether a run that has no average phase yet, after ``seconds`` of drawing, should end."""
+    is_open_ended = goal.num_draws is None and (goal.is_default or goal.seconds is None)
+    most = max(_HOPELESS_NUMBERS // max(size, _LEAST_HOPELESS_SIZE), _LEAST_HOPELESS_DRAWS)
+    return is_open_ended and (num_draws >= most or seconds > DEFAULT_SECONDS)
+
+
+def _duration(seconds: float) -> str:
+    units = (("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
+    name, length = next((unit for unit in units if seconds >= 2 * unit[1]), units[-1])
+    return f"{seconds / length:,.0f} {name}"
+
+
+def complaint(
+    goal: Goal, reason: str, num_draws: int, factor: float | None, seconds: float = 0.0
+) -> str | None:
     """What to tell the user of a run that ended for ``reason`` short of its goal, if it did."""
     done = f"after {num_draws} draws a chain"
     if reason == "interrupted":
@@ -163,12 +184,19 @@ def complaint(goal: Goal, reason: str, num_draws: int, factor: float | None) -> 
         return f"Stopped {done}, because an observable is not finite and has no error; correct it."
     if reason == "size":
         return f"Stopped {done}, the most that fit in memory; run other seeds for more."
+    if reason == "hopeless":
+        least = (1 / (RESOLVED_SIGMAS * MAX_PHASE_ERROR)) ** 2 * seconds
+        return (
+            f"Stopped {done}, with the average phase still compatible with zero: the goal would "
+            f"take over {_duration(least)}, perhaps far more; pass max_seconds to go on."
+        )
     is_default = goal.is_default
     if factor is not None and factor > 1:
         limit = "the default limit of 10 minutes" if is_default else reason
         target = "a 1% error" if is_default else "target_error"
         need = (
             f"which needs about {factor:.2g} times the draws"
+            + (f", or {_duration(factor * seconds)}" if seconds else "")
             if math.isfinite(factor)
             else "with no error bar to extrapolate from"
         )

@@ -16,6 +16,10 @@ from thimble_blackjax.stats.pairs import from_pairs
 MAX_BINS = 4096
 MIN_DRAWS = 4  # two in each half of a chain
 ROUNDING = 1e-12  # relative scatter below which a quantity counts as constant
+RESOLVED_SIGMAS = 4.0
+# A ratio's error falls as the square of the average phase. A run free to stop while that is noisy
+# stops when it is too high by luck: at a 15% error, 8% of such runs miss by three sigma.
+MAX_PHASE_ERROR = 0.05
 _BLOCK = 2**20  # numbers handled at once
 
 
@@ -138,7 +142,7 @@ def reweight(weighted: np.ndarray, weights: np.ndarray) -> Ratio:
 
 def is_resolved(value: complex | np.ndarray, error: complex | np.ndarray) -> bool:
     """Whether an average phase is four errors from zero; nearer, a ratio's error means little."""
-    return bool(np.abs(value) > 4 * np.abs(error))
+    return bool(np.abs(value) > RESOLVED_SIGMAS * np.abs(error))
 
 
 def pulls(difference: np.ndarray, error: np.ndarray, size: np.ndarray | float) -> np.ndarray:

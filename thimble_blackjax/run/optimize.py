@@ -1,0 +1,90 @@
+"""Training a contour by itself, to keep, to look at, or to carry to a larger lattice."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from thimble_blackjax import _checks, _sizes
+from thimble_blackjax._blas import single_threaded
+from thimble_blackjax._precision import float64
+from thimble_blackjax.adaptation.climb import climb
+from thimble_blackjax.adaptation.stages import Stages
+from thimble_blackjax.contours import Trained
+from thimble_blackjax.contours.trained import FAMILIES
+from thimble_blackjax.model import Model, check_model
+from thimble_blackjax.run.progress import progress
+from thimble_blackjax.run.sample import checked_seed
+from thimble_blackjax.settings import Settings
+
+
+@float64()
+@single_threaded()
+def optimize_contour(
+    model: Model,
+    *,
+    seed: int,
+    families: Sequence[str] | None = None,
+    start: Trained | None = None,
+    progress_bar: bool = True,
+) -> tuple[Trained, xr.Dataset]:
+    """Train a contour with a cheap Jacobian for the largest average phase.
+
+    `sample` does this by itself. Call it to reuse a contour: pass the result as ``contour=``, for
+    this model or for the same one on a larger lattice.
+
+    Parameters
+    ----------
+    model
+        The integral. Its weight must decay on the real plane or on a shifted one.
+    seed
+        A whole number, which fixes the result.
+    families
+        Those to use beside the shift, from ``"linear"``, ``"sitewise"`` and ``"coupling"``. By
+        default each is tried, and kept if it shortens the time to a given error.
+    start
+        A contour to go on from, such as that of a smaller lattice or of a nearby parameter.
+    progress_bar
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    contour, history
+        ``history`` has the ``contour``, ``log_gain`` and ``average_phase`` after each ``step``.
+        The gain in the logarithm of the phase is known even where the phase is lost in noise.
+
+    Examples
+    --------
+    >>> model = tb.models.one_link()
+    >>> contour, history = tb.optimize_contour(model, seed=0, families=["sitewise"])
+    >>> contour.label
+    'shift + site by site'
+    """
+    check_model(model)
+    _sizes.PLANE.check("model", model.size)
+    random = np.random.default_rng(checked_seed(seed))
+    if isinstance(families, str):
+        raise ValueError(f"families must be a list of names; pass [{families!r}].")
+    chosen = (
+        None
+        if families is None
+        else [FAMILIES[_checks.choice("family", f, FAMILIES)] for f in families]
+    )
+    if not isinstance(start, Trained | None):
+        raise ValueError(
+            f"start must be a trained contour, got {type(start).__name__}; pass one from here."
+        )
+    with progress(progress_bar, desc="training", unit="step") as bar:
+
+        def announce(stage: str) -> None:
+            bar.set_description_str(stage, refresh=False)
+            bar.update(len(stages.history) - bar.n)
+
+        stages = Stages(model, Settings(), random, announce=announce)
+        training = stages.first_training(start and start.for_model(model))
+        training = climb(training, stages.guard, stages.observe, chosen)
+        # Chains that keep to one mode would train a contour for that mode alone.
+        contour = stages.with_modes(training).contour
+    columns = ("contour", "log_gain", "average_phase")
+    history = {name: ("step", [entry[name] for entry in stages.history]) for name in columns}
+    return contour, xr.Dataset(history, {"step": np.arange(len(stages.history))})
