@@ -16,7 +16,7 @@ from thimble_blackjax.contours.euler_flow import EulerFlow
 from thimble_blackjax.contours.plane import RotatedPlane
 from thimble_blackjax.flat import FlatModel, time_unit
 from thimble_blackjax.samplers.base import Sampler, Setup
-from thimble_blackjax.samplers.hmc import HMC, Heating
+from thimble_blackjax.samplers.hmc import HMC, Heating, Stretch
 from thimble_blackjax.samplers.jumps import Modes
 from thimble_blackjax.samplers.local import Local
 from thimble_blackjax.samplers.tempered import (
@@ -108,6 +108,7 @@ _KEYS: dict[type, dict[str, str]] = {
         "num_rungs": "plane_num_powers",
         "step_sizes": "plane_step_sizes",
     },
+    Stretch: {"directions": "plane_directions", "variances": "plane_direction_variances"},
     Modes: {
         name: f"mode_{name}"
         for name in ("centers", "scales", "inverse_scales", "log_volumes", "log_shares")
@@ -125,7 +126,7 @@ _KEYS: dict[type, dict[str, str]] = {
     FlatModel: {"zero_modes": "pins", "units": "units"},
 }
 _TRAINED = "trained_contour"  # the bytes of its JSON
-_PARTS = ("base", "heating", "modes", "ladder", "hmc")
+_PARTS = ("base", "heating", "modes", "stretch", "ladder", "hmc")
 _TIMES = ("flow_time", "ladder", "walls")
 _PER_RUNG = ("ladder", "step_sizes")
 
@@ -184,7 +185,9 @@ def to_setup(
     model = model.replace(zero_modes=tuning.get("pins"))
     plane = _read(RotatedPlane, tuning) or _read(Plane, tuning)
     modes = _read(Modes, tuning)
-    hmc = _read(HMC, tuning, heating=_read(Heating, tuning), modes=modes)
+    hmc = _read(
+        HMC, tuning, heating=_read(Heating, tuning), modes=modes, stretch=_read(Stretch, tuning)
+    )
     if kind is HMC:
         return Setup(model, plane or given or trained_contour(tuning), hmc)
     if kind is WorldvolumeHMC:

@@ -6,26 +6,29 @@ from collections.abc import Callable, Collection
 import jax
 import numpy as np
 
+from thimble_blackjax._types import Complexes
 from thimble_blackjax.adaptation.clock import is_past
 from thimble_blackjax.adaptation.density import sensitivities
 from thimble_blackjax.adaptation.pilot import PilotChains
 from thimble_blackjax.adaptation.summary import average_phase
-from thimble_blackjax.adaptation.training import Newton, Observer, Training, newton_step, train
-from thimble_blackjax.contours import Plane
+from thimble_blackjax.adaptation.training import Observer, Training, newton_step, train
+from thimble_blackjax.contours import Contour, Plane
 from thimble_blackjax.contours.coupling import Coupling
 from thimble_blackjax.contours.layer import Layer
 from thimble_blackjax.contours.linear import Linear
 from thimble_blackjax.contours.shift import Shift
 from thimble_blackjax.contours.sitewise import Sitewise
 from thimble_blackjax.contours.trained import Trained
+from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry.deformation import Guard
-from thimble_blackjax.geometry.lattice import Lattice, find_lattice
+from thimble_blackjax.geometry.lattice import Lattice
 from thimble_blackjax.geometry.work import work
 
 RICHER: tuple[type[Layer], ...] = (Linear, Sitewise, Coupling)
 EASY_PHASE = 0.6  # above it no richer family could save much more than its own compilation
 _LEAST_SAVING = 0.3  # of log(time to a given error), for a family to be kept
-_USEFUL_OFFSET = 0.02  # of log(average phase)
+_USEFUL_OFFSET, _USEFUL_SHARE = 0.03, 0.02  # of log(average phase), and of the gain so far
+_HOPE = 2.0  # how many times its first step's promise a family may gain
 _NUM_DRAWS = 32
 _STEP_WORK = 2000  # of a leapfrog step and its share of a draw, beside the log-density
 
@@ -36,7 +39,7 @@ def as_training(chains: PilotChains) -> Training:
     if isinstance(contour, Trained):
         return Training(contour, chains)
     assert isinstance(contour, Plane)
-    lattice = find_lattice(model)
+    lattice = chains.lattice
     shared = contour.shift[lattice.indices()]
     if not np.allclose(shared, shared[:, :1], rtol=1e-6, atol=0):
         lattice = Lattice((model.size,), ())
@@ -45,51 +48,78 @@ def as_training(chains: PilotChains) -> Training:
     return Training(Trained((layer.with_weights(weights),)), chains)
 
 
+def _log_work(model: FlatModel, contour: Contour) -> float:
+    jaxpr = jax.make_jaxpr(contour.logdensity)(model.start, model).jaxpr
+    return math.log(work(jaxpr) + _STEP_WORK + 4 * model.size)
+
+
 def log_cost(chains: PilotChains) -> float:
     """The logarithm of a draw's work. It is counted and not timed, so a seed fixes the choice."""
-    model = chains.model
-    jaxpr = jax.make_jaxpr(chains.contour.logdensity)(model.start, model).jaxpr
-    return math.log(
-        (work(jaxpr) + _STEP_WORK + 4 * model.size) * (chains.num_integration_steps + 2)
-    )
+    return _log_work(chains.model, chains.contour) + math.log(chains.num_integration_steps + 2)
 
 
-def _useful_offsets(contour: Trained, weights: np.ndarray, newton: Newton) -> Trained | None:
-    """The contour without those offsets of its linear layer whose ``weights`` gain too little."""
-    ends = np.cumsum([layer.weights.size for layer in contour.layers])
-    for layer, end in zip(contour.layers, ends, strict=True):
-        if isinstance(layer, Linear):
-            own = np.s_[end - layer.weights.size : end]
-            gains = (
-                (weights[own] ** 2 * newton.metric[own] / 2).reshape(len(layer.offsets), -1).sum(1)
-            )
-            is_useful = gains > _USEFUL_OFFSET + 2 * newton.noise / len(gains)
-            return contour.with_layer(layer.keeping(is_useful)) if is_useful.any() else None
-    return contour
+def _useful_offsets(contour: Trained, slopes: Complexes) -> Trained | None:
+    """The contour with only those new offsets of its linear layer that repay their time.
+
+    They are chosen one by one, by the gain of a Newton's step. None if there are none.
+    """
+    kinds = [type(layer) for layer in contour.layers]
+    layer = contour.layers[kinds.index(Linear)]
+    assert isinstance(layer, Linear)
+    first = sum(each.weights.size for each in contour.layers[: kinds.index(Linear)])
+    columns = first + np.arange(layer.weights.size).reshape(len(layer.offsets), -1)
+    is_kept = np.any(layer.weights, axis=(1, 2))
+    count = is_kept.sum()
+
+    def gain(*added: int) -> float:
+        others = np.setdiff1d(np.arange(slopes.shape[2]), columns)
+        chosen = np.concatenate([others, *columns[is_kept], *columns[list(added)]])
+        return newton_step(slopes[..., chosen]).gain
+
+    while not is_kept.all():
+        gains = [0.0 if flag else gain(index) for index, flag in enumerate(is_kept)]
+        # The first steps gain so much that the noise in their gain hides a small one.
+        if max(gains) < gain() * (1 + _USEFUL_SHARE) + _USEFUL_OFFSET:
+            break
+        is_kept[np.argmax(gains)] = True
+    return contour.with_layer(layer.keeping(is_kept)) if is_kept.sum() > count else None
 
 
 def _with_family(
-    training: Training, family: type[Layer], guard: Guard, observe: Observer, least_phase: float
+    training: Training, family: type[Layer], guard: Guard, observe: Observer, is_forced: bool
 ) -> Training | None:
-    """The contour with one more layer, trained; None if that promises or gives nothing."""
+    """The contour with one more layer, trained; None if that promises nothing."""
     chains, lattice = training.chains, training.contour.layers[-1].lattice
-    draws = chains.run(_NUM_DRAWS)
-    if average_phase(draws.action)[0] > least_phase:
+    model, draws = chains.model, chains.run(_NUM_DRAWS)
+    if not is_forced and average_phase(draws.action)[0] > EASY_PHASE:
         return None
-    rows = np.asarray(
-        chains.contour.wrap(draws.position.reshape(-1, chains.model.size), chains.model.period)
-    )
-    if (layer := family.identity(chains.model, lattice, rows)) is None:
+    rows = np.asarray(chains.contour.wrap(draws.position.reshape(-1, model.size), model.period))
+    if (layer := family.identity(model, lattice, rows)) is None:
         return None
     wider = training.contour.with_layer(layer)
-    newton = newton_step(sensitivities(chains.model, wider, draws))
-    # One step of Newton's often reaches only a part of the final gain.
-    if newton.gain < (_LEAST_SAVING / 8 if least_phase < 1 else 0):
+    slopes = sensitivities(model, wider, draws)
+    # One step of Newton's reaches most of the final gain, and the layer will cost at least this.
+    price = (
+        _log_work(model, wider) - _log_work(model, chains.contour) if family is not Linear else 0
+    )
+    if not is_forced and 2 * _HOPE * newton_step(slopes).gain < price + _LEAST_SAVING:
         return None
-    contour = _useful_offsets(wider, newton.step, newton) if family is Linear else wider
-    if contour is None:
-        return None
-    return train(training._replace(contour=contour, chains=chains.on(contour)), guard, observe)
+    if not isinstance(layer, Linear):
+        return train(training._replace(contour=wider, chains=chains.on(wider)), guard, observe)
+    trained = None
+    for _ in range(2):  # the second time the smaller gains show
+        if (contour := _useful_offsets(wider, slopes)) is None:
+            break
+        start = trained or training
+        trained = train(
+            start._replace(contour=contour, chains=start.chains.on(contour)), guard, observe
+        )
+        draws = trained.chains.run(_NUM_DRAWS)
+        if average_phase(draws.action)[0] > EASY_PHASE:
+            break
+        wider = trained.contour.with_layer(layer.holding(trained.contour.layers[-2]))
+        slopes = sensitivities(model, wider, draws)
+    return trained
 
 
 def climb(
@@ -109,9 +139,7 @@ def climb(
             or family not in (RICHER if families is None else families)
         ):
             continue
-        richer = _with_family(
-            training, family, guard, observe, EASY_PHASE if families is None else 1.0
-        )
+        richer = _with_family(training, family, guard, observe, families is not None)
         if richer is not None:
             gain = 2 * (richer.log_gain - training.log_gain)
             price = log_cost(richer.chains) - log_cost(training.chains) + _LEAST_SAVING

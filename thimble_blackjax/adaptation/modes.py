@@ -12,10 +12,9 @@ from thimble_blackjax.adaptation.density import Evaluation, evaluate
 from thimble_blackjax.adaptation.descent import descend
 from thimble_blackjax.adaptation.notes import Note, note
 from thimble_blackjax.adaptation.pilot import FAST, MEDIUM, SLOW, PilotChains, r_hat
-from thimble_blackjax.contours.binding import transform_many
+from thimble_blackjax.adaptation.summary import observables_at
 from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry.obstacle import show
-from thimble_blackjax.geometry.probe import inspect
 from thimble_blackjax.samplers.jumps import Modes
 
 MAX_MODES = 16
@@ -25,8 +24,9 @@ _BARRIER = 2.0  # of Re S_eff between two minima, above the higher, that makes t
 _NEGLIGIBLE = 20.0  # of a mode's log-weight below the best, beside the estimate's own error
 _SPLIT = ((24, 1.2), (96, 1.1))  # lengths of runs, and the R-hat that both must exceed
 _JOINED = 1.25  # R-hat
+_COPY = 0.2  # of a result's standard deviation, within which two minima count as one
 _DENSE = 12  # variables; up to here a mode's shape includes the correlations
-_SMALL = 64  # variables; a larger model's modes count only if a result could depend on them
+_SMALL = 32  # variables
 _DESCENT_STEPS = 40
 _MAX_SEARCHES = 3
 _KEPT_SHARE = 4  # one in so many chains stays where it is during a search
@@ -66,8 +66,6 @@ def join_modes(chains: PilotChains) -> list[Note]:
         chains.modes is not None
         and _disagreement(chains, chains.run(96).take(np.s_[:, 32:])) < _JOINED
     )
-    if not is_joined and chains.model.size > _SMALL and not _results_differ(chains):
-        return []  # copies of one mode under a symmetry
     # While each search finds new modes there are more, which only heating would reach.
     if not (is_complete and is_joined) and heating.add_heating(chains, _disagreement):
         return []
@@ -93,25 +91,19 @@ def separate_modes(model: FlatModel, centers: Positions, opening: str) -> Note:
 
 
 def _disagreement(chains: PilotChains, draws: Evaluation) -> float:
-    """R-hat of the coordinates, with angles as points of a circle, and of the action."""
-    period = chains.model.period
-    turns = (
-        np.where(np.isfinite(period), np.exp(2j * np.pi * draws.position / period), draws.position)
-        if np.isfinite(period).any()
-        else draws.position
-    )
-    heights = draws.action.real - np.median(draws.action.real)
-    return max(r_hat(turns), r_hat(heights[..., None]))
+    """The largest R-hat of the action and of the coordinates, with angles as points of a circle.
 
-
-def _results_differ(chains: PilotChains) -> bool:
-    """Whether the chains disagree on the weight or on an observable."""
-    draws, model = chains.run(64), chains.model
-    fields = transform_many(chains.contour, model, draws.position.reshape(-1, model.size))[0]
-    columns = inspect(model, fields.reshape(draws.position.shape)).observables
+    In a large model the observables and the phase take the place of the coordinates. Its chains may
+    drift along a symmetry for long, and no result depends on that.
+    """
+    period, columns = chains.model.period, [draws.position]
+    if chains.model.size > _SMALL:
+        columns = [*observables_at(chains, draws), np.exp(1j * draws.action.imag)[..., None]]
+    elif np.isfinite(period).any():
+        turns = np.exp(2j * np.pi * draws.position / period)
+        columns = [np.where(np.isfinite(period), turns, draws.position)]
     heights = draws.action.real - np.median(draws.action.real)
-    columns += [heights[..., None], np.exp(1j * draws.action.imag)[..., None]]
-    return r_hat(np.concatenate(columns, axis=2)) > _JOINED
+    return max(r_hat(series) for series in (*columns, heights[..., None]) if series.size)
 
 
 @np.errstate(all="ignore")
@@ -177,7 +169,7 @@ def _basins(chains: PilotChains) -> np.ndarray:
         model, chains.contour, chains.state.position, chains.variances, 3 * _DESCENT_STEPS
     )
     heights, total = lows.action.real, len(chains.step_sizes)
-    is_linked = np.eye(total, dtype=bool)
+    is_linked = np.eye(total, dtype=bool) if model.size <= _SMALL else _are_copies(chains, lows)
     shares = np.linspace(0, 1, 11)[1:-1, None]
     for first in range(total):
         labels = connected_components(is_linked)[1]
@@ -191,6 +183,18 @@ def _basins(chains: PilotChains) -> np.ndarray:
             )
             is_linked[first, others] = tops < np.maximum(heights[first], heights[others]) + _BARRIER
     return connected_components(is_linked)[1]
+
+
+def _are_copies(chains: PilotChains, lows: Evaluation) -> np.ndarray:
+    """Which pairs of minima have the same weight and observables, as a symmetry's copies do."""
+
+    def results(points: Evaluation) -> np.ndarray:
+        weights = np.stack([points.action.real, np.exp(1j * points.action.imag)], axis=-1)
+        return np.concatenate([weights, *observables_at(chains, points)], axis=-1)
+
+    values, spreads = results(lows.take(np.s_[:, None])), results(chains.run(8)).std(axis=1)
+    allowed = _COPY * np.median(spreads, axis=0) + 1e-12 * abs(values)
+    return np.all(abs(values - values.swapaxes(0, 1)) <= allowed, axis=2)
 
 
 def _fit(chains: PilotChains, labels: np.ndarray) -> Modes:

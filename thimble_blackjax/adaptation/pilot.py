@@ -16,8 +16,9 @@ from thimble_blackjax.adaptation.clock import is_past
 from thimble_blackjax.adaptation.density import Evaluation, evaluate
 from thimble_blackjax.contours import Contour
 from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.geometry.lattice import Lattice, find_lattice
 from thimble_blackjax.geometry.probe import batch_size
-from thimble_blackjax.samplers.hmc import HMC, Heating, jitter
+from thimble_blackjax.samplers.hmc import HMC, Heating, Stretch, jitter
 from thimble_blackjax.samplers.jumps import Modes
 
 TARGET_ACCEPTANCE = 0.8
@@ -26,6 +27,8 @@ FAST, MEDIUM, SLOW = 1.5, 0.4, 0.1
 _MAX_INTEGRATION_STEPS = 128
 _FIRST_INTEGRATION_STEPS = 4.0
 _TRAJECTORY = 1.5  # in standard deviations of the widest direction
+_SMALL = 32  # variables
+_LEAST_SITES, _MAX_CHANNELS = 8, 8
 _MAX_STEP = 10.0  # under a pure phase every step is accepted
 _MAX_RESCALING = 1e4  # of a variance, in one round
 _MAX_ROUNDS = 24
@@ -60,6 +63,8 @@ class PilotChains:
         self.num_integration_steps = _FIRST_INTEGRATION_STEPS
         self.modes: Modes | None = None
         self.heating: Heating | None = None
+        self.lattice = find_lattice(model)
+        self.stretch = _constant_fields(self.lattice)
 
     @staticmethod
     def count(model: FlatModel) -> int:
@@ -88,6 +93,12 @@ class PilotChains:
         self.state = proposal.where(self.random.uniform(size=len(chances)) < chances, self.state)
         return chances
 
+    def _stretched(self, vectors: Reals, power: float = 0.5) -> Reals:
+        if self.stretch is None:
+            return vectors
+        directions, variances = map(np.asarray, self.stretch)
+        return vectors + (vectors @ directions * (variances**power - 1)) @ directions.T
+
     @np.errstate(all="ignore")
     def trajectory(self, step_sizes: Reals, inverse_temperature: float = 1.0) -> Reals:
         """One trajectory of every chain; returns the acceptance probabilities."""
@@ -98,11 +109,13 @@ class PilotChains:
         steps = np.asarray(step_sizes * size)[:, None] * np.sqrt(self.variances)
         kicks = inverse_temperature * steps
         first, end = self.random.normal(size=steps.shape), self.state
-        momentum = first + kicks / 2 * end.slope
+        momentum = first + self._stretched(kicks / 2 * end.slope)
         for _ in range(math.ceil(self.num_integration_steps * length[0])):
-            momentum -= kicks * end.slope
-            end = evaluate(self.model, self.contour, end.position + steps * momentum)
-        momentum -= kicks / 2 * end.slope
+            momentum -= self._stretched(kicks * end.slope)
+            end = evaluate(
+                self.model, self.contour, end.position + steps * self._stretched(momentum)
+            )
+        momentum -= self._stretched(kicks / 2 * end.slope)
         change = inverse_temperature * (end.action - self.state.action).real
         return self.accept(end, np.sum(first**2 - momentum**2, axis=1) / 2 - change)
 
@@ -173,13 +186,27 @@ class PilotChains:
         groups = np.zeros(len(old), int) if groups is None else groups
         self.variances, step_sizes = old.copy(), self.step_sizes.copy()
         for own in (groups == group for group in np.unique(groups)):
-            variances = np.minimum(np.exp(_pooled(logs[own])), (self.model.period / 4) ** 2)
+            pooled, indices = _pooled(logs[own]), self.lattice.indices()
+            if self.stretch is not None:  # the sites are alike
+                pooled[indices] = pooled[indices].mean(axis=1, keepdims=True)
+            variances = np.minimum(np.exp(pooled), (self.model.period / 4) ** 2)
             step_sizes[own] = np.median(
                 step_sizes[own] / np.sqrt(np.median(variances / old[own], axis=1))
             )
             self.variances[own] = variances
         self.step_sizes = step_sizes
-        width = _widest(offsets / np.sqrt(self.variances)[:, None])
+        widths = np.sqrt(self.variances)[:, None]
+        if self.stretch is not None:
+            directions, previous = self.stretch
+            spreads = [
+                np.mean((x @ directions) ** 2, axis=1)
+                for x in (offsets / widths, draws.slope * widths)
+            ]
+            ratios = np.nan_to_num(np.sqrt(np.median(spreads[0] / spreads[1], axis=0)), nan=1.0)
+            self.stretch = Stretch(directions, np.sqrt(previous * np.clip(ratios, 1e-2, 1e3)))
+        width = _widest(self._stretched(offsets / widths, -0.5))
+        # On a lattice the widest direction is often a symmetry's, which no observable feels.
+        width = width if self.model.size <= _SMALL else math.sqrt(width)
         steps = _TRAJECTORY * width / np.median(self.step_sizes)
         self.num_integration_steps = float(np.clip(steps, 1, _MAX_INTEGRATION_STEPS))
         return float(np.exp(np.quantile(abs(np.log(self.variances / old)), 0.999)))
@@ -190,7 +217,17 @@ class PilotChains:
         step_size = np.quantile(self.step_sizes, 0.35)
         self.step_sizes = np.full(len(self.step_sizes), step_size)
         steps = np.float64(self.num_integration_steps)
-        return HMC(step_size, self.variances[0], steps, self.heating, self.modes)
+        return HMC(step_size, self.variances[0], steps, self.heating, self.modes, self.stretch)
+
+
+def _constant_fields(lattice: Lattice) -> Stretch | None:
+    """On a lattice the constant field is the slowest mode, or the stiffest, and gets its own mass."""
+    indices = lattice.indices()
+    if indices.shape[1] < _LEAST_SITES or len(indices) > _MAX_CHANNELS:
+        return None
+    directions = np.zeros((indices.size, len(indices)))
+    directions[indices, np.arange(len(indices))[:, None]] = indices.shape[1] ** -0.5
+    return Stretch(directions, np.ones(len(indices)))
 
 
 def _pooled(logs: Reals) -> Reals:

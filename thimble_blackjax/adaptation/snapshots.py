@@ -12,6 +12,7 @@ from thimble_blackjax._types import Json
 from thimble_blackjax.adaptation.density import Evaluation
 from thimble_blackjax.adaptation.training import Training
 from thimble_blackjax.contours.trained import Trained
+from thimble_blackjax.samplers.hmc import Stretch
 
 _TUNING = ("variances", "step_sizes", "num_integration_steps")
 
@@ -33,6 +34,7 @@ class Snapshots(NamedTuple):
                     "history": history,
                     "state": list(chains.state),
                     "random": chains.random.bit_generator.state,
+                    "stretch": chains.stretch and list(chains.stretch),
                     "tuning": {name: np.asarray(getattr(chains, name)) for name in _TUNING},
                 }
             )
@@ -47,6 +49,7 @@ class Snapshots(NamedTuple):
         chains = training.chains.on(contour.simplified())
         chains.state, history[:] = Evaluation(*saved["state"]), saved["history"]
         chains.random.bit_generator.state = saved["random"]
+        chains.stretch = saved["stretch"] and Stretch(*saved["stretch"])
         for name, value in saved["tuning"].items():
             setattr(chains, name, value[()])
         return training._replace(contour=contour, chains=chains, log_gain=saved["log_gain"]), saved[

@@ -24,11 +24,11 @@ from thimble_blackjax.geometry.obstacle import Cause, Obstacle
 MARGIN = 1.1  # the contour must be sound this much further out too, or its tails would be heavy
 _MAX_STEPS = 40
 _MAX_FAILURES = 4  # in a row; each quarters the trust in the next step
-_LEAST_GAIN = 0.005  # of log(average phase), for a step to be taken
-_SMALL_GAIN = 0.02
+_LEAST_GAIN = 0.01  # of log(average phase), for a step to be taken
+_SMALL_GAIN = 0.05
 _FIRST_DRAWS, _MAX_DRAWS_PER_WEIGHT = 12, 60
 _RIDGE, _PRIOR = 1e-3, 0.02
-_STRESS_RADIUS, _STRESS_STEPS = 60.0, 25  # in widths
+_STRESS_RADIUS, _STRESS_STEPS = 100.0, 25  # the radius is in widths of each variable
 
 
 class Newton(NamedTuple):
@@ -37,7 +37,6 @@ class Newton(NamedTuple):
     step: Reals
     gain: float  # of log(average phase), that it promises
     noise: float  # the gain that the draws would promise by chance
-    metric: Reals  # the Hessian's diagonal
 
 
 class Training(NamedTuple):
@@ -69,8 +68,8 @@ def newton_step(slopes: Complexes, is_free: np.ndarray | bool = True) -> Newton:
     total = float(step @ mean) / 2
     noise = float(np.sum((steps - step) * (means - mean))) / (2 * len(steps) * (len(steps) - 1))
     if not total > noise * (1 + 3 / np.sqrt(size)):
-        return Newton(0 * step, 0.0, noise, diagonal)
-    return Newton(step * (1 - noise / total), total - noise, noise, diagonal)
+        return Newton(0 * step, 0.0, noise)
+    return Newton(step * (1 - noise / total), total - noise, noise)
 
 
 def log_gain_between(before: Complexes, after: Complexes, step: Reals) -> float:
@@ -104,10 +103,11 @@ def _weak_direction(chains: PilotChains, contour: Trained) -> Obstacle | None:
     units = random.normal(size=chains.variances.shape) ** 9 * (
         widths > 0
     )  # a few variables dominate
+    radius = _STRESS_RADIUS * np.sqrt(model.size)
     here, rates = None, np.full(len(units), 0.5)
     trials = units / np.linalg.norm(units, axis=1, keepdims=True)
     for _ in range(_STRESS_STEPS):
-        found = evaluate(model, stretched, center + _STRESS_RADIUS * widths * trials)
+        found = evaluate(model, stretched, center + radius * widths * trials)
         is_lower = (
             np.full(len(units), True) if here is None else found.action.real < here.action.real
         )
@@ -151,10 +151,10 @@ def train(training: Training, guard: Guard, observe: Observer) -> Training:
     for _ in range(_MAX_STEPS):
         newton = newton_step(slopes, is_free)
         if is_past(chains.deadline) or (
-            newton.gain < _LEAST_GAIN and (newton.noise < _SMALL_GAIN or count >= most)
+            newton.gain < _LEAST_GAIN and (newton.noise <= _LEAST_GAIN or count >= most)
         ):
             break
-        if newton.gain < max(4 * newton.noise, _LEAST_GAIN) and count < most:
+        if newton.noise > max(newton.gain / 4, _LEAST_GAIN):
             count = min(2 * count, int(most))
         if newton.gain < _LEAST_GAIN:
             draws, slopes = measure(training, count)

@@ -15,6 +15,7 @@ from thimble_blackjax.geometry.lattice import Lattice, couplings
 
 _MAX_CHANNELS = 4
 _MIN_LENGTH = 2
+_POWERS = (1, 5)  # of the wide envelope
 _REACH = 12.0  # of the wider envelope, in a site's mean squared standardised field
 
 
@@ -47,46 +48,39 @@ class Coupling(Layer):
         center, scale, frequency, _ = cls.frame(model, lattice, draws)
         return cls(weights, center, scale, frequency, lattice, axis, bool(is_periodic.all()))
 
-    def _envelopes(self, x: jax.Array) -> list[jax.Array]:
-        """A wide and a narrow one. Gaussians, because a layer may have no pole."""
-        wide = jnp.exp(-sum(part * part for part in x) / (_REACH * len(x)))
-        return [wide, jnp.square(jnp.square(wide)) * wide]
+    def _envelopes(self, x: jax.Array) -> jax.Array:
+        """A wide and a narrow one. They are Gaussians, because a layer may have no pole."""
+        wide = jnp.exp(-jnp.sum(x * x, axis=0) / (_REACH * len(x)))
+        return jnp.stack([wide**power for power in _POWERS])
 
     def _inputs(self, x: jax.Array) -> jax.Array:
-        """What a neighbour shows of itself."""
+        """What each slice sees of the two beside it, given all the slices between."""
         if self.is_periodic:
-            return jnp.concatenate([jnp.cos(x), jnp.sin(x)])
-        return jnp.concatenate([x * envelope for envelope in self._envelopes(x)])
+            shown = jnp.concatenate([jnp.cos(x), jnp.sin(x)])
+        else:
+            shown = (self._envelopes(x)[:, None] * x).reshape(-1, *x.shape[1:])
+        return jnp.concatenate([shown[:, :-1], shown[:, 1:]])
 
-    def _move(self, weights: jax.Array, x: jax.Array, inputs: list) -> tuple[jax.Array, jax.Array]:
+    def _move(
+        self, weights: jax.Array, x: jax.Array, inputs: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         """Half of the sites, moved; and the log-determinant."""
-        count = len(x)
-
-        def combine(matrix: jax.Array, values: list) -> jax.Array:
-            return jnp.stack([sum(w * v for w, v in zip(c, values, strict=True)) for c in matrix.T])
-
-        pulls = [combine(matrix[: len(inputs)], inputs) for matrix in weights]
         if self.is_periodic:
-            return x + 1j * pulls[0], jnp.zeros((), complex)
-
-        def lift(x: jax.Array) -> jax.Array:
-            own = [combine(matrix[len(inputs) :], list(x)) for matrix in weights]
-            return sum(e * (p + o) for e, p, o in zip(self._envelopes(x), pulls, own, strict=True))  # type: ignore[return-value]
-
-        value, push = jax.linearize(lift, x)
-        units = [
-            jnp.broadcast_to(self.per_channel(unit), x.shape)
-            for unit in jnp.eye(count, dtype=x.dtype)
-        ]
-        blocks = jnp.stack([unit + 1j * push(unit) for unit in units])
-        if count > 2:
-            return x + 1j * value, jnp.sum(log_det(jnp.moveaxis(blocks, (0, 1), (-1, -2))))
-        det = (
-            blocks[0, 0]
-            if count == 1
-            else blocks[0, 0] * blocks[1, 1] - blocks[0, 1] * blocks[1, 0]
+            return x + 1j * jnp.tensordot(weights[0], inputs, (0, 0)), jnp.zeros((), complex)
+        count, envelopes = len(x), self._envelopes(x)
+        terms = envelopes[:, None] * jnp.tensordot(weights, jnp.concatenate([inputs, x]), (1, 0))
+        # The derivative of each site's move by its own fields, as (by, of, *sites).
+        by_envelopes = sum(
+            -2 * power / (_REACH * count) * term for power, term in zip(_POWERS, terms, strict=True)
         )
-        return x + 1j * value, jnp.sum(jnp.log(det))
+        slopes = jnp.tensordot(weights[:, -count:], envelopes, (0, 0)) + x[:, None] * by_envelopes
+        blocks = jnp.eye(count).reshape(count, count, *[1] * (x.ndim - 1)) + 1j * slopes
+        if count > 2:
+            log_dets = log_det(jnp.moveaxis(blocks, (0, 1), (-1, -2)))
+        else:
+            (a, b), (c, d) = blocks if count == 2 else ((blocks[0, 0], 0), (0, 1))
+            log_dets = jnp.log(a * d - b * c)
+        return x + 1j * terms.sum(axis=0), jnp.sum(log_dets)
 
     def transform_and_log_det(
         self, position: Position, model: FlatModel
@@ -97,9 +91,9 @@ class Coupling(Layer):
         even, odd, spare = x[:, 0:paired:2], x[:, 1:paired:2], x[:, paired:]
 
         shown = self._inputs(jnp.concatenate([x[:, -1:], odd], axis=1))
-        even, first = self._move(self.weights[0], even, [*shown[:, :-1], *shown[:, 1:]])
+        even, first = self._move(self.weights[0], even, shown)
         shown = self._inputs(jnp.concatenate([even, spare if spare.size else even[:, :1]], axis=1))
-        odd, second = self._move(self.weights[1], odd + 0j, [*shown[:, :-1], *shown[:, 1:]])
+        odd, second = self._move(self.weights[1], odd, shown)
 
         moved = jnp.stack([even, odd], axis=2).reshape(len(x), paired, *x.shape[2:])
         moved = jnp.moveaxis(jnp.concatenate([moved, spare], axis=1), 1, 1 + self.axis)

@@ -2,7 +2,6 @@
 
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,7 +13,8 @@ from thimble_blackjax.geometry.lattice import Lattice, Offset, couplings, shorte
 
 _MAX_WEIGHTS = 600
 _MAX_NEIGHBOURS, _MAX_OFFSETS, _MAX_HOPS = 8, 24, 4
-_FUSED_CHANNELS = 4  # up to here a sum of products beats a matrix product
+# One matrix product is the faster way until the rolled copies outgrow the cache.
+_MAX_STACKED, _FUSED_CHANNELS = 2**15, 4
 
 
 def _stencil(model: FlatModel, lattice: Lattice) -> tuple[Offset, ...]:
@@ -85,17 +85,25 @@ class Linear(Layer):
         weights = np.asarray(self.weights)[is_kept]
         return self.replace(offsets=offsets, weights=weights).with_weights(weights)
 
-    def _times(self, matrix: jax.Array, sites: jax.Array) -> jax.Array:
-        if len(matrix) > _FUSED_CHANNELS:
-            return jnp.tensordot(matrix, sites, 1)
-        return jnp.stack([sum(w * x for w, x in zip(row, sites, strict=True)) for row in matrix])
+    def holding(self, smaller: Layer) -> Self:
+        """The layer with the weights of one that has some of its offsets."""
+        assert isinstance(smaller, Linear)
+        weights = np.zeros(self.weights.shape)
+        weights[[self.offsets.index(offset) for offset in smaller.offsets]] = smaller.weights
+        return self.with_weights(weights)
 
     def transform_and_log_det(
         self, position: Position, model: FlatModel
     ) -> tuple[Field, ComplexScalar]:
         x = jnp.asarray(self.standardised(self.lattice.split(position)))
-        lift, axes = jnp.zeros_like(x), range(1, x.ndim)
-        for offset, matrix in zip(self.offsets, self.weights * self._open_pairs(), strict=True):
-            ahead, behind = (jnp.roll(x, [s * r for r in offset], tuple(axes)) for s in (-1, 1))
-            lift += self._times(matrix, ahead) + self._times(matrix.T, behind)
+        axes, weights = tuple(range(1, x.ndim)), self.weights * self._open_pairs()
+        rolled = [
+            jnp.roll(x, [s * r for r in offset], axes) for s in (-1, 1) for offset in self.offsets
+        ]
+        matrices = jnp.concatenate([weights, weights.swapaxes(1, 2)])
+        if len(rolled) * x.size <= _MAX_STACKED or len(x) > _FUSED_CHANNELS:
+            lift = jnp.tensordot(matrices, jnp.stack(rolled), ((0, 2), (0, 1)))
+        else:
+            matrices = matrices.reshape(*matrices.shape, *[1] * len(axes))
+            lift = sum(jnp.sum(m * r, axis=1) for m, r in zip(matrices, rolled, strict=True))  # type: ignore[assignment]
         return position + 1j * self.lattice.join(self.per_channel(self.scale) * lift), self.log_det

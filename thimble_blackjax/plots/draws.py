@@ -16,7 +16,7 @@ _MAX_THIMBLES_SHOWN = 8
 
 def phase(idata: Any, *, bins: int = 60, ax: Any = None) -> Any:
     """The distribution of the phase Im S_eff. The flatter it is, the worse the sign problem."""
-    bins, weights = _checks.integer("bins", bins), weights_in(idata)
+    bins, weights = _checks.integer("bins", bins), weights_in(idata, single=True)
     value, error, _, _ = average_phase(idata, weights)
     ax = axes(ax)
     text = f"average phase {formatting.complex_with_error(complex(value), complex(error))}"

@@ -12,7 +12,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from thimble_blackjax.results.description import from_pairs
+from thimble_blackjax.stats.pairs import from_pairs
 
 Arrays = dict[str, np.ndarray]  # each (chain, draw, ...)
 

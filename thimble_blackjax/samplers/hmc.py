@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc import hmc
+from blackjax.mcmc import hmc, metrics
 
-from thimble_blackjax._types import Count, Position, PRNGKey, RealScalar, RealVector
+from thimble_blackjax._types import Count, Position, PRNGKey, RealMatrix, RealScalar, RealVector
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.mcmc import tempered_sweep
@@ -27,6 +27,13 @@ class Heating(NamedTuple):
     step_sizes: RealVector
 
 
+class Stretch(NamedTuple):
+    """Directions that are wider or narrower than the diagonal mass matrix says."""
+
+    directions: RealMatrix  # (N, k), orthonormal
+    variances: RealVector  # as factors
+
+
 def jitter(size: RealVector, length: RealVector) -> tuple[RealVector, RealVector]:
     """Factors on the step size and on the number of steps, from two uniform numbers.
 
@@ -44,6 +51,7 @@ class HMC(Sampler):
     num_integration_steps: RealScalar  # on average
     heating: Heating | None = None
     modes: Modes | None = None
+    stretch: Stretch | None = None
 
     label = "hmc"
 
@@ -93,8 +101,10 @@ class HMC(Sampler):
         jitter_key, key = jax.random.split(rng_key)
         size, length = jitter(*jax.random.uniform(jitter_key, (2,)))
         num_steps = jnp.ceil(self.num_integration_steps * length).astype(int)
-        parameters = step_size * size, self.inverse_mass_matrix, num_steps
-        return hmc.build_kernel()(key, state, logdensity_fn, *parameters)
+        metric = self.inverse_mass_matrix
+        if self.stretch is not None:
+            metric = metrics.gaussian_euclidean_low_rank(jnp.sqrt(metric), *self.stretch)
+        return hmc.build_kernel()(key, state, logdensity_fn, step_size * size, metric, num_steps)
 
     def _tempered(
         self, rng_key: PRNGKey, position: Position, logdensity_fn: Callable, heating: Heating
