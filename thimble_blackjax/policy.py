@@ -1,7 +1,6 @@
 """The automatic choice of a contour and a sampler, with the least time to a given error."""
 
 import math
-from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -10,8 +9,8 @@ from thimble_blackjax import _sizes, presets
 from thimble_blackjax._precision import float64
 from thimble_blackjax._types import PRNGKey
 from thimble_blackjax.adaptation import annealing
+from thimble_blackjax.adaptation.hooks import Hooks
 from thimble_blackjax.adaptation.outcome import PilotRun, Tuned
-from thimble_blackjax.adaptation.snapshots import Snapshots
 from thimble_blackjax.adaptation.stages import Stages
 from thimble_blackjax.model import Model
 from thimble_blackjax.presets import Plan, Start
@@ -69,10 +68,9 @@ def make_plan(
     rng_key: PRNGKey,
     settings: Settings,
     deadline: float | None = None,
-    announce: Callable[[str], None] = lambda stage: None,
-    snapshots: Snapshots | None = None,
+    hooks: Hooks | None = None,
 ) -> Plan:
     """Run the warm-up. It depends on the key alone, unless ``deadline`` cuts it short."""
     random = np.random.default_rng(np.asarray(jax.random.bits(rng_key, (4,))))
-    stages = Stages(model, settings, random, deadline, announce, snapshots)
+    stages = Stages(model, settings, random, deadline, hooks)
     return presets.to_plan(*stages.reported(choose(stages, settings)))

@@ -31,6 +31,7 @@ from thimble_blackjax.samplers.worldvolume import WorldvolumeHMC
 Arrays = dict[str, np.ndarray]
 
 AUTO = "auto"
+HMC_KERNEL = "plane"  # the stored name of HMC on any contour without a flow
 
 
 class Protocol(NamedTuple):
@@ -88,7 +89,7 @@ class Plan(NamedTuple):
     report: Json
 
 
-_KERNELS = {"plane": HMC} | {
+_KERNELS = {HMC_KERNEL: HMC} | {
     name: preset.sampler for name, preset in METHODS.items() if name != AUTO
 }
 
@@ -121,7 +122,7 @@ _KEYS: dict[type, dict[str, str]] = {
         "num_steps": "num_rung_steps",
     },
     LadderSampler: {"width": "width", "keep_start": "keep_start"},
-    Tempered: {"num_local_steps": "num_local_steps"},
+    Tempered: {"num_local_steps": "num_local_steps", "local_share": "local_share"},
     WorldvolumeHMC: {n: n for n in ("radius", "potential", "step_size", "trajectory_length")},
     FlatModel: {"zero_modes": "pins", "units": "units"},
 }

@@ -58,7 +58,12 @@ def warm_up(
     def run(rng_key: PRNGKey) -> tuple[AdaptationResults, Json]:
         with single_threaded():
             plan = make_plan(model, rng_key, settings)
-        state = plan.states
+        # Without what HMC keeps of the position, since a loop of the user's may replace that.
+        state = (
+            {"position": plan.states["position"]}
+            if plan.kernel == presets.HMC_KERNEL
+            else plan.states
+        )
         if num_chains is None:
             state = {name: values[0] for name, values in state.items()}
         return AdaptationResults(state, presets.to_parameters(plan, settings.contour)), plan.report

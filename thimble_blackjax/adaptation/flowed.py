@@ -10,6 +10,7 @@ from thimble_blackjax import _sizes
 from thimble_blackjax.adaptation import annealing, oscillatory, rungs
 from thimble_blackjax.adaptation.census import census, is_one_thimble
 from thimble_blackjax.adaptation.flow_paths import FlowLimit
+from thimble_blackjax.adaptation.hooks import Foresee
 from thimble_blackjax.adaptation.notes import Note, note
 from thimble_blackjax.adaptation.outcome import PilotRun, Tuned
 from thimble_blackjax.adaptation.particles import Level, Particle, Particles
@@ -30,6 +31,8 @@ States = dict[str, np.ndarray]
 # and the transport a finer one still to reach most of each rim.
 _TOLERANCE, _CLASSIC_TOLERANCE, _RIM_TOLERANCE = 1e-5, 1e-6, 1e-8
 _RUNG_STEPS, _SWAP_STEPS, _LOCAL_STEPS = 4, 3, 10
+
+_RARE_LOCAL_STEPS, _RARE_FAILURES = 0.125, 0.02
 
 _FALLBACK = note(
     "transport_fallback",
@@ -58,6 +61,7 @@ def tune(
     guard: Guard,
     random: np.random.Generator,
     deadline: float | None,
+    foresee: Foresee,
     rival: PilotRun | None = None,
 ) -> Tuned | Obstacle | None:
     """Tune the sampler of ``settings``.
@@ -69,12 +73,15 @@ def tune(
     step_fn = getattr(preset.sampler, "step_fn", surface_steps.langevin)
     particles = Particles(surfaces, annealing.thimble_width(pilot), step_fn, random, deadline)
     limit = FlowLimit(guard, pilot, surfaces.speed_limit)
-    if flow_time is not None:
-        limit.check(flow_time)
     lowest = min(annealing.lowest_time(pilot), flow_time or math.inf)
     notes: list[Note] = []
     is_split = not oscillatory.are_joined(pilot, lowest)
 
+    is_certain = flow_time is not None or not pilot.is_normalisable
+    if is_certain and preset.sampler is Tempered and not is_split:
+        foresee(*_likely_run(particles, pilot))
+    if flow_time is not None:
+        limit.check(flow_time)
     if is_split and preset.sampler is Tempered and settings.ladder is None:
         flow_time = flow_time or limit.shortened(oscillatory.flow_time_for_jumps(pilot))
         sampler, states = _jumping(particles, pilot, settings, flow_time, notes)
@@ -113,6 +120,20 @@ def tune(
         report["obstacle"] = str(limit.obstacle)
     flow = Flow(np.float64(flow_time), pilot.plane, surfaces.speed_limit, surfaces.tolerance)
     return Tuned(Setup(pilot.model, flow, sampler), states, report)
+
+
+def _likely_run(particles: Particles, pilot: PilotRun) -> tuple[Setup, States]:
+    """A tempered run with the shapes and types of the real one, but not its numbers."""
+    size, one = pilot.model.size, np.float64(1)
+    ladder = rungs.ladder_of(
+        [Level(1.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, [])], np.array([1.0, 0.0]), 1
+    )
+    sampler = Tempered(ladder, one, np.False_, pilot.hmc, np.int64(1), local_share=one)
+    vector, number = np.zeros((1, size)), np.zeros(1)
+    point = Point(
+        vector, vector + 0j, np.zeros((1, size, size), complex), number, number, vector, number > 0
+    )
+    return Setup(pilot.model, Flow(one, *particles.surfaces[1:]), sampler), point._asdict()
 
 
 def _jumping(
@@ -183,6 +204,10 @@ def _tempered(
     else:
         rung_steps = 1 if len(times) == 2 and times[-1] == 0 else _RUNG_STEPS
         local_steps = rungs.num_local_steps(levels, times)
+    # If one lift from the plane renews the whole field, local steps serve only to reach folds. And
+    # they are dear, since the transition after them must check that it can be undone.
+    is_direct = list(times[1:]) == [0] and not (particles.keep_start or settings.num_local_steps)
+    is_direct &= max(level.failed_share for level in levels) <= _RARE_FAILURES
     assert issubclass(preset.sampler, Tempered)
     sampler = preset.sampler(
         rungs.ladder_of(levels, times, settings.num_rung_steps or rung_steps),
@@ -190,6 +215,7 @@ def _tempered(
         particles.keep_start,
         None if preset.is_classic else pilot.hmc,
         np.int64(settings.num_local_steps or local_steps),
+        local_share=np.float64(_RARE_LOCAL_STEPS if is_direct else 1),
     )
     return sampler, _starts(levels[-1], settings.num_chains)
 

@@ -52,10 +52,15 @@ def lower_errors(training: Training, guard: Guard) -> Training:
     if not is_counted.any() or not np.isfinite(stride).all():
         return training
     first = training.log_gain
-    for step in (-stride, stride):
+    # Shrinking a shift stays within the region that it swept, as long as it keeps its sign.
+    is_inside = (
+        len(training.contour.layers) == 1
+        and _MAX_STRIDES * abs(stride).max() < abs(direction).max()
+    )
+    for step, check in ((-stride, None if is_inside else guard), (stride, guard)):
         best, strides = 1.0, 0
         while strides < _MAX_STRIDES and isinstance(
-            trial := moved(training, step, guard), Training
+            trial := moved(training, step, check), Training
         ):
             weights, values, new_slopes = _measure(trial)
             log_gain = training.log_gain + log_gain_between(slopes, new_slopes, step)

@@ -1,7 +1,6 @@
 """The stages of one warm-up, from which `policy.choose` puts a run together."""
 
 import math
-from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -9,13 +8,13 @@ import numpy as np
 from thimble_blackjax._types import Json
 from thimble_blackjax.adaptation import annealing, flowed, oscillatory, worldvolume
 from thimble_blackjax.adaptation.climb import EASY_PHASE, as_training, climb
-from thimble_blackjax.adaptation.density import Evaluation
+from thimble_blackjax.adaptation.density import Evaluation, evaluate
+from thimble_blackjax.adaptation.hooks import Hooks
 from thimble_blackjax.adaptation.modes import join_modes
 from thimble_blackjax.adaptation.notes import Note, note
 from thimble_blackjax.adaptation.outcome import PilotRun, Tuned
 from thimble_blackjax.adaptation.pilot import PilotChains
 from thimble_blackjax.adaptation.retreat import lower_errors
-from thimble_blackjax.adaptation.snapshots import Snapshots
 from thimble_blackjax.adaptation.start import (
     candidates,
     near_start,
@@ -26,17 +25,25 @@ from thimble_blackjax.adaptation.start import (
 from thimble_blackjax.adaptation.summary import summarise
 from thimble_blackjax.adaptation.training import Training, train
 from thimble_blackjax.contours import Contour, Plane, Trained
+from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry import far_field
 from thimble_blackjax.geometry.deformation import Guard
 from thimble_blackjax.geometry.obstacle import Cause, Obstacle
+from thimble_blackjax.geometry.operations import equations
 from thimble_blackjax.geometry.widths import units_for
 from thimble_blackjax.geometry.zero_modes import fix_zero_modes
 from thimble_blackjax.model import Model
 from thimble_blackjax.presets import Start
 from thimble_blackjax.samplers.base import Setup
+from thimble_blackjax.samplers.hmc import HMC
 from thimble_blackjax.settings import Settings
 
+_MANY_OPERATIONS = 200
 _REDUCTIONS = (0.7, 0.4, 0.2, 0.0)  # of an automatic shift that proves unsound
+
+
+def _is_slow_to_compile(model: FlatModel) -> bool:
+    return sum(1 for _ in equations(model.action_code.code.jaxpr)) > _MANY_OPERATIONS
 
 
 class Stages:
@@ -48,13 +55,12 @@ class Stages:
         settings: Settings,
         random: np.random.Generator,
         deadline: float | None = None,
-        announce: Callable[[str], None] = lambda stage: None,
-        snapshots: Snapshots | None = None,
+        hooks: Hooks | None = None,
     ) -> None:
         far_field.check_periods(model.flat)
         self._given, self.model = model, fix_zero_modes(model.flat)
         self.settings, self.random, self.deadline = settings, random, deadline
-        self._announce, self._snapshots = announce, snapshots
+        self._announce, self._foresee, self._snapshots = hooks or Hooks()
         self.guard, self.kink = Guard(self.model), model._kink
         self.training: Training | None = None
         self.history: list[Json] = []
@@ -89,6 +95,12 @@ class Stages:
                 )
             self._announce("stationary points")
             return oscillatory.oscillatory_run(self.model, contours[0], self.random)
+        if not settings.fixed_flow_time and _is_slow_to_compile(self.model):
+            hmc = chains.on(chains.contour).freeze()
+            self._foresee(
+                Setup(self.model, chains.contour, hmc),
+                self._states(hmc, chains.contour, chains.state.position),
+            )
         if tunes_shift and self.may_deform and settings.contour is None:
             self.training = self._finished(self._trained(as_training(chains)))
             chains, self._plane_gain = self.training.chains, self.training.log_gain
@@ -199,15 +211,18 @@ class Stages:
         self.training = self._finished(training)
         return summarise(self.training.chains, self._notes, with_checks=False)
 
+    def _states(self, hmc: HMC, contour: Contour, positions: np.ndarray) -> dict[str, np.ndarray]:
+        starts = np.resize(positions, (self.settings.num_chains, self.model.size))
+        _, action, slopes, _ = evaluate(self.model, contour, starts)
+        return hmc.first_states(starts, -action.real, slopes)
+
     def without_flow(self, pilot: PilotRun) -> Tuned:
         if pilot.hmc is None:
             raise ValueError(
                 "flow_time=0 samples the start plane, where this weight does not decay; use "
                 'flow_time="auto" and plane="auto", or declare the period of its variables.'
             )
-        states = {
-            "position": np.resize(pilot.positions, (self.settings.num_chains, self.model.size))
-        }
+        states = self._states(pilot.hmc, pilot.contour, pilot.positions)
         report = {"flow_time": 0.0, "notes": list(pilot.notes), "warmup_flow_evaluations": 0}
         if self.training is not None:
             report["log_gain"] = self.training.log_gain
@@ -243,7 +258,8 @@ class Stages:
         """Tempering over flow time; None if ``rival``, which does not flow, does better."""
         pilot, settings, guard = self._in_flow_units(plane)
         return self._flowed(
-            flowed.tune(pilot, settings, guard, self.random, self.deadline, rival), plane
+            flowed.tune(pilot, settings, guard, self.random, self.deadline, self._foresee, rival),
+            plane,
         )
 
     def worldvolume(self, plane: PilotRun, least_gain: float | None = None) -> Tuned:

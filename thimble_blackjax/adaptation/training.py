@@ -77,12 +77,16 @@ def log_gain_between(before: Complexes, after: Complexes, step: Reals) -> float:
     return float(sum(np.nanmean(slopes.real, axis=(0, 1)) for slopes in (before, after)) @ step / 2)
 
 
-def moved(training: Training, step: Reals, guard: Guard) -> Training | Obstacle | None:
-    """The contour after a step, with settled chains; else what is in the way, if that is known."""
+def moved(training: Training, step: Reals, guard: Guard | None) -> Training | Obstacle | None:
+    """The contour after a step, with settled chains; else what is in the way, if that is known.
+
+    Without a ``guard`` the step must lead back along a way that has been checked.
+    """
     contour, old = training.contour.with_weights(training.contour.weights + step), training.chains
-    obstacle = obstacle_to(guard, contour.simplified(), old.state.position, MARGIN)
-    if obstacle := obstacle or _weak_direction(old, contour):
-        return obstacle
+    if guard is not None:
+        obstacle = obstacle_to(guard, contour.simplified(), old.state.position, MARGIN)
+        if obstacle := obstacle or _weak_direction(old, contour):
+            return obstacle
     chains = old.on(contour.simplified())
     if not np.isfinite(chains.state.action).all():
         return None

@@ -86,7 +86,7 @@ def singular_points(
     is_iterative = name == "custom_linear_solve" and "triangular_solve" not in str(equation)
     if name in _OPAQUE or is_iterative:  # a pole also shows as a winding of the result
         return [(Kind.ZERO, jnp.log(out)) for out in outputs if _is_complex(out)]
-    if not jnp.issubdtype(x.dtype, jnp.inexact):
+    if not jnp.issubdtype(x.dtype, jnp.inexact) or (scope in ("slogdet", "det") and name != "lu"):
         return []
     match name, _is_complex(x):
         case "div", True:

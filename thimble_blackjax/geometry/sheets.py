@@ -12,7 +12,8 @@ from thimble_blackjax.geometry.obstacle import Paths
 
 _NEAR, _FAR = 4.0, 1e5  # in widths: even spacing up to the first, geometric up to the second
 _MAX_BEND = 3e-3  # in widths: how far the contour may stray from the sheet's edge
-_MAX_HALVINGS = 12
+_MAX_HALVINGS, _FEWER_HALVINGS = 12, 2  # the latter among more variables than a few
+_FEW = 4
 
 
 def _steps(count: int) -> Reals:
@@ -38,7 +39,7 @@ def sheet(
     corners = paths(base + steps[:, None] * direction)
     # Halve the gaps in which the contour bends.
     gaps = np.arange(len(steps) - 1)
-    for _ in range(_MAX_HALVINGS):
+    for _ in range(_MAX_HALVINGS if model.size <= _FEW else _FEWER_HALVINGS):
         middles = (steps[gaps] + steps[gaps + 1]) / 2
         added = paths(base + middles[:, None] * direction)
         bends = abs(added[:, -1] - (corners[gaps, -1] + corners[gaps + 1, -1]) / 2) / model.widths

@@ -26,7 +26,8 @@ _NEAR_ZERO = 0.6  # a change of a logarithm within a cell that may mean a zero
 _SMALL, _SMALL_SWITCH, _TINY = 1e-3, 1e-2, 1e-10
 _MAX_HALVINGS = 120
 _FEW = 2  # variables; up to here the search can afford to follow everything that it sees
-_NUM_SHEETS = 12
+_NUM_SHEETS, _SOME = 7, 6  # three times as many sheets for up to so many variables
+_BENT = 0.3  # of a logarithm across a cell; among many variables a straighter one is not followed
 _MAX_NUMBERS = 2**20  # markers or coordinates on one sheet
 _PROOFS = 8  # harmless cases, for each of up to as many elements, after which a site is trusted
 _CAUSES = {Kind.ZERO: Cause.POLE, Kind.CUT: Cause.CUT, Kind.SWITCH: Cause.KINK}
@@ -90,6 +91,7 @@ class Search:
         self._site_of = np.repeat(np.arange(len(sizes)), sizes)
         self._kinds = np.array([site.kind for site in self._sites], int)[self._site_of]
         self._is_thorough = model.size <= _FEW
+        self._least_score = 0.0 if self._is_thorough else _BENT
         self._doubts = np.minimum(sizes, _PROOFS) * (
             np.inf if self._is_thorough else float(_PROOFS)
         )
@@ -127,15 +129,15 @@ class Search:
         if size == 1:
             yield typical[0], self._widths
             return
-        for index in range(_NUM_SHEETS + _NUM_SHEETS * (size <= _NUM_SHEETS // 2)):
+        for index in range(_NUM_SHEETS * (3 if size <= _SOME else 1)):
             direction = random.choice([-1.0, 1.0], size) * random.uniform(0.7, 1.3, size)
-            if size <= _NUM_SHEETS // 2 and index < 2 * size:
+            if size <= _SOME and index < 2 * size:
                 direction = np.eye(size)[index % size]
-            elif index % 4 == 1:
+            elif index % _NUM_SHEETS == 1:
                 direction = np.ones(size)
             base = (
                 None
-                if index % 3 == 2 or index >= _NUM_SHEETS - 3
+                if index % 3 == 2 or index >= _NUM_SHEETS - 2 + 2 * size * (size <= _SOME)
                 else typical[index % len(typical)]
             )
             yield base, direction * self._widths
@@ -150,7 +152,7 @@ class Search:
         heights = np.fmin.reduce([inside.real, *(action.real[part] for part in turn)])
         is_open = (heights < limit)[..., None] & (self._doubts > 0)[self._site_of]
         scores = is_open * _suspicion(self._kinds, np.stack([markers[p] for p in turn]), middles)
-        line, stage, marker = np.nonzero(scores > 0)
+        line, stage, marker = np.nonzero(scores > self._least_score)
         ranks = scores[line, stage, marker] - 1e-3 * (heights[line, stage] - limit) / _NEGLIGIBLE
         chosen = _best(self._site_of[marker], ranks, 48 if self._is_thorough else _PROOFS)
         cells = _Cells(quadrilaterals[line[chosen], stage[chosen]], marker[chosen], chosen)
@@ -174,7 +176,9 @@ class Search:
             own = markers[np.arange(len(points)), :, cells.marker].T
             kinds = self._kinds[cells.marker]
             scores = _suspicion(kinds, own[:4], own[4])
-            (kept,) = np.nonzero((scores > 0) & (np.fmin.reduce(action.real, axis=1) < limit))
+            (kept,) = np.nonzero(
+                (scores > self._least_score) & (np.fmin.reduce(action.real, axis=1) < limit)
+            )
             # The cell that holds a zero may not show it best, so its neighbours are kept too.
             ranks = 100 * (scores[kept] >= 10) - np.nan_to_num(own[4].real[kept])
             cells = cells.take(

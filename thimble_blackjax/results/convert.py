@@ -78,7 +78,7 @@ def _record(model: FlatModel, contour: Contour, position: jax.Array) -> Record:
     if isinstance(contour, Flow):
         record = record_point(model, contour.surfaces(model).point(position, contour.time))
     else:
-        record = record_position(model, contour, position)
+        record = record_position(model, contour, position)[0]
     failed = ~jnp.isfinite(record["lp"])
     return record | {
         "log_weight": jnp.where(failed, -jnp.inf, 0.0),

@@ -1,12 +1,14 @@
 """Advance chains side by side on threads, a stretch of draws at a time."""
 
 import collections
+import contextlib
 import functools
 import os
+import threading
 import time
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,7 @@ import numpy as np
 
 from thimble_blackjax import _compile
 from thimble_blackjax._precision import float64
-from thimble_blackjax.samplers.base import Setup
+from thimble_blackjax.samplers.base import Record, Setup, State
 
 Arrays = dict[str, np.ndarray]
 
@@ -60,26 +62,28 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
-def num_bytes(arrays: Any) -> int:
+def num_bytes(arrays: object) -> int:
     """The size of a pytree of arrays, or of their shapes and types."""
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(arrays))
 
 
-def _capacity(record: Any) -> int:
+def _capacity(record: object) -> int:
     return int(np.clip(_BUFFER_BYTES // num_bytes(record), 1, _BUFFER_DRAWS))
 
 
 @functools.cache
-def _block_function() -> Callable[..., Any]:
+def _block_function() -> Callable[..., tuple[State, Record]]:
     """One chain's draws ``first`` to ``first + count``; only new shapes compile it again."""
     draw = jax.jit(Setup.draw)  # so that its two uses below share one trace
 
-    def block(key: Any, chain: Any, first: Any, count: Any, state: Any, setup: Setup) -> Any:
+    def block(
+        key: jax.Array, chain: int, first: int, count: int, state: State, setup: Setup
+    ) -> tuple[State, Record]:
         key = jax.random.fold_in(key, chain)
         record = draw.eval_shape(setup, key, state)[1]
         rows = _capacity(record)
 
-        def step(index: Any, carry: Any) -> Any:
+        def step(index: jax.Array, carry: tuple[State, Record]) -> tuple[State, Record]:
             state, buffer = carry
             # Keyed by the draw's number, so blocks, threads and interruptions change nothing.
             state, record = draw(setup, jax.random.fold_in(key, first + index), state)
@@ -89,6 +93,36 @@ def _block_function() -> Callable[..., Any]:
         return jax.lax.fori_loop(0, count, step, (state, buffer))
 
     return _compile.jit(block)
+
+
+def _form(setup: Setup, states: Arrays) -> object:
+    leaves, structure = jax.tree.flatten((setup, {name: x[0] for name, x in states.items()}))
+    return structure, [np.shape(leaf) for leaf in leaves]
+
+
+class Foresight:
+    """Compiles the draws of a likely setup on a second thread, while the warm-up goes on."""
+
+    def __init__(self, key: jax.Array) -> None:
+        self._key = key
+        self._begun: list[tuple[object, threading.Thread]] = []
+
+    def begin(self, setup: Setup, states: Arrays) -> None:
+        @float64()
+        def compile_draws() -> None:
+            # An error here comes again, and is reported, if the run uses this setup.
+            with contextlib.suppress(Exception):
+                Chains(setup, states, self._key, [0]).close()
+
+        if available_cores() > 1:
+            self._begun.append((_form(setup, states), threading.Thread(target=compile_draws)))
+            self._begun[-1][1].start()
+
+    def wait_for(self, setup: Setup, states: Arrays) -> None:
+        """Wait if this very setup is being compiled, lest it be compiled twice."""
+        for form, thread in self._begun:
+            if form == _form(setup, states):
+                thread.join()
 
 
 class Chains:

@@ -13,13 +13,15 @@ import xarray as xr
 
 from thimble_blackjax._blas import single_threaded
 from thimble_blackjax._precision import float64
+from thimble_blackjax.adaptation.hooks import Hooks
 from thimble_blackjax.model import Model
 from thimble_blackjax.policy import make_plan
+from thimble_blackjax.presets import Plan, to_setup
 from thimble_blackjax.results.container import Groups, for_arviz
 from thimble_blackjax.results.description import Description
 from thimble_blackjax.results.diagnose import diagnose
 from thimble_blackjax.run import interrupts, limits, stopping
-from thimble_blackjax.run.chains import seed_keys, segments
+from thimble_blackjax.run.chains import Foresight, seed_keys, segments
 from thimble_blackjax.run.checkpoint import Checkpoint, open_checkpoint
 from thimble_blackjax.run.clock import Clock
 from thimble_blackjax.run.distributed import Team, error_message
@@ -95,10 +97,7 @@ def _lead(job: Job, team: Team) -> Outcome:
         stack.enter_context(bar)
         if draws.plan is None:
             deadline = start + _WARMUP_SHARE * seconds if is_timed else None
-            announce = functools.partial(_announce, bar)
-            snapshots = draws.snapshots() if isinstance(draws, Checkpoint) else None
-            key = seed_keys(job.seed)[0]
-            draws.begin(make_plan(job.model, key, job.settings, deadline, announce, snapshots))
+            draws.begin(_warm_up(job, draws, deadline, bar))
 
         on_disk = isinstance(draws, Checkpoint)
         signals = stack.enter_context(interrupts.deferred(terminate=on_disk))
@@ -129,6 +128,19 @@ def _lead(job: Job, team: Team) -> Outcome:
             "stored draw for each; to keep every draw, pass num_draws with another checkpoint."
         )
     return Outcome(groups, complaint, number)
+
+
+def _warm_up(job: Job, draws: Draws, deadline: float | None, bar: "tqdm") -> Plan:
+    model, (key, draw_key) = job.model, seed_keys(job.seed)
+    foresight = Foresight(draw_key)
+    snapshots = draws.snapshots() if isinstance(draws, Checkpoint) else None
+    hooks = Hooks(functools.partial(_announce, bar), foresight.begin, snapshots)
+    plan = make_plan(model, key, job.settings, deadline, hooks)
+    restart(bar, "compiling", 0)
+    foresight.wait_for(
+        to_setup(plan.kernel, plan.tuning, model.flat, job.settings.contour), plan.states
+    )
+    return plan
 
 
 def _announce(bar: "tqdm", stage: str) -> None:

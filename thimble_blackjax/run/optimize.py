@@ -9,6 +9,7 @@ from thimble_blackjax import _checks, _sizes
 from thimble_blackjax._blas import single_threaded
 from thimble_blackjax._precision import float64
 from thimble_blackjax.adaptation.climb import climb
+from thimble_blackjax.adaptation.hooks import Hooks
 from thimble_blackjax.adaptation.stages import Stages
 from thimble_blackjax.contours import Trained
 from thimble_blackjax.contours.trained import FAMILIES
@@ -80,7 +81,7 @@ def optimize_contour(
             bar.set_description_str(stage, refresh=False)
             bar.update(len(stages.history) - bar.n)
 
-        stages = Stages(model, Settings(), random, announce=announce)
+        stages = Stages(model, Settings(), random, hooks=Hooks(announce))
         training = stages.first_training(start and start.for_model(model))
         training = climb(training, stages.guard, stages.observe, chosen)
         # Chains that keep to one mode would train a contour for that mode alone.

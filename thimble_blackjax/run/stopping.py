@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 import numpy as np
 
 from thimble_blackjax import _checks
+from thimble_blackjax.presets import HMC_KERNEL
 from thimble_blackjax.results import batches
 from thimble_blackjax.results.batches import OBSERVABLE, Arrays
 from thimble_blackjax.results.estimate import (
@@ -94,7 +95,7 @@ def next_check(num_draws: int, kernel: str) -> int:
     A fixed schedule, so that where a run stops depends on its draws and not on its speed. It holds
     the powers of two, where batches double, and only multiples of the batch size.
     """
-    first = _FIRST_PLANE_CHECK if kernel == "plane" else _FIRST_CHECK
+    first = _FIRST_PLANE_CHECK if kernel == HMC_KERNEL else _FIRST_CHECK
     step = _last_doubling(max(num_draws, first)) // _CHECKS_PER_DOUBLING
     return max((num_draws // step + 1) * step, first)
 

@@ -1,5 +1,6 @@
 """BlackJAX's HMC on any contour with a cheap Jacobian, tempered if the weight has modes."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,7 +8,16 @@ import jax
 import jax.numpy as jnp
 from blackjax.mcmc import hmc, metrics
 
-from thimble_blackjax._types import Count, Position, PRNGKey, RealMatrix, RealScalar, RealVector
+from thimble_blackjax._types import (
+    Count,
+    Position,
+    Positions,
+    PRNGKey,
+    RealMatrix,
+    Reals,
+    RealScalar,
+    RealVector,
+)
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.mcmc import tempered_sweep
@@ -58,11 +68,26 @@ class HMC(Sampler):
     def step(
         self, rng_key: PRNGKey, state: State, model: FlatModel, contour: Contour
     ) -> tuple[State, Record]:
-        position, acceptance = self.move(rng_key, state["position"], model, contour)
-        record = record_position(model, contour, contour.wrap(position, model.period))
-        return {"position": record["position"]}, record | statistics(
-            *StepInfo.without_flow(acceptance)
-        )
+        if "logdensity" in state:
+            start = hmc.HMCState(*(state[name] for name in hmc.HMCState._fields))
+            logdensity_fn = functools.partial(contour.logdensity, model=model)
+            end, info = self._trajectory(rng_key, start, logdensity_fn, self.step_size)
+            position, acceptance = end.position, info.acceptance_rate
+        else:
+            position, acceptance = self.move(rng_key, state["position"], model, contour)
+        record, slope = record_position(model, contour, contour.wrap(position, model.period))
+        # The record needs the gradient anyway. Keeping it saves one, and a third of the compiling.
+        known = hmc.HMCState(record["position"], record["lp"], -slope)._asdict()
+        counts = statistics(*StepInfo.without_flow(acceptance))
+        return {name: known[name] for name in state}, record | counts
+
+    def first_states(
+        self, positions: Positions, logdensities: Reals, slopes: Reals
+    ) -> dict[str, Reals]:
+        """The chains' states, with the log-density and its gradient if a draw can use them."""
+        if self.heating is None and self.modes is None:
+            return hmc.HMCState(positions, logdensities, -slopes)._asdict()
+        return {"position": positions}
 
     def move(
         self, rng_key: PRNGKey, position: Position, model: FlatModel, contour: Contour

@@ -34,9 +34,9 @@ def statistics(acceptance_rate: RealScalar, num_evaluations: Count, num_failures
     }
 
 
-def _identities(model: FlatModel, field: Field) -> jax.Array:
+def _identities(model: FlatModel, field: Field, gradient: Field) -> jax.Array:
     """Residuals of two Schwinger-Dyson identities: <f dS - df> = 0 for any function f."""
-    gradient = model.gradient(field) * model.widths
+    gradient = gradient * model.widths
     frequency = 2 * jnp.pi * model.widths / model.period
     offset = (field - model.start) / model.widths
     is_periodic = frequency > 0
@@ -50,11 +50,18 @@ def _identities(model: FlatModel, field: Field) -> jax.Array:
 
 
 def record_field(
-    model: FlatModel, position: Position, field: Field, logdensity: RealScalar, phase: RealScalar
+    model: FlatModel,
+    position: Position,
+    field: Field,
+    logdensity: RealScalar,
+    phase: RealScalar,
+    gradient: Field | None = None,
 ) -> Record:
     """The entries that every record has, apart from the sampler's statistics."""
     return {f"observable/{name}": value for name, value in model.observables(field).items()} | {
-        "identities": _identities(model, field),
+        "identities": _identities(
+            model, field, model.gradient(field) if gradient is None else gradient
+        ),
         "position": jnp.asarray(position),
         "field": jnp.asarray(field),
         "lp": jnp.asarray(logdensity),
@@ -63,11 +70,15 @@ def record_field(
     }
 
 
-def record_position(model: FlatModel, contour: Contour, position: Position) -> Record:
-    """The record of a position on any contour."""
-    field, log_det = contour.transform_and_log_det(position, model)
-    effective = effective_action(model.action(field), log_det)
-    return record_field(model, position, field, -effective.real, effective.imag)
+def record_position(
+    model: FlatModel, contour: Contour, position: Position
+) -> tuple[Record, jax.Array]:
+    """The record of a position on any contour, and the gradient of Re S_eff there."""
+    (field, log_det), pull = jax.vjp(lambda x: contour.transform_and_log_det(x, model), position)
+    action, gradient = jax.value_and_grad(model.action, holomorphic=True)(field)
+    effective = effective_action(action, log_det)
+    (slope,) = pull((gradient, -jnp.ones_like(log_det)))
+    return record_field(model, position, field, -effective.real, effective.imag, gradient), slope
 
 
 def record_point(model: FlatModel, point: Point) -> Record:

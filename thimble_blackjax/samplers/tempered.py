@@ -54,6 +54,7 @@ class Tempered(LadderSampler):
 
     num_local_steps: Count
     modes: Modes | None = None  # of the flowed surface, if no rung of the ladder joins them
+    local_share: RealScalar | None = None  # of the draws that take the local steps; None for all
 
     label = "tempered"
 
@@ -69,9 +70,13 @@ class Tempered(LadderSampler):
                 key, point, moves.surfaces, self.ladder.flow_times[0], self.modes
             )
             solves = surface_steps.NUM_JUMPS
+        num_local_steps = self.num_local_steps
+        if self.local_share is not None:
+            rng_key, key = jax.random.split(rng_key)
+            num_local_steps = jax.random.bernoulli(key, self.local_share) * num_local_steps
         start = tempered_sweep.init(point, moves.logdensity, self.ladder.flow_times)
         end, info = kernel(
-            rng_key, start, moves.logdensity, *self.ladder.arguments(), self.num_local_steps
+            rng_key, start, moves.logdensity, *self.ladder.arguments(), num_local_steps
         )
         point = moves.surfaces.wrap(end.position)
         counts = statistics(info.acceptance_rate, info.num_evaluations + solves, info.num_failures)
