@@ -40,3 +40,9 @@ def assert_agrees(entry, exact, largest_error):
             entry,
             exact,
         )
+
+
+def run(model, seed=0, **options):
+    """The run, the estimate of "O", and the codes of the findings."""
+    idata = tb.sample(model, seed=seed, progress_bar=False, **options)
+    return idata, tb.estimate(idata)["O"], {f.code for f in tb.diagnose(idata).findings}

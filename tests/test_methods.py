@@ -7,17 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from small_models import assert_agrees, one_variable, several_thimbles
+from small_models import assert_agrees, one_variable, run, several_thimbles
 
 import thimble_blackjax as tb
 from thimble_blackjax.adaptation import annealing
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
-
-def run(model, **options):
-    idata = tb.sample(model, seed=0, progress_bar=False, **options)
-    return idata, tb.estimate(idata)["O"], {f.code for f in tb.diagnose(idata).findings}
 
 
 @pytest.mark.parametrize(

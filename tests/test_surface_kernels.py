@@ -10,6 +10,8 @@ from scipy import stats
 from small_models import several_thimbles
 
 import thimble_blackjax as tb
+from thimble_blackjax.adaptation.pilot import PilotChains
+from thimble_blackjax.contours.binding import bound
 from thimble_blackjax.contours.plane import Plane
 from thimble_blackjax.contours.surface import Surfaces
 from thimble_blackjax.samplers import hmc, jumps, surface_steps
@@ -60,20 +62,76 @@ def test_surface_steps_are_invariant_unless_broken(
     assert p_value(flowed_logdensity, move) < 1e-6
 
 
-@pytest.mark.parametrize("tempered", [False, True])
-def test_plane_step_is_invariant_unless_broken(tempered, monkeypatch):
-    model = tb.Model(lambda x: (x * x - 4) ** 2 / 8 + (0.5 + 1j) * x, 0.0)
-    ladder = np.array([1.0, 0.4, 0.1])
-    heating = hmc.Heating(ladder, 3, 0.8 * ladder**-0.25) if tempered else None
-    sampler = hmc.HMC(0.8, np.ones(1), 2.0, heating)
+MODES = jumps.Modes(
+    np.array([[-2.2], [1.5]]),
+    np.array([[0.5], [1.0]]),
+    np.array([[2.0], [1.0]]),
+    np.log([0.5, 1.0]),
+    np.log([0.3, 0.7]),
+)
+
+
+@pytest.mark.parametrize("period", [np.inf, 8.0])
+def test_jumps_are_invariant_unless_broken(period, monkeypatch):
+    def logdensity(x):
+        return jnp.sum(-((x * x - 4) ** 2) / 8 - 0.5 * x)
 
     def move(key, x):
         def step(x, key):
-            return sampler.move(key, x, model.flat, Plane(np.array([0.2])))
+            x, _ = jumps.jump(key, x, lambda y: logdensity(wrap(y)), MODES, np.array([period]))
+            return wrap(x), None
 
         return jax.lax.scan(step, x, jax.random.split(key, 6))[0]
 
-    logdensity = -model.action(GRID + 0.2j).real
+    def wrap(x):
+        return Plane().wrap(x, jnp.array([period]))
+
+    exact = np.where(abs(GRID) < period / 2, jax.vmap(logdensity)(GRID), -np.inf)
+    assert p_value(exact, move) > 1e-3
+    rule = jumps.static_binomial_sampling
+    monkeypatch.setattr(jumps, "static_binomial_sampling", lambda k, r, *x: rule(k, r / 3, *x))
+    assert p_value(exact, move) < 1e-6
+
+
+def test_the_pilots_trajectories_are_invariant_unless_broken(monkeypatch):
+    model = tb.Model(lambda x: (x * x - 4) ** 2 / 8 + 0.5 * x, 0.0)
+    density = np.exp(-model.action(GRID))
+    cumulative = (np.cumsum(density) - density / 2) / density.sum()
+
+    def p_after_moves():
+        random = np.random.default_rng(0)
+        starts = np.interp(random.uniform(size=(COUNT, 1)), cumulative, GRID)
+        chains = PilotChains(model.flat, Plane(np.zeros(1)), starts, np.ones(1), random, None)
+        ends = chains.run(6).position[:, -1]
+        assert np.mean(ends != starts) > 0.5
+        return stats.kstest(np.interp(ends[:, 0], GRID, cumulative), "uniform").pvalue
+
+    assert p_after_moves() > 1e-3
+    accept = PilotChains.accept
+    monkeypatch.setattr(PilotChains, "accept", lambda self, new, r: accept(self, new, r / 20))
+    assert p_after_moves() < 1e-6
+
+
+@pytest.mark.parametrize("variant", ["plain", "tempered", "stretched", "bent"])
+def test_hmc_is_invariant_unless_broken(variant, monkeypatch):
+    model = tb.Model(lambda x: (x * x - 4) ** 2 / 8 + (0.5 + 1j) * x, 0.0)
+    ladder = np.array([1.0, 0.4, 0.1])
+    heating = hmc.Heating(ladder, 3, 0.8 * ladder**-0.25) if variant == "tempered" else None
+    stretch = hmc.Stretch(np.ones((1, 1)), np.array([1.3])) if variant == "stretched" else None
+    sampler = hmc.HMC(0.8, np.ones(1), 2.0, heating, stretch=stretch)
+    bend = 0.3 * (variant == "bent")
+    contour = bound(lambda x: x + 1j * (0.2 + bend * jnp.sin(x)), model)
+
+    def move(key, x):
+        def step(state, key):
+            return sampler.step(key, state, model.flat, contour)[0], None
+
+        value, gradient = jax.value_and_grad(contour.logdensity)(x, model.flat)
+        start = sampler.first_states(x, value, -gradient)
+        return jax.lax.scan(step, start, jax.random.split(key, 6))[0]["position"]
+
+    field, slope = GRID + 1j * (0.2 + bend * np.sin(GRID)), 1 + 1j * bend * np.cos(GRID)
+    logdensity = np.log(abs(slope)) - model.action(field).real
     assert p_value(logdensity, move) > 1e-3
     energy = hmc.hmc.safe_energy_diff
     monkeypatch.setattr(hmc.hmc, "safe_energy_diff", lambda *x: energy(*x) / 20)
@@ -97,6 +155,16 @@ def test_transport_reaches_the_rims_and_can_be_undone(surfaces):
         assert np.isclose(info.log_det_jacobian.sum(), 0, atol=1e-9)
         ahead, behind = (down_and_up(np.array([x + h]))[0].position[0, 0] for h in (4e-3, -4e-3))
         assert np.isclose(np.exp(info.log_det_jacobian[0]), (ahead - behind) / 8e-3, rtol=0.05)
+
+
+def test_a_transport_that_could_not_be_undone_is_rejected(surfaces):
+    hop = jax.jit(lambda point: transport(surfaces, 1.0, False, point, 1.0, 0.0)[1].is_valid)
+    point = jax.jit(surfaces.point)(np.array([0.3]), 1.0)
+    assert hop(point)
+    # Like a point on a fold: the lift from its real part arrives on another sheet.
+    folded = point._replace(position=point.position + 0.2, field=point.field + 0.2j)
+    assert not hop(folded)
+    assert hop(folded._replace(is_lift=jnp.array(True)))  # so it is the check that rejects
 
 
 def test_a_chain_can_leave_a_rim_where_the_flow_has_stalled():

@@ -48,15 +48,12 @@ def lower_errors(training: Training, guard: Guard) -> Training:
     means = [reweight(weigh(own, usable), usable).value for own in values]
     scale = _squared_errors(weights, values, means)
     is_counted = scale > 1e-20 * np.array([np.sum(abs(mean) ** 2) for mean in means])
-    stride = _STRIDE * direction / np.std(slopes @ direction)
+    stride = direction * min(_STRIDE / np.std(slopes @ direction), 1 / _MAX_STRIDES)
     if not is_counted.any() or not np.isfinite(stride).all():
         return training
     first = training.log_gain
-    # Shrinking a shift stays within the region that it swept, as long as it keeps its sign.
-    is_inside = (
-        len(training.contour.layers) == 1
-        and _MAX_STRIDES * abs(stride).max() < abs(direction).max()
-    )
+    # Shrinking a shift stays within the region that it swept.
+    is_inside = len(training.contour.layers) == 1
     for step, check in ((-stride, None if is_inside else guard), (stride, guard)):
         best, strides = 1.0, 0
         while strides < _MAX_STRIDES and isinstance(

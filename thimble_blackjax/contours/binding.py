@@ -16,6 +16,8 @@ from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.contours.custom import Custom
 from thimble_blackjax.contours.flow import Flow
 from thimble_blackjax.contours.plane import Plane
+from thimble_blackjax.contours.trained import Trained
+from thimble_blackjax.geometry.maps import check_map
 from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry.probe import in_batches, over_rows
 from thimble_blackjax.model import Model
@@ -39,8 +41,8 @@ def bound(contour: ContourLike, model: Model) -> Contour:
         if not contour.is_diagonal:
             _sizes.DENSE_CONTOUR.check("model", model.size)
     contour = contour.for_model(model)
-    if not isinstance(contour, Plane | Flow) and not is_traced(contour):
-        _check_map(contour, model.flat)
+    if not isinstance(contour, Plane | Flow | Trained) and not is_traced(contour):
+        check_map(functools.partial(fields_on, contour, model.flat), model.flat)
     return contour
 
 
@@ -74,30 +76,14 @@ def fields_on(contour: Contour, model: FlatModel, positions: Positions) -> Field
     return in_batches(functools.partial(_fields, contour, model), positions)[0]
 
 
+def _units(model: FlatModel) -> np.ndarray:
+    """The widths to a power of ten, so that a stored digest does not rest on their last digits."""
+    return 10.0 ** np.round(np.log10(model.widths) + 0.0731)
+
+
 def _probes(model: FlatModel) -> Positions:
-    offsets = np.sin(np.outer(np.arange(1, len(_SPREADS) + 1), np.arange(model.size) + 2.3) ** 1.5)
-    return np.asarray(model.start + _SPREADS * model.widths * offsets)
-
-
-@np.errstate(all="ignore")
-def _check_map(contour: Contour, model: FlatModel) -> None:
-    positions = _probes(model)
-    fields, log_dets = transform_many(contour, model, positions)
-    if not (np.isfinite(fields[0]).all() and np.isfinite(log_dets[0])):
-        raise ValueError(
-            "contour is not finite near initial_position, or its Jacobian is singular there; "
-            "write it as x + 1j * (a smooth real function of x)."
-        )
-    period = np.where(np.isfinite(model.period), model.period, 0.0)
-    turns = period * np.random.default_rng(0).integers(-2, 3, positions.shape)
-    if np.any(
-        abs(transform_many(contour, model, positions + turns)[0] - fields - turns)
-        > _TOLERANCE * (model.widths + abs(fields))
-    ):
-        raise ValueError(
-            "contour does not close round a periodic variable, so it would change the integral; "
-            "write it as x + 1j * (a function of cos and sin of that variable)."
-        )
+    offsets = np.sin(np.outer(np.arange(1, len(_SPREADS) + 1) + 0.37, np.arange(model.size) + 2.3))
+    return np.asarray(model.start + _SPREADS * _units(model) * offsets)
 
 
 @float64()
@@ -107,6 +93,6 @@ def digest(contour: Contour, model: Model) -> str:
     positions = _probes(model.flat)
     moves = transform_many(contour, model.flat, positions)[0] - positions
     # Projected, and offset by an odd number, so that no value lies on an edge of the rounding.
-    sums = moves @ (np.cos(np.arange(model.size)) / model.flat.widths)
+    sums = moves @ (np.cos(np.arange(model.size)) / _units(model.flat))
     digits = np.floor(np.arcsinh(np.nan_to_num(sums.view(float))) / _TOLERANCE + 0.4321)
     return f"{contour.label} {hashlib.sha256(digits.astype('<i8').tobytes()).hexdigest()[:12]}"

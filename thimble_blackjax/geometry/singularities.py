@@ -107,13 +107,18 @@ class Search:
         level = np.median(heights[np.isfinite(heights)]) if np.isfinite(heights).any() else np.inf
         count = int(np.clip(_MAX_NUMBERS / 8 / max(self.model.size, len(self._kinds)), 24, 64))
         count *= 3 if self.model.size == 1 else 1
-        closest = typical[0]
+        closest, least, usual = typical[0], np.inf, None
         for base, direction in self._lines(typical):
             base = closest if base is None else base
             marks = (typical[:16, 0] - base) / direction if self.model.size == 1 else np.empty(0)
             corners = sheet(self.model, paths, base, direction, count, marks)
             limit = level + _NEGLIGIBLE * np.count_nonzero(direction)
-            cells, closest = self._suspects(corners, limit)
+            cells, depths = self._suspects(corners, limit)
+            usual = np.nan_to_num(np.sort(depths, axis=0)[len(depths) // 8], posinf=0.0) if usual is None else usual
+            depths = np.nan_to_num(depths - usual, nan=np.inf).min(axis=1)
+            if depths.min() < least:
+                line, least = np.argmin(depths), depths.min()
+                closest = corners[line : line + 2, 0].real.mean(axis=0)
             if obstacle := self._examine(cells, limit, weight_has_poles):
                 return obstacle
             if not np.any(self._doubts > 0):
@@ -143,7 +148,7 @@ class Search:
             yield base, direction * self._widths
 
     def _suspects(self, corners: Fields, limit: float) -> tuple[_Cells, Reals]:
-        """The most suspicious cells of a sheet, and the position that came nearest to a zero."""
+        """The most suspicious cells of a sheet, and how near each of its lines comes to each zero."""
         nodes = along(corners, np.linspace(0, 1, max(corners.shape[1], 4)))
         turn = [np.s_[:-1, :-1], np.s_[1:, :-1], np.s_[1:, 1:], np.s_[:-1, 1:]]
         quadrilaterals = np.stack([nodes[part] for part in turn], axis=2)
@@ -157,10 +162,8 @@ class Search:
         chosen = _best(self._site_of[marker], ranks, 48 if self._is_thorough else _PROOFS)
         cells = _Cells(quadrilaterals[line[chosen], stage[chosen]], marker[chosen], chosen)
 
-        depths = middles.real - np.median(np.nan_to_num(middles.real), axis=(0, 1))
-        depths = np.where(is_open & (self._kinds == Kind.ZERO), depths, np.inf).min(axis=(1, 2))
-        line = np.argmin(np.nan_to_num(depths, nan=np.inf))
-        return cells, corners[line : line + 2, 0].real.mean(axis=0)
+        depths = np.where(is_open & (self._kinds == Kind.ZERO), middles.real, np.inf).min(axis=1)
+        return cells, depths
 
     def _narrow(self, cells: _Cells, sizes: Reals, limit: float) -> _Cells:
         """Halve cells down to the size for their kind, keeping those that stay suspicious."""
