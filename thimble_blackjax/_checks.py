@@ -4,40 +4,41 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     """Unwrap NumPy and JAX scalars, so that they are checked like Python's."""
-    return value.item() if getattr(value, "shape", None) == () else value
+    return cast(np.generic, value).item() if getattr(value, "shape", None) == () else value
 
 
-def integer(name: str, value: Any, minimum: int = 1, maximum: int | None = None) -> int:
+def integer(name: str, value: object, minimum: int = 1, maximum: int | None = None) -> int:
     """Return ``value`` as an int within the bounds, or raise."""
-    value = _plain(value)
-    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not whole or value < minimum or value > (maximum or math.inf):
+    given = _plain(value)
+    whole = isinstance(given, numbers.Integral) or (isinstance(given, float) and given.is_integer())
+    if isinstance(given, bool) or not whole or given < minimum or given > (maximum or math.inf):
         rule = f"of at least {minimum}" if maximum is None else f"from {minimum} to {maximum}"
-        raise ValueError(f"{name} must be a whole number {rule}, got {value!r}; pass one in range.")
-    if value >= 2**63:
-        raise ValueError(f"{name} must fit in 64 bits, got {value!r}; pass a smaller number.")
-    return int(value)
+        raise ValueError(f"{name} must be a whole number {rule}, got {given!r}; pass one in range.")
+    if given >= 2**63:
+        raise ValueError(f"{name} must fit in 64 bits, got {given!r}; pass a smaller number.")
+    return int(given)
 
 
-def number(name: str, value: Any, minimum: float = -math.inf, *, strict: bool = False) -> float:
+def number(name: str, value: object, minimum: float = -math.inf, *, strict: bool = False) -> float:
     """Return ``value`` as a finite float of at least (``strict``: above) ``minimum``, or raise."""
-    value = _plain(value)
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
-        raise ValueError(f"{name} must be a finite real number, got {value!r}; pass a float.")
-    if float(value) < minimum or (strict and value == minimum):
+    given = _plain(value)
+    if isinstance(given, bool) or not isinstance(given, numbers.Real) or not math.isfinite(given):
+        raise ValueError(f"{name} must be a finite real number, got {given!r}; pass a float.")
+    if float(given) < minimum or (strict and given == minimum):
         rule = "greater than" if strict else "at least"
-        raise ValueError(f"{name} must be {rule} {minimum:g}, got {value!r}; pass a larger value.")
-    return float(value)
+        raise ValueError(f"{name} must be {rule} {minimum:g}, got {given!r}; pass a larger value.")
+    return float(given)
 
 
-def suggestion(word: Any, options: Iterable[str]) -> str:
+def suggestion(word: object, options: Iterable[str]) -> str:
     """The remedy for a name that is not among ``options``."""
     options = list(options)
     nearest = difflib.get_close_matches(str(word), options, n=1)
@@ -45,7 +46,7 @@ def suggestion(word: Any, options: Iterable[str]) -> str:
     return f"did you mean {nearest[0]!r}? Otherwise {listing}" if nearest else listing
 
 
-def choice(name: str, value: Any, options: Iterable[str]) -> str:
+def choice(name: str, value: object, options: Iterable[str]) -> str:
     """Return ``value`` if it is one of ``options``, or raise with the nearest."""
     options = list(options)
     if not isinstance(value, str) or value not in options:
@@ -53,7 +54,7 @@ def choice(name: str, value: Any, options: Iterable[str]) -> str:
     return value
 
 
-def ladder(name: str, levels: Any) -> np.ndarray:
+def ladder(name: str, levels: ArrayLike) -> np.ndarray:
     """Return ``levels`` as a strictly monotonic float vector of two rungs or more, or raise."""
     try:
         values = np.asarray(levels, dtype=float)

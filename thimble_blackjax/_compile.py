@@ -7,10 +7,11 @@ from typing import Any
 import jax
 
 from thimble_blackjax import _whole_loops
+from thimble_blackjax._types import PyTree
 
 # A chain is one thread of small matrix products: XLA's own thread pool and library fusions only
 # add hand-over time, and its default vectors are narrower than recent processors'.
-_CPU_OPTIONS: dict[str, Any] = {
+_CPU_OPTIONS: dict[str, bool | int | str] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -19,7 +20,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 
 
 @functools.cache
-def _options() -> dict[str, Any]:
+def _options() -> dict[str, bool | int | str]:
     """The options above if this JAX knows them; they change the speed only."""
     if jax.default_backend() != "cpu":
         return {}
@@ -30,18 +31,18 @@ def _options() -> dict[str, Any]:
     return _CPU_OPTIONS
 
 
-def jit(function: Callable[..., Any], **jit_arguments: Any) -> Callable[..., Any]:
+def jit(function: Callable, **jit_arguments: Any) -> Callable[..., PyTree]:
     """Like ``jax.jit``, for outermost calls: JAX refuses compiler options on nested ones."""
 
     # Deferred, because asking for the backend starts it, which an import must not do.
     @functools.cache
-    def compiled() -> Callable[..., Any]:
+    def compiled() -> Callable:
         is_marked = _whole_loops.IS_NEEDED and _options()
         body = _whole_loops.with_whole_loops(function) if is_marked else function
         return jax.jit(body, compiler_options=_options(), **jit_arguments)
 
     @functools.wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
+    def call(*arguments: PyTree, **keywords: PyTree) -> PyTree:
         return compiled()(*arguments, **keywords)
 
     return call

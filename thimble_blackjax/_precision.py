@@ -18,7 +18,7 @@ def float64() -> Iterator[None]:
 
 
 def eagerly(function: Callable[[], Result]) -> Result:
-    """Call ``function`` in double precision, on a thread outside any trace that the caller is in."""
+    """Call ``function`` in double precision, on a thread outside the caller's trace, if any."""
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(float64()(function)).result()
 

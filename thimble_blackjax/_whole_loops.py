@@ -8,12 +8,16 @@ pass would mark them.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar, cast
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.lax import optimization_barrier
+
+from thimble_blackjax._types import PyTree
+
+Result = TypeVar("Result")
 
 IS_NEEDED = jax.__version_info__[:2] == (0, 10)
 _MAX_PRODUCTS = 2**14  # within a kernel, a matrix product is a plain loop and no library call
@@ -34,27 +38,31 @@ _PLAIN = frozenset(
 )
 
 
-def _is_plain(equation: Any) -> bool:
+def _shaped(variable: core.Var | core.Literal) -> jax.core.ShapedArray:
+    return cast(jax.core.ShapedArray, variable.aval)
+
+
+def _is_plain(equation: core.JaxprEqn) -> bool:
     name = equation.primitive.name
     if name in ("scatter", "scatter-add"):  # with one index it becomes the update of a slice
-        return bool(equation.invars[1].aval.ndim == 1)
+        return bool(_shaped(equation.invars[1]).ndim == 1)
     if name == "dot_general":
         summed = equation.params["dimension_numbers"][0][0]
-        terms = math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
-        return bool(terms * equation.outvars[0].aval.size <= _MAX_PRODUCTS)
+        terms = math.prod(_shaped(equation.invars[0]).shape[axis] for axis in summed)
+        return bool(terms * _shaped(equation.outvars[0]).size <= _MAX_PRODUCTS)
     inner = (e for jaxpr in core.jaxprs_in_params(equation.params) for e in jaxpr.eqns)
     return name in _PLAIN and not equation.effects and all(map(_is_plain, inner))
 
 
-def _as_kernel(equation: Any) -> Any:
+def _as_kernel(equation: core.JaxprEqn) -> core.JaxprEqn:
     """The equation inside a marked call."""
 
     # XLA aborts the process if a marked call has an unused argument. So all are handed back, and
     # barriers keep it from folding constants into the call or dropping results.
-    def kernel(*values: Any) -> Any:
+    def kernel(*values: jax.Array) -> PyTree:
         return optimization_barrier((equation.primitive.bind(*values, **equation.params), values))
 
-    def marked(*values: Any) -> Any:
+    def marked(*values: jax.Array) -> PyTree:
         results = jax.jit(kernel)(*optimization_barrier(values))
         results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
         return optimization_barrier(results)[0]
@@ -63,7 +71,7 @@ def _as_kernel(equation: Any) -> Any:
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
-def _marked(node: Any) -> Any:
+def _marked(node: PyTree) -> PyTree:
     """A jaxpr, or any parameter of an equation, with its outermost plain loops marked."""
     if type(node) is tuple:
         return tuple(map(_marked, node))
@@ -78,11 +86,11 @@ def _marked(node: Any) -> Any:
     return node.replace(jaxpr=node.jaxpr.replace(eqns=equations))
 
 
-def with_whole_loops(function: Callable[..., Any]) -> Callable[..., Any]:
+def with_whole_loops(function: Callable[..., Result]) -> Callable[..., Result]:
     """``function``, to be jitted for a CPU with the options of `_compile`."""
 
     @functools.wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
+    def call(*arguments: PyTree, **keywords: PyTree) -> Result:
         traced = jax.make_jaxpr(lambda: function(*arguments, **keywords), return_shape=True)
         closed, shapes = traced()
         return jax.tree.unflatten(jax.tree.structure(shapes), core.jaxpr_as_fun(_marked(closed))())

@@ -2,14 +2,16 @@
 
 import math
 import numbers
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
+
+from thimble_blackjax._types import Array, PyTree
 
 
-def _is_number_list(node: Any) -> bool:
+def _is_number_list(node: object) -> bool:
     if not isinstance(node, list) or not node:
         return False
     return all(
@@ -17,7 +19,7 @@ def _is_number_list(node: Any) -> bool:
     )
 
 
-def lists_to_arrays(tree: Any) -> Any:
+def lists_to_arrays(tree: PyTree) -> PyTree:
     """Read each list of numbers as one array, where JAX would see one leaf per number."""
     return jax.tree.map(
         lambda node: jnp.asarray(node) if isinstance(node, list) else node,
@@ -26,10 +28,10 @@ def lists_to_arrays(tree: Any) -> Any:
     )
 
 
-def real_position(position: Any) -> Any:
+def real_position(position: PyTree) -> PyTree:
     """``initial_position`` as a pytree of float64 NumPy arrays, or an error."""
 
-    def convert(leaf: Any) -> np.ndarray:
+    def convert(leaf: ArrayLike) -> np.ndarray:
         array = np.asarray(leaf)
         if array.dtype.kind not in "iufc" or not np.isfinite(array).all() or array.imag.any():
             raise ValueError(
@@ -44,7 +46,7 @@ def real_position(position: Any) -> Any:
     return position
 
 
-def leaf_shapes(position: Any) -> tuple[tuple[str, tuple[int, ...]], ...]:
+def leaf_shapes(position: PyTree) -> tuple[tuple[str, tuple[int, ...]], ...]:
     """The name and shape of each leaf; a lone array is called ``x``."""
     shapes = []
     for path, leaf in jax.tree.leaves_with_path(position):
@@ -54,14 +56,14 @@ def leaf_shapes(position: Any) -> tuple[tuple[str, tuple[int, ...]], ...]:
     return tuple(shapes)
 
 
-def ravel(tree: Any) -> Any:
+def ravel(tree: PyTree) -> Array:
     """Join a pytree's leaves into one vector; NumPy leaves stay on the host."""
     leaves = jax.tree.leaves(tree)
     library = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
     return library.concatenate([library.ravel(leaf) for leaf in leaves])
 
 
-def unravel(vector: Any, like: Any) -> Any:
+def unravel(vector: Array, like: PyTree) -> PyTree:
     """Cut the last axis of ``vector`` into the leaves of ``like``."""
     leaves, structure = jax.tree.flatten(like)
     pieces, start = [], 0
@@ -72,10 +74,10 @@ def unravel(vector: Any, like: Any) -> Any:
     return jax.tree.unflatten(structure, pieces)
 
 
-def flat_period(period: Any, position: Any) -> np.ndarray:
+def flat_period(period: PyTree, position: PyTree) -> np.ndarray:
     """One period for each variable, infinite where it has none."""
 
-    def spread(value: Any, subtree: Any) -> np.ndarray:
+    def spread(value: ArrayLike | None, subtree: PyTree) -> Array:
         given = np.asarray(value, dtype=object)
         values = np.where(given == None, np.inf, given).astype(float)  # noqa: E711
         return ravel(jax.tree.map(lambda leaf: np.broadcast_to(values, leaf.shape), subtree))
@@ -95,4 +97,4 @@ def flat_period(period: Any, position: Any) -> np.ndarray:
         ) from None
     if not (periods > 0).all():
         raise ValueError("period must be positive; pass None for a variable without one.")
-    return periods
+    return np.asarray(periods)

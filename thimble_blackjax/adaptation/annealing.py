@@ -107,9 +107,9 @@ def anneal_to_best(
     lowest = _LOWEST_AUTO if pilot.is_normalisable else _LOWEST_OSCILLATORY
     times = unit * _RATIO ** np.arange(_MAX_LEVELS - 1) * lowest
     if longest < times[-1]:
-        times = longest * _RATIO ** np.arange(1.0 - max(2, np.sum(times < longest)), 1)
+        times = longest * _RATIO ** np.arange(1.0 - max(2, int(np.sum(times < longest))), 1)
     levels: list[Level] = []
-    scores = []
+    scores: list[float] = []
     for level in _anneal(particles, pilot, times):
         if level.failed_share > _MAX_FAILED_AUTO_LIFTS and len(levels) > 1:
             break

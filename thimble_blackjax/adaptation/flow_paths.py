@@ -54,7 +54,7 @@ def flow_paths(
 
 
 class FlowLimit:
-    """How far the flow from one plane may go. ``obstacle`` is what has shortened it, if anything."""
+    """How far the flow from one plane may go. ``obstacle`` is what shortened it, if anything."""
 
     def __init__(self, guard: Guard, pilot: PilotRun, speed_limit: RealScalar | None) -> None:
         self._guard, self._pilot, self._speed_limit = guard, pilot, speed_limit
@@ -75,7 +75,7 @@ class FlowLimit:
             )
 
     def shortened(self, flow_time: float) -> float:
-        """``flow_time`` if it is safe, or else a shorter one. It is zero only if the plane will do."""
+        """``flow_time`` if it is safe, or a shorter one, which is 0 only if the plane will do."""
         for _ in range(_MAX_SHORTENINGS):
             if not (found := self._find(_MARGIN * flow_time)):
                 return flow_time

@@ -237,7 +237,7 @@ def _parallel(
             f"ladder holds {time * unit:g}, where every flow diverges; lower that rung."
         )
 
-    pairs = list(zip(times, ladder.step_sizes, strict=True))
+    pairs = list(zip(times, np.asarray(ladder.step_sizes), strict=True))
     chains = [_stack([replica(c, *pair) for pair in pairs]) for c in range(settings.num_chains)]
     states = _stack(chains)._asdict() | {"headings": np.zeros((len(chains), len(times)), int)}
     return ParallelTempered(ladder, particles.width, particles.keep_start, pilot.hmc), states

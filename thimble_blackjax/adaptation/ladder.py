@@ -1,8 +1,7 @@
 """Spacing a ladder so that every gap costs the same (Syed et al., arXiv:1905.02939)."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 
 from thimble_blackjax import _checks
@@ -11,7 +10,7 @@ from thimble_blackjax import _checks
 _FLOOR = 1e-3
 
 
-def equalize(levels: Any, costs: Any, num_rungs: int) -> np.ndarray:
+def equalize(levels: ArrayLike, costs: ArrayLike, num_rungs: int) -> np.ndarray:
     """Respace a ladder between the same ends, to an equal cost for each gap.
 
     Parameters

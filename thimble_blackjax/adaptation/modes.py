@@ -85,8 +85,10 @@ def separate_modes(model: FlatModel, centers: Positions, opening: str) -> Note:
     )
     return note(
         "separate_modes",
-        f"{opening} (near {places}) between which the chains rarely move, so their shares may be wrong.",
-        "Change variables so that the modes have like shapes and lie closer, or treat them one by one.",
+        f"{opening} (near {places}) between which the chains rarely move, so their shares may be "
+        "wrong.",
+        "Change variables so that the modes have like shapes and lie closer, or treat them one by "
+        "one.",
     )
 
 
@@ -218,7 +220,7 @@ def _fit(chains: PilotChains, labels: np.ndarray) -> Modes:
 
 
 def modes_of(model: FlatModel, draws: list[Positions], mean_logdensities: list[float]) -> Modes:
-    """Gaussian pictures of modes from the draws of each. The list is padded to share compilations."""
+    """Fit a Gaussian to each mode's draws. The list is padded to share compilations."""
     centers, scales = [], []
     for own in (positions.reshape(-1, model.size) for positions in draws):
         offsets = np.asarray(nearest_image(own - own[-1], model.period))

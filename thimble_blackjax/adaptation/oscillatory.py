@@ -61,7 +61,8 @@ def unjoined(pilot: PilotRun, flow_time: float) -> Note:
     """The finding for stationary points that this run does not move between."""
     centers = _relevant(pilot, flow_time).positions
     return separate_modes(pilot.model, centers, "The phase is stationary at several points") | {
-        "remedy": "Leave method, ladder and flow_time out, so that the run jumps between them; if you did, lower the frequency or treat them one by one."
+        "remedy": "Leave method, ladder and flow_time out, so that the run jumps between them; "
+        "if you did, lower the frequency or treat them one by one."
     }
 
 

@@ -1,7 +1,7 @@
 """Tuning the ladder of parallel tempering to equal rejection rates (arXiv:1905.02939)."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from blackjax.types import Array, ArrayLikeTree, ArrayTree, PRNGKey
 
 from thimble_blackjax import _checks
 from thimble_blackjax._precision import is_traced
+from thimble_blackjax._types import Counts, Levels, PyTree
 from thimble_blackjax.adaptation.ladder import equalize
 from thimble_blackjax.mcmc import parallel_tempering
 from thimble_blackjax.mcmc._rungs import hop, make_rungs
@@ -46,13 +47,13 @@ def _round_lengths(num_steps: int) -> np.ndarray:
     return np.diff([0, *(num_steps >> k for k in reversed(range(num_rounds)))])
 
 
-def _interpolate(levels: np.ndarray, first_levels: np.ndarray, settings: Any) -> Any:
+def _interpolate(levels: np.ndarray, first_levels: np.ndarray, settings: PyTree) -> PyTree:
     """Carry per-rung settings from the first ladder to ``levels``; integers take the nearest."""
     rungs, sign = np.arange(len(levels)), np.sign(first_levels[1] - first_levels[0])
     place = np.interp(sign * levels, sign * first_levels, rungs)
     shares = np.maximum(1 - np.abs(place[:, None] - rungs), 0)
 
-    def interpolate(leaf: Any) -> Any:
+    def interpolate(leaf: PyTree) -> PyTree:
         if np.ndim(leaf) == 0 or len(leaf) == 1:
             return leaf
         if not jnp.issubdtype(leaf.dtype, jnp.inexact):
@@ -80,11 +81,11 @@ def _relocate(
 
 def parallel_tempering_adaptation(
     logdensity_fn: Callable,
-    ladder: Any,
+    ladder: Levels,
     mcmc_step_fn: Callable,
     mcmc_init_fn: Callable,
-    mcmc_parameters: Mapping[str, Any],
-    num_mcmc_steps: Any = 1,
+    mcmc_parameters: Mapping[str, PyTree],
+    num_mcmc_steps: Counts = 1,
     *,
     transport_fn: TransportFn | None = None,
 ) -> AdaptationAlgorithm:

@@ -96,7 +96,7 @@ class Particles:
     ) -> None:
         self.surfaces, self.width, self.step_fn = surfaces, np.float64(width), step_fn
         self.random, self.deadline = random, deadline
-        self.keep_start = np.False_  # see `transport`
+        self.keep_start: np.bool_ = np.False_  # see `transport`
         self.num_solves = 0
 
     def on_plane(self, positions: Positions) -> Level:

@@ -221,7 +221,7 @@ class PilotChains:
 
 
 def _constant_fields(lattice: Lattice) -> Stretch | None:
-    """On a lattice the constant field is the slowest mode, or the stiffest, and gets its own mass."""
+    """A lattice's constant field is its slowest or stiffest mode, and gets its own mass."""
     indices = lattice.indices()
     if indices.shape[1] < _LEAST_SITES or len(indices) > _MAX_CHANNELS:
         return None
@@ -231,7 +231,7 @@ def _constant_fields(lattice: Lattice) -> Stretch | None:
 
 
 def _pooled(logs: Reals) -> Reals:
-    """The chains' median for each variable, drawn towards the common value as far as it is noise."""
+    """Each variable's median over chains, drawn towards the common value as far as it is noise."""
     medians = np.median(logs, axis=0)
     noise = 1.6 * np.median(logs.var(axis=0)) / max(len(logs) - 1, 1)
     offsets = medians - np.median(medians)
@@ -246,7 +246,7 @@ def _pooled(logs: Reals) -> Reals:
 
 
 def _widest(offsets: Reals) -> float:
-    """The spread along the widest direction, found on half of the chains and measured on the rest."""
+    """The spread along the widest direction, found on half the chains and measured on the rest."""
     found, measured = offsets[::2].reshape(-1, offsets.shape[2]), offsets[1::2]
     direction = np.cos(np.arange(found.shape[1]))
     for _ in range(12):

@@ -18,7 +18,7 @@ _TUNING = ("variances", "step_sizes", "num_integration_steps")
 
 
 class Snapshots(NamedTuple):
-    """Where a checkpoint keeps the latest snapshot: nested dicts and lists of arrays and numbers."""
+    """Where a checkpoint keeps the last snapshot: nested dicts and lists of arrays and numbers."""
 
     read: Callable[[], Json | None]
     write: Callable[[Json], None]

@@ -142,7 +142,7 @@ class Stages:
                     break
             if chains:
                 return tried, chains
-        # A flow starts from the critical point's plane, which follows the real one if that is first.
+        # A flow starts from the critical point's plane, which comes second if the real one leads.
         has_shift = start is Start.BEST and is_real_first and self.may_deform
         return [
             Plane(np.asarray(self._given.ravel(self._given.shift)))

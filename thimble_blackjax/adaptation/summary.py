@@ -61,12 +61,12 @@ def summarise(chains: PilotChains, notes: list[Note], with_checks: bool) -> Pilo
     positions, gradients = (
         x.swapaxes(0, 1).reshape(-1, model.size) for x in (latest.position, latest.gradient)
     )
-    positions = np.array(chains.contour.wrap(positions, model.period))
+    wrapped = np.array(chains.contour.wrap(positions, model.period))
     checks = _cross_checks(chains, draws) if with_checks and not notes else ()
     return PilotRun(
         model,
         chains.contour,
-        positions,
+        wrapped,
         hmc,
         *average_phase(action),
         checks,

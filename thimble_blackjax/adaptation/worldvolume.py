@@ -149,7 +149,7 @@ class Tuner:
         else:
             best = self.reach(_FIRST_OSCILLATORY_TIME * self._width**2)
         for _ in range(_MAX_STAGES):
-            (low, high), num_steps = best.volume.walls, len(best.volume.flow_steps)
+            (low, high), num_steps = np.asarray(best.volume.walls), len(best.volume.flow_steps)
             # The phase cannot exceed 1, which bounds the gain; more steps must repay their cost.
             room = -math.log(average_phase) - best.log_gain if average_phase else math.inf
             if best.average_phase:
@@ -312,11 +312,11 @@ def tune(
         limit.check(flow_time)
     while (
         flow_time is None
-        and (safe := limit.shortened(pilot.volume.walls[1])) < pilot.volume.walls[1]
+        and (safe := limit.shortened(float(pilot.volume.walls[1]))) < pilot.volume.walls[1]
     ):
         if not safe and least_efficiency is not None:
             return limit.obstacle
-        limit.check(safe or pilot.volume.walls[1])
+        limit.check(safe or float(pilot.volume.walls[1]))
         pilot = tuner.reach(safe)
         tuner.latest = pilot.volume
     if least_efficiency is not None and not (
@@ -324,7 +324,7 @@ def tune(
     ):
         return limit.obstacle
     volume = pilot.volume
-    low, high = volume.walls
+    low, high = np.asarray(volume.walls)
     sampler = WorldvolumeHMC(
         low, volume.radius, volume.potential, pilot.step_size, pilot.trajectory_length
     )

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import integrate, special
 
 from thimble_blackjax._compile import jit
+from thimble_blackjax._types import RealVector
 from thimble_blackjax.contours.base import effective_action, log_det
 from thimble_blackjax.contours.worldvolume import Worldvolume
 
@@ -45,7 +46,7 @@ def slope_and_phase(
     return float(np.angle(nudged * phase.conj()) / nudge), complex(phase)
 
 
-def fit(times: np.ndarray, slopes: np.ndarray, walls: np.ndarray) -> np.ndarray:
+def fit(times: np.ndarray, slopes: np.ndarray, walls: RealVector) -> np.ndarray:
     """The coefficients of W between ``walls``, with least value 0. Unvisited slopes stay level."""
     order = [index for index in np.argsort(times) if np.isfinite(slopes[index])]
     if not order:
@@ -59,7 +60,7 @@ def fit(times: np.ndarray, slopes: np.ndarray, walls: np.ndarray) -> np.ndarray:
     return np.linalg.lstsq(_BASIS, values - values.min())[0]
 
 
-def log_gain(potential: np.ndarray) -> float:
+def log_gain(potential: RealVector) -> float:
     """By how much the average phase, in root mean square, exceeds that at the lower wall."""
     values = _BASIS @ potential
     return float(special.logsumexp(-2 * (values - values[0]), b=1 / values.size) / 2)

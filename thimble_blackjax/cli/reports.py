@@ -2,11 +2,12 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from thimble_blackjax._types import Json
 from thimble_blackjax.cli import values
 from thimble_blackjax.cli.options import flag
 from thimble_blackjax.results import formatting
@@ -20,7 +21,7 @@ class Report(NamedTuple):
     """One answer in both forms."""
 
     text: str
-    data: dict[str, Any]
+    data: Json
 
 
 def _listing(named: Mapping[str, object]) -> str:
@@ -61,7 +62,7 @@ def of_run(idata: Run) -> Report:
     )
 
 
-def _scan_entry(cell: xr.Dataset) -> dict[str, Any]:
+def _scan_entry(cell: xr.Dataset) -> Json:
     """One observable at one point of a scan, with the keys of a run's estimates."""
     value, error, exact = (
         complex(cell[f"{key}_re"].item(), cell[f"{key}_im"].item())

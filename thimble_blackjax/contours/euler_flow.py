@@ -22,7 +22,7 @@ class EulerFlow(Contour):
     acceleration_limit: RealScalar | None = None  # None spares a Hessian-vector product a step
 
     def transform(self, position: Position, model: FlatModel) -> Field:
-        def advance(field: jax.Array, duration: jax.Array) -> tuple[jax.Array, None]:
+        def advance(field: Field, duration: RealScalar) -> tuple[Field, None]:
             gradient, hessian_times = jax.linearize(model.gradient, field)
             slowing = 1 + (squared_norm(gradient) / self.speed_limit**2) ** 2
             if self.acceleration_limit is not None:

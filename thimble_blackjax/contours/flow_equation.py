@@ -132,8 +132,8 @@ def flow(
         start = Frame(field, jnp.eye(field.size, dtype=complex))
         duration = jnp.asarray(flow_time, float)
         solution = integrate(flow_rate(flat_action), start, duration, tolerance)
-        field, jacobian = solution.end
-        result = field, flat_action(field), log_det(jacobian)
-        diverged = solution.diverged | ~jnp.isfinite(result[1] + result[2]) | ~(duration >= 0)
+        end, jacobian = solution.end
+        result = end, flat_action(jnp.asarray(end)), log_det(jacobian)
+        diverged = ~jnp.isfinite(result[1] + result[2]) | solution.diverged | ~(duration >= 0)
         field, value, determinant = (jnp.where(diverged, jnp.nan, part) for part in result)
         return FlowResult(layout.unravel(field, point), value, determinant, diverged)

@@ -7,13 +7,14 @@ stages compiles the action's Hessian once and not seven times.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from thimble_blackjax._arrays import select, squared_norm
+from thimble_blackjax._types import Array, ComplexMatrix, Count, Field, Flag, PyTree, RealScalar
 
 MAX_STEPS = 400
 
@@ -34,11 +35,13 @@ _ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 
 class Frame(NamedTuple):
     """A point with its tangent vectors as columns, or the rate of change of both."""
 
-    field: Any
-    jacobian: Any
+    field: Field
+    jacobian: ComplexMatrix
 
 
-Hold = Callable[[Callable[[], Any]], Any]
+Hold = Callable[[Callable[[], PyTree]], PyTree]
+_Weights = list[tuple[int, RealScalar]]  # stages, each with its weight
+Tape = tuple[Frame, jax.Array]  # each step's start and length
 Rate = Callable[[Frame, Hold], Frame]
 
 
@@ -46,9 +49,9 @@ class Solution(NamedTuple):
     end: Frame
     start_rate: Frame
     end_rate: Frame
-    diverged: Any
-    num_steps: Any  # accepted ones
-    tape: Any  # if asked for: each step's start and length
+    diverged: Flag
+    num_steps: jax.Array  # accepted ones
+    tape: Tape | None  # if asked for
 
 
 class _Loop(NamedTuple):
@@ -56,22 +59,22 @@ class _Loop(NamedTuple):
     rate: Frame  # at `frame`
     slopes: Frame  # room for the seven stages' rates
     start_rate: Frame
-    time: Any
-    step: Any
-    attempts: Any
-    num_steps: Any
-    diverged: Any
-    tape: Any
+    time: jax.Array
+    step: jax.Array
+    attempts: jax.Array
+    num_steps: jax.Array
+    diverged: Flag
+    tape: Tape | None
 
 
-def _holder(true: Any) -> Hold:
+def _holder(true: Flag) -> Hold:
     """A way to make XLA compute a value once and keep it.
 
     Left alone, it recomputes a vector's sines and cosines for each column of the Jacobian, which
     is four times slower. It ignores optimisation barriers on a CPU, but not a branch.
     """
 
-    def hold(function: Callable[[], Any]) -> Any:
+    def hold(function: Callable[[], PyTree]) -> PyTree:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)()
         leaves = jax.lax.cond(
             true,
@@ -83,7 +86,7 @@ def _holder(true: Any) -> Hold:
     return hold
 
 
-def _combine(weights: Any, slopes: Any) -> jax.Array:
+def _combine(weights: _Weights, slopes: Array) -> jax.Array:
     """A real combination of complex arrays, without promoting the weights to complex."""
     terms = [(weight, slopes[j]) for j, weight in weights]
     return jax.lax.complex(
@@ -92,19 +95,21 @@ def _combine(weights: Any, slopes: Any) -> jax.Array:
     )
 
 
-def _used(weights: np.ndarray, step: Any = 1.0) -> list[tuple[int, Any]]:
+def _used(weights: np.ndarray, step: RealScalar = 1.0) -> _Weights:
     """The stages that have a weight. The others may hold a rejected step's NaN."""
     return [(j, step * weight) for j, weight in enumerate(weights) if weight]
 
 
-def _advance(frame: Frame, slopes: Frame, weights: Any) -> Frame:
+def _advance(frame: Frame, slopes: Frame, weights: _Weights) -> Frame:
     return jax.tree.map(lambda y, k: y + _combine(weights, k), frame, slopes)
 
 
-def _stages(rate: Rate, frame: Frame, slopes: Frame, step: Any, bounds: Any) -> tuple[Frame, Frame]:
+def _stages(
+    rate: Rate, frame: Frame, slopes: Frame, step: RealScalar, bounds: tuple[Count, Count]
+) -> tuple[Frame, Frame]:
     """Fill in the slopes within ``bounds``; return the last stage's frame, and them."""
 
-    def stage(index: Any, carry: tuple[Frame, Frame]) -> tuple[Frame, Frame]:
+    def stage(index: jax.Array, carry: tuple[Frame, Frame]) -> tuple[Frame, Frame]:
         slopes = carry[1]
         rows = [functools.partial(_advance, frame, slopes, _used(row, step)) for row in _STAGES]
         at = jax.lax.switch(index, rows)
@@ -113,7 +118,7 @@ def _stages(rate: Rate, frame: Frame, slopes: Frame, step: Any, bounds: Any) -> 
     return jax.lax.fori_loop(bounds[0], bounds[1], stage, (frame, slopes))
 
 
-def _put(stacks: Any, entries: Any, index: Any) -> Any:
+def _put(stacks: PyTree, entries: PyTree, index: Count) -> PyTree:
     update = jax.lax.dynamic_update_index_in_dim
     return jax.tree.map(lambda stack, entry: update(stack, entry, index, 0), stacks, entries)
 
@@ -122,10 +127,10 @@ def _no_slopes(frame: Frame) -> Frame:
     return jax.tree.map(lambda y: jnp.zeros((7, *y.shape), y.dtype), frame)
 
 
-def fixed_step(rate: Rate, frame: Frame, step: Any) -> Frame:
+def fixed_step(rate: Rate, frame: Frame, step: RealScalar) -> Frame:
     """One step of given length, in a form that reverse-mode autodiff accepts."""
 
-    def stage(index: Any, slopes: Frame) -> Frame:
+    def stage(index: jax.Array, slopes: Frame) -> Frame:
         at = _advance(frame, slopes, list(enumerate(step * jnp.asarray(_STAGES)[index])))
         return _put(slopes, rate(at, lambda function: function()), index)
 
@@ -133,7 +138,7 @@ def fixed_step(rate: Rate, frame: Frame, step: Any) -> Frame:
     return _advance(frame, slopes, _used(_STAGES[6], step))
 
 
-def _judge(loop: _Loop, slopes: Frame, tolerance: Any) -> tuple[jax.Array, jax.Array]:
+def _judge(loop: _Loop, slopes: Frame, tolerance: RealScalar) -> tuple[jax.Array, jax.Array]:
     """The step's error in units of the allowed one, and the growth of log(speed^2) over it."""
     size = loop.frame.field.size
     field_error = squared_norm(_combine(_used(_ERROR), slopes.field))
@@ -150,7 +155,7 @@ def _judge(loop: _Loop, slopes: Frame, tolerance: Any) -> tuple[jax.Array, jax.A
 
 
 def integrate(
-    rate: Rate, start: Frame, duration: Any, tolerance: Any, *, record: bool = False
+    rate: Rate, start: Frame, duration: RealScalar, tolerance: RealScalar, *, record: bool = False
 ) -> Solution:
     """Carry ``start`` for ``duration``; with ``record``, keep what an adjoint pass needs."""
 
@@ -188,8 +193,10 @@ def integrate(
             tape,
         )
 
-    def unfinished(loop: _Loop) -> Any:
-        return (loop.attempts == 0) | (~loop.diverged & (duration - loop.time > 1e-14 * duration))
+    def unfinished(loop: _Loop) -> Flag:
+        return (loop.attempts == 0) | (
+            jnp.logical_not(loop.diverged) & (duration - loop.time > 1e-14 * duration)
+        )
 
     zero, count = jnp.zeros((), float), jnp.zeros((), int)
     tape = None

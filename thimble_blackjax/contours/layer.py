@@ -67,7 +67,7 @@ class Layer(Contour):
         frequency = 2 * np.pi / np.asarray(model.flat.period)[lattice.indices()]
         if ours != theirs or not np.allclose(frequency, self.frequency[:, None], atol=0):
             raise ValueError(
-                f"contour was trained for {ours[0]} fields a site in {ours[1]} dimensions, but model "
-                f"has {theirs[0]} in {theirs[1]}, or other periods; train it on a like model."
+                f"contour was trained for {ours[0]} fields a site in {ours[1]} dimensions, but "
+                f"model has {theirs[0]} in {theirs[1]}, or other periods; train it on a like model."
             )
         return self.replace(lattice=lattice).with_weights(np.asarray(self.weights))

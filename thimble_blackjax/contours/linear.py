@@ -5,7 +5,15 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax._types import Complexes, ComplexScalar, Field, Position, Positions, Reals
+from thimble_blackjax._types import (
+    Complexes,
+    ComplexScalar,
+    Field,
+    Position,
+    Positions,
+    RealMatrix,
+    Reals,
+)
 from thimble_blackjax._value import static
 from thimble_blackjax.contours.layer import Layer
 from thimble_blackjax.flat import FlatModel
@@ -53,7 +61,7 @@ class Linear(Layer):
         weights = np.zeros((len(offsets), count, count))
         return cls(weights, center, scale, frequency, lattice, np.complex128(0), offsets)
 
-    def _open_pairs(self) -> np.ndarray:
+    def _open_pairs(self) -> RealMatrix:
         return (self.frequency == 0)[:, None] * (self.frequency == 0)
 
     def _waves(self) -> Complexes:

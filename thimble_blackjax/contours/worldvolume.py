@@ -42,9 +42,7 @@ class Worldvolume(NamedTuple):
     speed_limit: RealScalar
     radius: RealScalar
     potential: RealVector  # W(t), as coefficients of cos(k u / radius) for k = 0, 1, ...
-    acceleration_limit: RealScalar | None = (
-        None  # None spares a Hessian-vector product in every step
-    )
+    acceleration_limit: RealScalar | None = None  # None spares a Hessian-vector product a step
 
     def flow_time(self, arc: RealScalar) -> jax.Array:
         """The flow time at the last coordinate of a position."""
@@ -96,7 +94,7 @@ class Worldvolume(NamedTuple):
             log_weight = log_jacobian.real - log_volume - self._potential(position[-1])
             return Measurement(field, self.flow_time(position[-1]), phase, log_weight)
 
-    def _potential(self, arc: jax.Array) -> jax.Array:
+    def _potential(self, arc: jax.Array) -> RealScalar:
         return self.potential @ jnp.cos(jnp.arange(len(self.potential)) * arc / self.radius)
 
 

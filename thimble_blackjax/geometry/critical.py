@@ -16,7 +16,7 @@ class _Search(NamedTuple):
     trial: Field
     step: Field
     length: RealScalar
-    count: Count
+    num_steps: Count
     done: Flag
 
 
@@ -26,7 +26,7 @@ def hessian(model: FlatModel, field: Field) -> tuple[jax.Array, jax.Array]:
     return gradient, jax.vmap(times, 1, 1)(jnp.eye(model.size, dtype=complex))
 
 
-def critical_point(model: FlatModel, field: Field, max_steps: int) -> tuple[jax.Array, jax.Array]:
+def critical_point(model: FlatModel, field: Field, max_steps: int) -> tuple[Field, Flag]:
     """A zero of the gradient by damped Newton steps from ``field``, and whether it was found."""
 
     def iterate(search: _Search) -> _Search:
@@ -46,10 +46,12 @@ def critical_point(model: FlatModel, field: Field, max_steps: int) -> tuple[jax.
         )
         done = better & (change < 1e-16) & (residual <= 1e-12 * jnp.sqrt(squared_norm(matrix)))
         residual = jnp.where(better, residual, search.residual)
-        return _Search(field, residual, field + length * step, step, length, search.count + 1, done)
+        return _Search(
+            field, residual, field + length * step, step, length, search.num_steps + 1, done
+        )
 
     search = jax.lax.while_loop(
-        lambda search: ~search.done & (search.count < max_steps) & (search.length > 1e-8),
+        lambda search: ~search.done & (search.num_steps < max_steps) & (search.length > 1e-8),
         iterate,
         _Search(field, jnp.inf, field, jnp.zeros_like(field), 1.0, 0, False),
     )

@@ -29,11 +29,11 @@ class Guard:
         self.model, self._search = model, Search(model)
 
     def obstacle(self, paths: Paths, typical: Positions) -> Obstacle | None:
-        """What stands in the way of ``paths``. The search spreads out from ``typical`` positions."""
+        """What stands in the way of ``paths``. The search spreads from ``typical`` positions."""
         return far_field.growth(self.model, paths, typical) or self._search.along(paths, typical)
 
     def obstacle_to_flow(self, paths: Paths, typical: Positions) -> Obstacle | None:
-        """The same for a flow. The weight only falls along it, so neither grows nor meets a pole."""
+        """The same for a flow. The weight only falls along it, so it cannot grow or meet a pole."""
         return self._search.along(paths, typical, weight_has_poles=False)
 
 

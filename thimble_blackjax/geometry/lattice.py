@@ -93,7 +93,9 @@ def find_lattice(model: FlatModel) -> Lattice:
         chains = [((s, n), *best(s * n)) for s, n in found if s % below == 0]
         return max([(), *chains], key=lambda c: (math.prod(n for _, n in c), -len(c)))
 
-    dims, is_axis, covered = [], [], 1
+    dims: list[int] = []
+    is_axis: list[bool] = []
+    covered = 1
     for stride, length in (*best(1), (model.size, 1)):
         dims, is_axis = [length, stride // covered, *dims], [length > 1, False, *is_axis]
         covered = stride * length

@@ -6,7 +6,7 @@ from a few operations, and their arguments say where to look for it.
 
 import enum
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -45,8 +45,8 @@ _NAMES |= {"max": "maximum", "min": "minimum", "reduce_max": "max", "reduce_min"
 CAST = "a cast to real numbers"
 
 
-def _is_complex(value: jax.Array) -> bool:
-    return jnp.issubdtype(value.dtype, jnp.complexfloating)
+def _is_complex(value: jax.Array | jax.core.AbstractValue) -> bool:
+    return jnp.issubdtype(cast(jax.Array, value).dtype, jnp.complexfloating)
 
 
 def _inner(equation: core.JaxprEqn) -> list[core.Jaxpr]:
@@ -141,7 +141,7 @@ def _run(
 
     def read(variable: core.Var | core.Literal) -> jax.Array:
         if isinstance(variable, core.Literal):
-            return jnp.asarray(variable.val, variable.aval.dtype)
+            return jnp.asarray(variable.val, cast(jax.core.ShapedArray, variable.aval).dtype)
         return values[variable]
 
     for equation in jaxpr.eqns:
@@ -170,7 +170,7 @@ def _bind(equation: core.JaxprEqn, operands: Sequence[jax.Array]) -> list[jax.Ar
     """Evaluate one equation, in the way of whichever JAX this is."""
     inputs = [core.Var(variable.aval) for variable in equation.invars]
     outputs = [core.Var(variable.aval) for variable in equation.outvars]
-    alone = equation.replace(invars=inputs, outvars=outputs)
+    alone = equation.replace(invars=[*inputs], outvars=outputs)
     record = jax.api_util.debug_info("operation", lambda *_: None, (), {}).with_unknown_names()
     jaxpr = core.Jaxpr([], inputs, outputs, [alone], equation.effects, record)
     return jax.core.eval_jaxpr(jaxpr, [], *operands)
@@ -211,14 +211,15 @@ def _scan(
     start = end - num_carried
     labels: list[tuple[str, Kind]] = []
 
-    def step(carry: list, slices: list) -> tuple[list, tuple[list, list]]:
+    def step(carry: Sequence, slices: Sequence) -> tuple[Sequence, Sequence[list]]:
         varying = [*flags[:start], *[True] * num_carried, *flags[end:]]
         outputs, marked = _run(rule, body, [*operands[:start], *carry, *slices], varying, scope)
         labels[:] = [entry[:2] for entry in marked]
         return outputs[:num_carried], (outputs[num_carried:], [entry[2] for entry in marked])
 
     options = {key: equation.params[key] for key in ("length", "reverse")}
-    carry, (stacks, markers) = jax.lax.scan(step, operands[start:end], operands[end:], **options)
+    carry, stacked = jax.lax.scan(step, operands[start:end], operands[end:], **options)
+    stacks, markers = stacked
     return [*carry, *stacks], [(*label, x) for label, x in zip(labels, markers, strict=True)]
 
 

@@ -9,7 +9,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +47,7 @@ def batch_size(size: int) -> int:
 
 
 def over_rows(function: Callable, *rows: jax.Array) -> tuple:
-    """Map ``function`` over a batch. Vectorising is 4 times faster for 64 variables, not for 512."""
+    """Map ``function`` over a batch. Vectorising gains 4 times for 64 variables, not for 512."""
     is_small = rows[0].size <= _VECTOR_NUMBERS
     return jax.vmap(function)(*rows) if is_small else jax.lax.map(lambda x: function(*x), rows)
 
@@ -171,7 +171,8 @@ def inspect(model: FlatModel, fields: np.ndarray) -> Inspection:
 
 @float64()
 def observable_sizes(model: FlatModel) -> list[int]:
-    return [math.prod(variable.aval.shape) for variable in model.observable_code.code.jaxpr.outvars]
+    outputs = model.observable_code.code.jaxpr.outvars
+    return [math.prod(cast(jax.core.ShapedArray, variable.aval).shape) for variable in outputs]
 
 
 _whole = jit(lambda code, field: [value.ravel() for value in code(field)])

@@ -121,7 +121,7 @@ class Search:
         return None
 
     def _lines(self, typical: Positions) -> Iterator[tuple[Reals | None, Reals]]:
-        """Bases and directions. Without a base, a line starts where the last came nearest to a zero.
+        """Bases and directions. A line with no base starts where the last came nearest a zero.
 
         That is a line search, which finds singular sets that are too small to hit by chance.
         """

@@ -20,7 +20,7 @@ def find_widths(model: FlatModel, center: Field) -> Reals:
     For a Gaussian these are the conditional standard deviations. All variables move at once, with
     random signs, and grow from almost nothing, so the cost does not rise with their number.
     """
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_NUM_DIRECTIONS, model.size))
+    signs: np.ndarray = np.random.default_rng(0).choice([-1.0, 1.0], (_NUM_DIRECTIONS, model.size))
     signs = np.vstack([signs, -signs]) * np.linspace(0.8, 1.2, 2 * _NUM_DIRECTIONS)[:, None]
     center, period = np.asarray(center), np.asarray(model.period)
     slope = np.nan_to_num(probe(model, center[None]).gradient[0])

@@ -1,7 +1,9 @@
 """A rough count of the work in a jaxpr, for choices that must not depend on a clock."""
 
 import math
+from typing import cast
 
+from jax.core import ShapedArray
 from jax.extend import core
 
 _OVERHEAD = 10  # of any operation, in multiplications
@@ -10,21 +12,23 @@ _TRANSCENDENTAL = frozenset({"exp", "log", "sin", "cos", "tanh", "sinh", "cosh",
 _FACTORISATIONS = frozenset({"lu", "qr", "geqrf", "triangular_solve"})
 
 
+def _shape(variable: core.Var | core.Literal) -> tuple[int, ...]:
+    return cast(ShapedArray, variable.aval).shape
+
+
 def work(jaxpr: core.Jaxpr) -> float:
     """In complex multiplications."""
     total = 0.0
     for equation in jaxpr.eqns:
         name = equation.primitive.name
-        size = sum(math.prod(variable.aval.shape) for variable in equation.outvars)
+        size = sum(math.prod(_shape(variable)) for variable in equation.outvars)
         if inner := list(core.jaxprs_in_params(equation.params)):
             total += equation.params.get("length", 1) * sum(map(work, inner))
         elif name == "dot_general":
             summed = equation.params["dimension_numbers"][0][0]
-            total += (
-                100 + size * math.prod(equation.invars[0].aval.shape[axis] for axis in summed) / 2
-            )
+            total += 100 + size * math.prod(_shape(equation.invars[0])[axis] for axis in summed) / 2
         elif name in _FACTORISATIONS:
-            total += 500 + size * equation.invars[0].aval.shape[-1]
+            total += 500 + size * _shape(equation.invars[0])[-1]
         elif name not in _FREE:
             total += _OVERHEAD + size * (20 if name in _TRANSCENDENTAL else 1)
     return total

@@ -1,15 +1,17 @@
 """What the tempering kernels share: a checked ladder, moves on a rung and hops between rungs."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.types import Array, ArrayTree, PRNGKey
+from jax.typing import ArrayLike
 
 from thimble_blackjax import _checks
 from thimble_blackjax._precision import is_traced
+from thimble_blackjax._types import Count, Counts, Levels, PyTree
 from thimble_blackjax.mcmc.transport import TransportFn, identity
 
 
@@ -20,7 +22,7 @@ class Work(NamedTuple):
     num_failures: Array
 
     @classmethod
-    def of(cls, num_evaluations: Any = 0, num_failures: Any = 0) -> "Work":
+    def of(cls, num_evaluations: ArrayLike = 0, num_failures: ArrayLike = 0) -> "Work":
         return cls(jnp.asarray(num_evaluations).astype(int), jnp.asarray(num_failures).astype(int))
 
     def plus(self, other: "Work") -> "Work":
@@ -33,17 +35,17 @@ class Rungs(NamedTuple):
     levels: Array
     size: Array  # how many leading entries count
     num_steps: Array
-    parameters: dict[str, Any]
+    parameters: dict[str, PyTree]
 
-    def parameters_at(self, rung: Array) -> dict[str, Any]:
-        def pick(leaf: Any) -> Any:
+    def parameters_at(self, rung: Array) -> dict[str, PyTree]:
+        def pick(leaf: PyTree) -> PyTree:
             # Scalars pass untouched, because some must stay static (a function, a tree depth).
             return leaf if np.ndim(leaf) == 0 else leaf[0 if len(leaf) == 1 else rung]
 
         return jax.tree.map(pick, self.parameters)
 
 
-def step_count(name: str, value: Any, length: int | None = None) -> Array:
+def step_count(name: str, value: Counts, length: int | None = None) -> Array:
     """Check a number of steps, which may be given per rung if ``length`` is."""
     if not is_traced(value):
         for count in np.ravel(value):
@@ -55,7 +57,7 @@ def step_count(name: str, value: Any, length: int | None = None) -> Array:
     return counts if length is None else jnp.broadcast_to(counts, (length,))
 
 
-def as_levels(ladder: Any) -> Array:
+def as_levels(ladder: Levels) -> Array:
     """The ladder as a vector. Its order is left to `make_rungs`, which knows the padding."""
     try:
         levels = jnp.asarray(ladder)
@@ -67,7 +69,10 @@ def as_levels(ladder: Any) -> Array:
 
 
 def make_rungs(
-    ladder: Any, mcmc_parameters: Mapping[str, Any], num_mcmc_steps: Any, num_rungs: Any
+    ladder: Levels,
+    mcmc_parameters: Mapping[str, PyTree],
+    num_mcmc_steps: Counts,
+    num_rungs: Count | None,
 ) -> Rungs:
     """Check a kernel's arguments, as far as they are concrete, and bundle them."""
     levels = as_levels(ladder)
@@ -80,7 +85,7 @@ def make_rungs(
     if not isinstance(mcmc_parameters, Mapping):
         raise ValueError("mcmc_parameters must be a dict of the inner kernel's keyword arguments.")
 
-    def per_rung(name: str, leaf: Any) -> Any:
+    def per_rung(name: str, leaf: PyTree) -> PyTree:
         if not isinstance(leaf, list | tuple) and np.ndim(leaf) == 0:
             return leaf
         leaf = jnp.asarray(leaf)

@@ -5,13 +5,14 @@ keeps its direction until a swap fails, and crosses the ladder in linear rather 
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from blackjax.types import Array, ArrayLikeTree, ArrayTree, PRNGKey
 
+from thimble_blackjax._types import Count, Counts, Levels, PyTree
 from thimble_blackjax.mcmc._rungs import Work, as_levels, explore, hop, make_rungs, mean_acceptance
 from thimble_blackjax.mcmc.transport import TransportFn
 
@@ -76,7 +77,9 @@ class ParallelInfo(NamedTuple):
     num_failures: Array
 
 
-def init_replicas(positions: ArrayLikeTree, logdensity_fn: Callable, ladder: Any) -> ParallelState:
+def init_replicas(
+    positions: ArrayLikeTree, logdensity_fn: Callable, ladder: Levels
+) -> ParallelState:
     """Create a state from one position for each rung, stacked along the first axis."""
     levels = as_levels(ladder)
     replicas = jax.tree.map(jnp.asarray, positions)
@@ -90,7 +93,7 @@ def init_replicas(positions: ArrayLikeTree, logdensity_fn: Callable, ladder: Any
     return ParallelState(position, logdensity_fn(position, levels[0]), replicas, headings)
 
 
-def init(position: ArrayLikeTree, logdensity_fn: Callable, ladder: Any) -> ParallelState:
+def init(position: ArrayLikeTree, logdensity_fn: Callable, ladder: Levels) -> ParallelState:
     """Create a state with every replica at ``position``."""
     length = len(as_levels(ladder))
     copies = jax.tree.map(lambda x: jnp.broadcast_to(x, (length, *jnp.shape(x))), position)
@@ -124,10 +127,10 @@ def build_kernel(
         rng_key: PRNGKey,
         state: ParallelState,
         logdensity_fn: Callable,
-        ladder: Any,
-        mcmc_parameters: Mapping[str, Any],
-        num_mcmc_steps: Any = 1,
-        num_rungs: Any = None,
+        ladder: Levels,
+        mcmc_parameters: Mapping[str, PyTree],
+        num_mcmc_steps: Counts = 1,
+        num_rungs: Count | None = None,
     ) -> tuple[ParallelState, ParallelInfo]:
         rungs = make_rungs(ladder, mcmc_parameters, num_mcmc_steps, num_rungs)
         if state.headings.shape != rungs.levels.shape:
@@ -196,13 +199,13 @@ def build_kernel(
 
 def as_top_level_api(
     logdensity_fn: Callable,
-    ladder: Any,
+    ladder: Levels,
     mcmc_step_fn: Callable,
     mcmc_init_fn: Callable,
-    mcmc_parameters: Mapping[str, Any],
-    num_mcmc_steps: Any = 1,
+    mcmc_parameters: Mapping[str, PyTree],
+    num_mcmc_steps: Counts = 1,
     *,
-    num_rungs: Any = None,
+    num_rungs: Count | None = None,
     transport_fn: TransportFn | None = None,
 ) -> SamplingAlgorithm:
     """Parallel tempering as a BlackJAX sampling algorithm.

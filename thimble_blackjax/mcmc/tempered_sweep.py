@@ -1,7 +1,6 @@
 """Local steps at the target, followed by one tempered transition."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from blackjax.mcmc import random_walk
 from blackjax.types import PRNGKey
 
+from thimble_blackjax._types import Count, Counts, Levels, PyTree, RealScalar
 from thimble_blackjax.mcmc._excursion import walk
 from thimble_blackjax.mcmc._rungs import make_rungs, step_count
 from thimble_blackjax.mcmc.tempered_transition import TemperedInfo, TemperedState, conclude, init
@@ -32,11 +32,11 @@ def build_kernel(
         rng_key: PRNGKey,
         state: TemperedState,
         logdensity_fn: Callable,
-        ladder: Any,
-        mcmc_parameters: Mapping[str, Any],
-        num_mcmc_steps: Any = 1,
-        num_rungs: Any = None,
-        num_local_steps: Any = 10,
+        ladder: Levels,
+        mcmc_parameters: Mapping[str, PyTree],
+        num_mcmc_steps: Counts = 1,
+        num_rungs: Count | None = None,
+        num_local_steps: Count = 10,
     ) -> tuple[TemperedState, TemperedInfo]:
         rungs = make_rungs(ladder, mcmc_parameters, num_mcmc_steps, num_rungs)
         num_local_steps = step_count("num_local_steps", num_local_steps)
@@ -49,7 +49,7 @@ def build_kernel(
 
 
 def _random_walk_step(
-    rng_key: PRNGKey, state: random_walk.RWState, logdensity_fn: Callable, sigma: Any = 1.0
+    rng_key: PRNGKey, state: random_walk.RWState, logdensity_fn: Callable, sigma: RealScalar = 1.0
 ) -> tuple[random_walk.RWState, random_walk.RWInfo]:
     """BlackJAX's Gaussian random walk, with its scale as an array that can vary by rung."""
     sigma = jnp.asarray(sigma, jnp.result_type(*jax.tree.leaves(state.position)))
@@ -59,14 +59,14 @@ def _random_walk_step(
 
 def as_top_level_api(
     logdensity_fn: Callable,
-    ladder: Any,
+    ladder: Levels,
     mcmc_step_fn: Callable | None = None,
     mcmc_init_fn: Callable | None = None,
-    mcmc_parameters: Mapping[str, Any] | None = None,
-    num_mcmc_steps: Any = 1,
+    mcmc_parameters: Mapping[str, PyTree] | None = None,
+    num_mcmc_steps: Counts = 1,
     *,
-    num_local_steps: Any = 10,
-    num_rungs: Any = None,
+    num_local_steps: Count = 10,
+    num_rungs: Count | None = None,
     transport_fn: TransportFn | None = None,
 ) -> SamplingAlgorithm:
     """Local steps and a tempered transition as one BlackJAX sampling algorithm.

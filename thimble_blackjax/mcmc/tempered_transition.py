@@ -6,7 +6,7 @@ sum of its log-weights. Only the target has to be exact; the other levels are gu
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from blackjax.mcmc.proposal import static_binomial_sampling
 from blackjax.types import Array, ArrayLikeTree, ArrayTree, PRNGKey
 
+from thimble_blackjax._types import Count, Counts, Levels, PyTree
 from thimble_blackjax.mcmc._excursion import Excursion, walk
 from thimble_blackjax.mcmc._rungs import as_levels, make_rungs, mean_acceptance
 from thimble_blackjax.mcmc.transport import TransportFn
@@ -67,7 +68,7 @@ class TemperedInfo(NamedTuple):
         return self.rung_acceptance[..., 0]
 
 
-def init(position: ArrayLikeTree, logdensity_fn: Callable, ladder: Any) -> TemperedState:
+def init(position: ArrayLikeTree, logdensity_fn: Callable, ladder: Levels) -> TemperedState:
     """Create a state at the target, ``ladder[0]``."""
     return TemperedState(position, logdensity_fn(position, as_levels(ladder)[0]))
 
@@ -114,10 +115,10 @@ def build_kernel(
         rng_key: PRNGKey,
         state: TemperedState,
         logdensity_fn: Callable,
-        ladder: Any,
-        mcmc_parameters: Mapping[str, Any],
-        num_mcmc_steps: Any = 1,
-        num_rungs: Any = None,
+        ladder: Levels,
+        mcmc_parameters: Mapping[str, PyTree],
+        num_mcmc_steps: Counts = 1,
+        num_rungs: Count | None = None,
     ) -> tuple[TemperedState, TemperedInfo]:
         rungs = make_rungs(ladder, mcmc_parameters, num_mcmc_steps, num_rungs)
         walk_key, accept_key = jax.random.split(rng_key)
@@ -130,13 +131,13 @@ def build_kernel(
 
 def as_top_level_api(
     logdensity_fn: Callable,
-    ladder: Any,
+    ladder: Levels,
     mcmc_step_fn: Callable,
     mcmc_init_fn: Callable,
-    mcmc_parameters: Mapping[str, Any],
-    num_mcmc_steps: Any = 1,
+    mcmc_parameters: Mapping[str, PyTree],
+    num_mcmc_steps: Counts = 1,
     *,
-    num_rungs: Any = None,
+    num_rungs: Count | None = None,
     transport_fn: TransportFn | None = None,
 ) -> SamplingAlgorithm:
     """Tempered transitions as a BlackJAX sampling algorithm.

@@ -8,7 +8,7 @@ one direction is valid, the other must be valid too and lead back to the start.
 from collections.abc import Callable
 from typing import NamedTuple
 
-from blackjax.types import ArrayTree
+from blackjax.types import Array, ArrayTree
 from jax.typing import ArrayLike
 
 
@@ -30,7 +30,7 @@ class TransportInfo(NamedTuple):
     num_evaluations: ArrayLike = 0
 
 
-TransportFn = Callable[[ArrayTree, ArrayLike, ArrayLike], tuple[ArrayTree, TransportInfo]]
+TransportFn = Callable[[ArrayTree, Array, Array], tuple[ArrayTree, TransportInfo]]
 
 
 def identity(

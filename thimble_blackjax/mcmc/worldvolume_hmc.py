@@ -5,7 +5,7 @@ check of Lelièvre, Rousset and Stoltz (arXiv:1807.02356). It flows single vecto
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from blackjax.mcmc.proposal import safe_energy_diff, static_binomial_sampling
 
 from thimble_blackjax import _checks
 from thimble_blackjax._precision import float64, is_traced, require_float64
+from thimble_blackjax._types import Count, RealScalar
 from thimble_blackjax.contours.worldvolume import Worldvolume
 from thimble_blackjax.mcmc._constraint_solver import (
     Operator,
@@ -101,7 +102,7 @@ def _kinetic_energy(
 
 
 def _trajectory(
-    volume: Worldvolume, start: jax.Array, noise: jax.Array, step_size: Any, num_steps: Any
+    volume: Worldvolume, start: jax.Array, noise: jax.Array, step_size: RealScalar, num_steps: Count
 ) -> _Node:
     """RATTLE in its position form, stopped at the first failure.
 

@@ -1,13 +1,13 @@
 """An anharmonic oscillator in real time, on the Schwinger-Keldysh contour."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from thimble_blackjax import _checks
+from thimble_blackjax._types import Array
 from thimble_blackjax.model import Model
 from thimble_blackjax.models import _limits
 
@@ -104,7 +104,7 @@ def _anharmonic(
     """The correlator on ever wider and finer grids; None unless the last two agree."""
     width = (omega**3 + coupling / 4) ** (-1 / 6)  # roughly that of the ground state
 
-    def potential(x: Any) -> Any:
+    def potential(x: Array) -> Array:
         return omega**2 * x**2 / 2 + coupling * x**4 / 24
 
     previous = np.full(n_time + 1, np.inf)
@@ -120,7 +120,7 @@ def _anharmonic(
 
 
 def _transfer_matrix(
-    n_time: int, n_beta: int, spacing: float, potential: Callable[[Any], Any], grid: np.ndarray
+    n_time: int, n_beta: int, spacing: float, potential: Callable[[Array], Array], grid: np.ndarray
 ) -> np.ndarray:
     """``tr(rho U**-k x U**k x) / tr(rho)``: past time k the two real branches cancel."""
     momenta = 2 * np.pi * np.fft.fftfreq(grid.size, grid[1] - grid[0])

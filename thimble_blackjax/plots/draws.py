@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from thimble_blackjax import _checks
+from thimble_blackjax._types import InferenceData
 from thimble_blackjax.plots._axes import axes
 from thimble_blackjax.results import formatting
 from thimble_blackjax.results.container import check_of, datasets, description_of, field_of
@@ -14,7 +15,7 @@ from thimble_blackjax.results.thimbles import label
 _MAX_THIMBLES_SHOWN = 8
 
 
-def phase(idata: Any, *, bins: int = 60, ax: Any = None) -> Any:
+def phase(idata: InferenceData, *, bins: int = 60, ax: Any = None) -> Any:
     """The distribution of the phase Im S_eff. The flatter it is, the worse the sign problem."""
     bins, weights = _checks.integer("bins", bins), weights_in(idata, single=True)
     value, error, _, _ = average_phase(idata, weights)
@@ -36,7 +37,7 @@ def phase(idata: Any, *, bins: int = 60, ax: Any = None) -> Any:
     return ax
 
 
-def thimbles(idata: Any, *, ax: Any = None) -> Any:
+def thimbles(idata: InferenceData, *, ax: Any = None) -> Any:
     """Each chain's share of draws on each thimble. Chains that mix have like bars."""
     weights_in(idata)
     critical_action = check_of(idata, "critical_action")
@@ -63,7 +64,7 @@ def thimbles(idata: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def proposals(idata: Any, *, bins: int = 80, ax: Any = None) -> Any:
+def proposals(idata: InferenceData, *, bins: int = 80, ax: Any = None) -> Any:
     """Histograms of the flowed field's mean real part: where tempering proposed, and the draws."""
     bins = _checks.integer("bins", bins)
     weights_in(idata)
@@ -82,7 +83,7 @@ def proposals(idata: Any, *, bins: int = 80, ax: Any = None) -> Any:
     return ax
 
 
-def ladder(idata: Any, *, ax: Any = None) -> Any:
+def ladder(idata: InferenceData, *, ax: Any = None) -> Any:
     """The acceptance rate on each rung of the ladder, and that of moves across it."""
     weights_in(idata)
     groups = datasets(idata)

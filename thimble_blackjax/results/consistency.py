@@ -1,11 +1,12 @@
 """Checks of a run against exact theorems, which need no known answer."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from thimble_blackjax._types import Json
 from thimble_blackjax.results import formatting
 from thimble_blackjax.results.estimate import AVERAGE_PHASE, Estimates
 from thimble_blackjax.results.findings import Finding
@@ -27,12 +28,12 @@ class Surface(NamedTuple):
     estimates: dict[str, tuple[np.ndarray, np.ndarray]]
 
     @classmethod
-    def of_run(cls, estimates: Estimates, report: Mapping[str, Any]) -> "Surface":
+    def of_run(cls, estimates: Estimates, report: Json) -> "Surface":
         entries = {name: (np.ravel(e.value), np.ravel(e.error)) for name, e in estimates.items()}
         return cls(report.get("flow_time"), entries)
 
     @classmethod
-    def of_pilot(cls, pilot: Mapping[str, Any]) -> "Surface":
+    def of_pilot(cls, pilot: Json) -> "Surface":
         entries = {
             name: (from_pairs(entry["value"]).ravel(), from_pairs(entry["error"]).ravel())
             for name, entry in pilot["estimates"].items()

@@ -12,6 +12,7 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
+from thimble_blackjax._types import InferenceData
 from thimble_blackjax.results import batches
 from thimble_blackjax.results._arviz import old_arviz
 from thimble_blackjax.results.batches import BATCH, OBSERVABLE, Arrays
@@ -196,7 +197,7 @@ def for_arviz(groups: Mapping[str, xr.Dataset]) -> Groups:
     return groups
 
 
-def from_datasets(groups: Mapping[str, xr.Dataset]) -> Any:
+def from_datasets(groups: Mapping[str, xr.Dataset]) -> InferenceData:
     """ArviZ's own container: ``InferenceData`` before version 1, ``xarray.DataTree`` since."""
     groups = for_arviz(datasets(groups))
     attributes = dict(groups["sample_stats"].attrs)

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from thimble_blackjax import __version__
+from thimble_blackjax._types import Json
 from thimble_blackjax.signature import signature_of
 from thimble_blackjax.stats.pairs import to_pairs
 
 if TYPE_CHECKING:
     from thimble_blackjax.model import Model
 
-Description = dict[str, Any]  # in JSON's types; docs/format.md lists the keys
+Description = Json  # in JSON's types; docs/format.md lists the keys
 
 FORMAT_VERSION = 2
 LIBRARY = "thimble_blackjax"

@@ -3,11 +3,11 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from thimble_blackjax._types import Json
 from thimble_blackjax.results import consistency
 from thimble_blackjax.results.consistency import Surface
 from thimble_blackjax.results.container import (
@@ -200,7 +200,7 @@ def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
     yield from _failure_findings(stats)
 
 
-def _summary(report: Mapping[str, Any]) -> str:
+def _summary(report: Json) -> str:
     """One sentence on what ran."""
     if "contour" not in report:
         return ""

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from thimble_blackjax import _checks
+from thimble_blackjax._types import Json
 from thimble_blackjax.results import batches, formatting
 from thimble_blackjax.results.batches import OBSERVABLE, Arrays
 from thimble_blackjax.results.container import (
@@ -123,7 +124,7 @@ class Estimates(Mapping[str, Estimate]):
     def __len__(self) -> int:
         return len(self._entries)
 
-    def to_dict(self) -> dict[str, dict[str, Any]]:
+    def to_dict(self) -> dict[str, Json]:
         """Strict JSON: a complex number is ``[re, im]``, and one that is not finite is None."""
         return {
             name: {key: _finite_or_none(value) for key, value in plain(vars(entry)).items()}
@@ -195,7 +196,7 @@ def weights_in(idata: Run, *, single: bool = False) -> np.ndarray:
     return weights_of(stats["phase"].values, stats["log_weight"].values)
 
 
-def runs_in(idata: Run) -> list[tuple[np.ndarray, dict[str, Any]]]:
+def runs_in(idata: Run) -> list[tuple[np.ndarray, Json]]:
     """For each run merged into ``idata``: which chains are its own, and its warm-up's report."""
     description = description_of(idata)
     chains = datasets(idata)["sample_stats"]["chain"].values

@@ -2,8 +2,9 @@
 
 import html
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from thimble_blackjax._types import Json
 from thimble_blackjax.results import formatting
 
 
@@ -51,7 +52,7 @@ class Diagnosis:
     def __bool__(self) -> bool:
         return self.ok
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """The same in JSON's types."""
         findings = [finding._asdict() for finding in self.findings]
         return {"ok": self.ok, **vars(self), "findings": findings}

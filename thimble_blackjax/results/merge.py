@@ -2,11 +2,11 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from thimble_blackjax._types import InferenceData, Json
 from thimble_blackjax.results.container import (
     Groups,
     Run,
@@ -44,7 +44,7 @@ def _check_compatible(descriptions: Sequence[Description]) -> None:
             )
 
 
-def _check_independent(runs: Sequence[Groups], members: Sequence[dict[str, Any]]) -> None:
+def _check_independent(runs: Sequence[Groups], members: Sequence[Json]) -> None:
     seeds = [member["seed"] for member in members if member["seed"] is not None]
     for seed in seeds:
         if seeds.count(seed) > 1:
@@ -104,7 +104,7 @@ def _stack(name: str, runs: Sequence[Groups]) -> xr.Dataset:
     return stacked.reindex(chain=np.concatenate([run["sample_stats"]["chain"] for run in runs]))
 
 
-def merge(runs: Iterable[Run], *, trim: bool = False) -> Any:
+def merge(runs: Iterable[Run], *, trim: bool = False) -> InferenceData:
     """Join independent runs of one model, with the same settings, into one with more chains.
 
     The runs may have tuned themselves to different surfaces. Each run's weights have the mean
@@ -143,7 +143,7 @@ def merge(runs: Iterable[Run], *, trim: bool = False) -> Any:
     if len({frozenset(run["posterior"].data_vars) for run in groups}) > 1:
         groups = [with_position_apart(run) for run in groups]  # some have thinned it
 
-    members: list[dict[str, Any]] = []
+    members: list[Json] = []
     tunings, start = [], 0
     for index, (run, description) in enumerate(zip(groups, descriptions, strict=True)):
         old = run["sample_stats"]["chain"].values

@@ -27,7 +27,8 @@ _REMEDIES = {
     "heavy_tails": (
         "Change flow_time so that the surface keeps away from the observable's poles, or measure a "
         "tamer observable.",
-        "Pass a contour that keeps away from the observable's poles, or measure a tamer observable.",
+        "Pass a contour that keeps away from the observable's poles, or measure a tamer "
+        "observable.",
     ),
     "failed_solves": (
         'Lower flow_time, keep speed_limit="auto", or raise num_rungs.',

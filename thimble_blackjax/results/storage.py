@@ -4,10 +4,10 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
+from thimble_blackjax._types import InferenceData
 from thimble_blackjax.results.container import (
     Groups,
     Run,
@@ -172,7 +172,7 @@ def save(idata: Run, path: PathLike, overwrite: bool = False) -> None:
     write_groups(datasets(idata), path)
 
 
-def load(path: PathLike) -> Any:
+def load(path: PathLike) -> InferenceData:
     """Read a saved run, or the checkpoint of one in progress, fully into memory.
 
     Parameters

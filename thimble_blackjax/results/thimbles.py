@@ -4,11 +4,11 @@ A thimble is known by the action at its critical point, so thimbles that a symme
 other count as one.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from thimble_blackjax._types import Json
 from thimble_blackjax.results.findings import Finding
 from thimble_blackjax.stats.ratio import reweight
 
@@ -67,7 +67,7 @@ def _missed_shares(
     return guesses[(expected >= _SHORTFALL) & (visits * _SHORTFALL < expected)]
 
 
-def thimble_findings(critical_action: np.ndarray, report: Mapping[str, Any]) -> Iterator[Finding]:
+def thimble_findings(critical_action: np.ndarray, report: Json) -> Iterator[Finding]:
     """Chains that keep to different thimbles, or all keep away from one that matters."""
     labels, actions = label(critical_action)
     if not len(actions):

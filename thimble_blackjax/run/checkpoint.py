@@ -14,10 +14,10 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
+from thimble_blackjax._types import Json
 from thimble_blackjax.adaptation.snapshots import Snapshots
 from thimble_blackjax.presets import Plan
 from thimble_blackjax.results.container import (
@@ -69,7 +69,7 @@ def _release(file: Path) -> None:
         gc.collect()
 
 
-def _with_checkpoint_remedies(report: dict[str, Any]) -> dict[str, Any]:
+def _with_checkpoint_remedies(report: Json) -> Json:
     """A warm-up's report as it applies to a run whose warm-up is stored."""
     notes = [
         note | {"remedy": _WARM_UP_AGAIN} if note["code"] == "warm_up_cut_short" else note
@@ -128,10 +128,10 @@ class Checkpoint(Draws):
         self.plan, self._num_kept, self._num_saved = Plan(**plan), self.num_rows, self.num_rows
 
     def snapshots(self) -> Snapshots:
-        """Where the warm-up keeps its training. Another run's snapshot, or a damaged one, is ignored."""
+        """Where the warm-up keeps its training. A damaged or foreign snapshot is ignored."""
         file = self._folder / "training"
 
-        def read() -> dict[str, Any] | None:
+        def read() -> Json | None:
             with suppress(OSError):
                 content = file.read_bytes()
                 if hashlib.sha256(content[_DIGEST_BYTES:]).digest() == content[:_DIGEST_BYTES]:
@@ -141,7 +141,7 @@ class Checkpoint(Draws):
                     )
             return None
 
-        def write(training: dict[str, Any]) -> None:
+        def write(training: Json) -> None:
             content = pack({"run": self.description, "training": training})
             with suppress(OSError):  # it would only have saved time
                 (temporary := self._folder / ".training.tmp").write_bytes(
@@ -160,7 +160,7 @@ class Checkpoint(Draws):
             return piece if is_next and is_ours else None
         return None
 
-    def _restore_head(self) -> dict[str, Any]:
+    def _restore_head(self) -> Json:
         try:
             head = read_groups(self.path)
         except ValueError as error:
@@ -188,7 +188,7 @@ class Checkpoint(Draws):
         self._num_in_head = self.num_rows
         return plan
 
-    def _restore_from(self, piece: Groups) -> dict[str, Any]:
+    def _restore_from(self, piece: Groups) -> Json:
         data = resume_data(piece)
         self.num_draws, self.thin = data["num_draws"], data["thin"]
         self._unpaired = data.get("unpaired", [])

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 
 from thimble_blackjax import _checks
+from thimble_blackjax._types import Json
 from thimble_blackjax.run.packing import pack, unpack
 
 # The variable by which each launcher is recognised, under JAX's name for its detection method.
@@ -161,14 +162,14 @@ def _team(client: Any) -> Team:
     return Team(client, jax.process_index(), jax.process_count())
 
 
-def error_message(error: BaseException) -> dict[str, Any]:
+def error_message(error: BaseException) -> Json:
     """A message that makes ``raise_if_error`` fail in another process as this one did."""
     names = [kind.__name__ for kind in type(error).__mro__ if kind.__name__ in _ERRORS]
     text = error.code if isinstance(error, SystemExit) else str(error)
     return {"error": names[0] if names else "RuntimeError", "text": text}
 
 
-def raise_if_error(message: dict[str, Any]) -> dict[str, Any]:
+def raise_if_error(message: Json) -> Json:
     """Raise the error that ``message`` carries, or return it."""
     if "error" not in message:
         return message

@@ -5,11 +5,11 @@ A row is a stored draw. It stands for itself, or for a batch that it is the firs
 
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from thimble_blackjax._types import Json
 from thimble_blackjax.presets import Plan
 from thimble_blackjax.results import batches
 from thimble_blackjax.results.container import (
@@ -31,12 +31,12 @@ _FIELDS = ("position", "field", "proposal")
 PIECE_BYTES = 2**24
 
 
-def plan_as_dict(plan: Plan) -> dict[str, Any]:
+def plan_as_dict(plan: Plan) -> Json:
     """The fields of a plan, for ``pack``."""
     return {name: getattr(plan, name) for name in ("kernel", "tuning", "states", "report")}
 
 
-def resume_data(groups: Groups) -> dict[str, Any]:
+def resume_data(groups: Groups) -> Json:
     """What a run needs to go on from the end of this piece."""
     return unpack(groups[RESUME]["packed"].values.tobytes())
 

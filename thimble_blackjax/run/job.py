@@ -168,7 +168,7 @@ def _draw(
     signals: list[int],
     bar: "tqdm",
 ) -> tuple[str, float | None, float]:
-    """Add draws until there is a reason to stop; return it, with what predicts the time to the goal.
+    """Add draws until there is a reason to stop; return it and what predicts the time left.
 
     That is the last `stopping.shortfall`, and the seconds that a draw took.
     However long warming up and compiling have taken, ``share`` seconds remain after them.

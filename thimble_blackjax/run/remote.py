@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
-from typing import Any
 
 import jax
 import numpy as np
 
+from thimble_blackjax._types import Json
 from thimble_blackjax.contours import Contour
 from thimble_blackjax.model import Model
 from thimble_blackjax.presets import Plan, to_setup
@@ -50,7 +50,7 @@ class TeamChains:
         self._own = _own_chains(team, model, contour, plan, seed)
         self.capacity = self._own.capacity
 
-    def _reply(self, rank: int) -> dict[str, Any]:
+    def _reply(self, rank: int) -> Json:
         self._unread[rank] -= 1
         return self._team.receive(rank)
 
@@ -85,7 +85,7 @@ class TeamChains:
 
 def serve(
     team: Team, model: Model, contour: Contour | None, seed: int, *, checkpointed: bool
-) -> dict[str, Any]:
+) -> Json:
     """Draw what process 0 asks for, and return its last message."""
     failure = None
     with ExitStack() as stack:

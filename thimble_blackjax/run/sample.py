@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from thimble_blackjax import _checks
+from thimble_blackjax._types import InferenceData, Levels, PyTree
 from thimble_blackjax.contours.binding import ContourLike
 from thimble_blackjax.model import Model, check_model
 from thimble_blackjax.results._arviz import old_arviz
@@ -35,21 +36,22 @@ def sample(
     method: str = "auto",
     target_error: float | dict[str, float] | None = None,
     max_seconds: float | None = None,
-    ladder: Any = None,
+    ladder: Levels | None = None,
     num_rungs: int | None = None,
     num_rung_steps: int | None = None,
     num_local_steps: int | None = None,
-    plane: Any = "auto",
+    plane: str | float | PyTree = "auto",
     speed_limit: float | str | None = "auto",
     checkpoint: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     thin_fields: int | str | None = "auto",
     progress_bar: bool = True,
-) -> Any:
+) -> InferenceData:
     """Warm up, run the chains, and return their draws for `estimate` and `diagnose`.
 
     The run ends at the first of ``num_draws``, ``target_error`` and ``max_seconds``. With none of
-    them it ends at an error of 1%, or after 10 minutes.
+    them it ends at an error of 1%, or after 10 minutes. A run with no limit of yours on time or
+    draws gives up if the average phase stays lost in noise.
 
     Parameters
     ----------
@@ -57,6 +59,11 @@ def sample(
         The action and its observables.
     seed
         A whole number. It fixes the draws, whatever the cores, processes and interruptions.
+    contour
+        The contour to sample on: one of `contours`, or a function from a real position to a
+        complex one, such as ``lambda x: x + 0.3j * jnp.cos(x)``. It is checked, and refused if it
+        changes the integral. It excludes ``flow_time``, ``plane`` and ``speed_limit``; a ``Plane``
+        or a ``Flow`` means the same as those options.
     flow_time
         How far to flow. ``"auto"`` aims at the least time to a given error, and may choose 0.
     num_chains
@@ -65,6 +72,8 @@ def sample(
         Draws of each chain, after warm-up; all are stored. Without it, a long run stores means
         over batches of draws, which give the same estimates, and the first draw of each batch.
     method
+        ``"auto"`` trains contours of ever richer families while that saves time, and may then take
+        a flow or the worldvolume. The other methods keep to a shifted plane or to their own flow:
         ``"tempered"`` transitions, ``"parallel"`` tempering, ``"worldvolume"`` HMC, the
         ``"paper"``'s own protocol, or ``"local"`` steps from the initial position with no
         tempering. At flow time 0, which ``"worldvolume"`` refuses, all are HMC on the plane.

@@ -4,13 +4,13 @@ from typing import ClassVar, NamedTuple
 
 import jax
 
-from thimble_blackjax._types import PRNGKey
+from thimble_blackjax._types import Array, PRNGKey
 from thimble_blackjax._value import Value
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.flat import FlatModel
 
 State = dict[str, jax.Array]  # of one chain, by name, so that a checkpoint can hold it
-Record = dict[str, jax.Array]  # of one draw; see `measure`
+Record = dict[str, Array]  # of one draw; see `measure`
 
 _IN_UNITS = ("position", "field", "proposal")
 
@@ -40,4 +40,4 @@ class Setup(NamedTuple):
         converted = {
             key: self.model.in_user_units(record[key]) for key in _IN_UNITS if key in record
         }
-        return state, record | converted  # type: ignore[operator]
+        return state, record | converted

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 
-from thimble_blackjax._types import Flag, PRNGKey, RealScalar
+from thimble_blackjax._types import Flag, Position, PRNGKey, RealScalar
 from thimble_blackjax.contours.surface import Point, Surfaces
 from thimble_blackjax.mcmc.transport import TransportInfo
 from thimble_blackjax.samplers import surface_steps
@@ -66,9 +67,9 @@ class SurfaceMoves(NamedTuple):
         return transport(self.surfaces, self.width, self.keep_start, point, from_time, to_time)
 
     def _on_plane(self, rng_key: PRNGKey, point: Point) -> tuple[Point, StepInfo]:
-        def move(position: jax.Array, key: PRNGKey) -> tuple:
+        def move(position: Position, key: PRNGKey) -> tuple[Position, RealScalar]:
             assert self.hmc is not None
             return self.hmc.move(key, position, self.surfaces.model, self.surfaces.plane)
 
         position, rates = jax.lax.scan(move, point.position, jax.random.split(rng_key, _FREE_MOVES))
-        return self.surfaces.unflowed(position), StepInfo.without_flow(rates.mean())
+        return self.surfaces.unflowed(position), StepInfo.without_flow(jnp.mean(rates))

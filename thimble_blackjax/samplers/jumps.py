@@ -63,7 +63,9 @@ class Modes(Value):
         gains = here.log_volumes - here.log_shares
         log_ratio = gains[target] - gains[source] + _log_student(offset) - _log_student(new_offset)
         # The way back starts from the mode that the proposal belongs to, within one period of it.
-        can_return = (here.locate(proposal, period)[0] == target) & (abs(move) < period / 2).all()
+        can_return = (here.locate(proposal, period)[0] == target) & jnp.all(
+            jnp.abs(move) < period / 2
+        )
         return proposal, jnp.where(can_return, log_ratio, -jnp.inf)
 
 

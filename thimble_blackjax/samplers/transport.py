@@ -68,7 +68,7 @@ def lift(
     flow_time: RealScalar,
     width: RealScalar,
     keep_start: Flag = False,
-) -> tuple[Point, jax.Array]:
+) -> tuple[Point, Count]:
     """The point of the flowed surface above ``base``, and the solves that it took.
 
     Its log-density is -inf if none is found. With ``keep_start``, ``base`` is simply flowed.
@@ -103,7 +103,7 @@ def lift(
 
     def unfinished(lift: _Lift) -> Flag:
         hopeless = (lift.damping < 1e-7) | (keep_start & (lift.damping < 1))
-        return ~lift.done & (lift.num_solves < MAX_SOLVES) & ~hopeless
+        return jnp.logical_not(lift.done | hopeless) & (lift.num_solves < MAX_SOLVES)
 
     zero, flow_time = jnp.zeros(()), jnp.asarray(flow_time, float)
     first_time = jnp.where(keep_start, flow_time, zero)
@@ -111,7 +111,9 @@ def lift(
     end = jax.lax.while_loop(
         unfinished, iterate, _Lift(*start, zero + 1, flow_time / 4, zero + jnp.inf, 0, False)
     )
-    point = surfaces.point_from(end.anchor, end.solution._replace(diverged=~end.done))
+    point = surfaces.point_from(
+        end.anchor, end.solution._replace(diverged=jnp.logical_not(end.done))
+    )
     return point._replace(is_lift=end.done), end.num_solves
 
 
@@ -137,7 +139,7 @@ def transport(
         distance = jnp.linalg.norm(found.field - point.field)
         distance += jnp.linalg.norm(found.position - point.position)
         returned = (distance < _SAME_POINT * width) & (
-            abs(found.logdensity - point.logdensity) < 0.1
+            jnp.abs(found.logdensity - point.logdensity) < 0.1
         )
         valid = jnp.where(is_check, returned, found.logdensity > -jnp.inf)
         return jnp.array(False), is_check & valid, (found, valid), count + num_solves
