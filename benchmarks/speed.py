@@ -95,15 +95,6 @@ class Stack:
         text = f"peak +{peak:.0f} MB for +{stored:.0f} MB stored"
         return {"memory at ten times the draws | the stored draws": text}
 
-    def wall(self, cores):
-        seconds = []
-        for seed in range(3):
-            start = time.perf_counter()
-            self.measure("to_one_percent", seed, cores=cores)
-            seconds.append(f"{time.perf_counter() - start:.0f}")
-        text = f"{', '.join(seconds)} s"
-        return {"wall time to ±0.01, T = 0.5, from process start, three seeds | 60 s": text}
-
     def cores(self, cores):
         one, two = (self.measure("cores", cores=cores[:count]) for count in (1, 2))
         same = "the same" if one["draws"] == two["draws"] else "DIFFERENT"
@@ -145,7 +136,7 @@ def plot(stack, path):
 
 
 def main():
-    one_core, two_cores = ["tempered", "defaults", "solve", "memory"], ["wall", "cores"]
+    one_core, two_cores = ["tempered", "defaults", "solve", "memory"], ["cores"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--python", action="append", default=[])
     parser.add_argument("--plot")

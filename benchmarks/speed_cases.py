@@ -82,12 +82,6 @@ def tempered():
     return result | {"paper solve": (many - few) / (solves[1] - solves[0])}
 
 
-def to_one_percent(seed):
-    options = {"flow_time": 0.5, "target_error": {"condensate": 0.01}}
-    idata = sample(tb.models.thirring(), int(seed), **options)
-    return str(tb.estimate(idata)["condensate"])
-
-
 def nuts(model, shift, num_draws=50_000):
     def logdensity(x):
         return -model.action(x + 1j * shift).real

@@ -1,6 +1,6 @@
 """Is the number right, is its error bar honest, and are wrong runs flagged?
 
-Run: python benchmarks/validation.py [models] [paper] [coverage] [flags]   (default: all four)
+Run: python benchmarks/validation.py [models] [paper] [coverage] [flags] [family]   (default: all)
 It prints the tables of docs/validation.md, and exits with status 1 if a row misses its target.
 """
 
@@ -8,6 +8,7 @@ import sys
 import time
 import warnings
 
+import integrands
 import jax.numpy as jnp
 import numpy as np
 
@@ -55,7 +56,7 @@ def models():
     cases += [("thirring", {"mu": mu}, 0.02) for mu in (0.8, 0.9, 1.0, 1.1, 1.2, 1.3, 1.4)]
     cases += [("thirring", {"g2": 0.5, "mu": 1.7}, 0.05)]
     header(
-        *("model", "phase, real plane", "phase", "flow time", "first observable", "exact"),
+        *("model", "phase, real plane", "phase", "contour", "first observable", "exact"),
         *("error", "largest pull", "findings", "CPU s"),
     )
     for name, parameters, target in cases:
@@ -71,7 +72,7 @@ def models():
             name + "".join(f", {key} = {value}" for key, value in parameters.items()),
             real_plane_phase(model),
             f"{abs(estimates['average_phase'].value):.2f}",
-            f"{idata.attrs['flow_time']:.2g}",
+            idata.attrs["contour"],
             f"{first} = {entry}" if exact.size == 1 else f"{first}[0] = {show(entry.value[0])}",
             *(show(exact[0]), f"{relative:.1%}", f"{pull:.1f}σ", ", ".join(codes) or "none"),
             f"{seconds:.0f}",
@@ -165,8 +166,13 @@ def flags():
         row("sign_problem" in codes, f"thirring, g2 = 0.5, mu = 1.7, {name}", *cells)
 
 
+def family():
+    """Hundreds of generated integrands, each with a value by quadrature."""
+    misses.extend(integrands.validate())
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (models, paper, coverage, flags)}
+    parts = {part.__name__: part for part in (models, paper, coverage, flags, family)}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"{unknown.pop()!r} is no part of the validation; choose from {', '.join(parts)}.")
     for name in sys.argv[1:] or parts:

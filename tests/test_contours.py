@@ -49,7 +49,10 @@ KINDS = {
     Custom: lambda model, _: bound(lambda x: x + 0.2j * jnp.sin(x + jnp.roll(x, 1)), model),
     "diagonal": lambda model, _: bound(lambda x: x + 0.2j * jnp.cos(x), model),
     Trained: stack,
-} | {kind: lambda *pair, kind=kind: layer(kind, *pair) for kind in (Shift, Sitewise, Linear, Coupling)}
+} | {
+    kind: lambda *pair, kind=kind: layer(kind, *pair)
+    for kind in (Shift, Sitewise, Linear, Coupling)
+}
 each_kind = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: getattr(kind, "__name__", kind))
 
 
@@ -130,7 +133,13 @@ def test_a_function_as_the_contour_with_a_checkpoint(tmp_path):
 
 def test_a_contour_in_a_scan():
     table = tb.scan(
-        tb.models.one_link, {"mu": [0.5, 1.0]}, fixed={"kappa": 0.5}, seed=0, contour=bent, num_draws=2000, progress_bar=False
+        tb.models.one_link,
+        {"mu": [0.5, 1.0]},
+        fixed={"kappa": 0.5},
+        seed=0,
+        contour=bent,
+        num_draws=2000,
+        progress_bar=False,
     ).sel(observable="plaquette")
     assert (abs(table["value_re"] - table["exact_re"]) < 4 * table["error_re"]).all()
     assert (table["error_re"] < 0.05).all()
@@ -191,7 +200,9 @@ def test_a_contour_that_changes_the_integral_is_refused(contour, message):
             call()
 
 
-QUARTIC = tb.Model(lambda x: jnp.sum(x**4 / 4 + (1 + 1j) * x * x / 2), np.zeros(2), {"O": lambda x: x * x})
+QUARTIC = tb.Model(
+    lambda x: jnp.sum(x**4 / 4 + (1 + 1j) * x * x / 2), np.zeros(2), {"O": lambda x: x * x}
+)
 KEYS = jax.random.split(jax.random.key(0), 4)
 
 
@@ -246,7 +257,12 @@ def test_the_thimble_sampler_from_public_parts():
     family, ladder = tb.flow_family(model, 3.0), np.array([3.0, 0.0])
     parameters = {"flow_time": ladder, "step_size": family.step_size}
     kernel = tb.tempered_transition(
-        family.logdensity, ladder, family.step, family.init, parameters, transport_fn=family.transport
+        family.logdensity,
+        ladder,
+        family.step,
+        family.init,
+        parameters,
+        transport_fn=family.transport,
     )
     options = {"initial_position": family.point(0.0), "transform": lambda state, _: state.position}
     _, points = run_inference_algorithm(KEYS[0], kernel, 3000, **options)

@@ -30,7 +30,10 @@ def until_large(x):
         (lambda x: jnp.maximum(x, 0), "uses maximum;"),
         (lambda x: jnp.linalg.eigvalsh(jnp.diag(x)), "uses eigvalsh;"),
         (lambda x: jnp.linalg.cholesky(jnp.diag(x * x + 1)), "uses cholesky;"),
-        (lambda x: jnp.zeros(3).at[1].set(x[0]), r"cast to real numbers; write jnp.zeros\(shape, complex"),
+        (
+            lambda x: jnp.zeros(3).at[1].set(x[0]),
+            r"cast to real numbers; write jnp.zeros\(shape, complex",
+        ),
         (jnp.linalg.norm, "uses norm;"),
         (until_large, "uses while_loop"),
     ],
@@ -43,7 +46,8 @@ def test_an_operation_that_cannot_be_continued_is_named(part, message):
 
 @pytest.mark.parametrize("size", [1, 20])
 @pytest.mark.parametrize(
-    ("wrong", "message"), [(lambda s: jnp.exp(-s), "the weight itself"), (lambda s: -s, "a log-density")]
+    ("wrong", "message"),
+    [(lambda s: jnp.exp(-s), "the weight itself"), (lambda s: -s, "a log-density")],
 )
 def test_a_weight_or_a_log_density_is_not_taken_for_an_action(wrong, message, size):
     with pytest.raises(ValueError, match=f"diverges.*{message}"):
@@ -71,7 +75,10 @@ def test_a_run_without_a_flow_hears_nothing_of_flows():
     idata, _, codes = run(model, plane="real", flow_time=0, num_draws=20)
     assert {"sign_problem", "low_ess"} <= codes
     assert "flow" not in str(tb.diagnose(idata)).lower()
-    assert not any("flow" in remedies.remedy(code, False, {}).replace("overflow", "") for code in remedies._REMEDIES)
+    assert not any(
+        "flow" in remedies.remedy(code, False, {}).replace("overflow", "")
+        for code in remedies._REMEDIES
+    )
 
 
 def test_a_hopeless_run_gives_up_and_says_how_long_it_would_take(monkeypatch):
@@ -94,7 +101,9 @@ def test_the_worldvolume_of_a_pure_phase_has_a_stable_flow_time():
 
 
 def test_the_warm_up_keeps_no_large_observable():
-    model = tb.Model(lambda x: square(x) / 2 - 1j * x[0], np.zeros(200), {"O": lambda x: jnp.outer(x, x)})
+    model = tb.Model(
+        lambda x: square(x) / 2 - 1j * x[0], np.zeros(200), {"O": lambda x: jnp.outer(x, x)}
+    )
     tracemalloc.start()
     tb.warm_up(model).run(jax.random.key(0))
     peak = tracemalloc.get_traced_memory()[1]

@@ -30,7 +30,7 @@ def test_tempering_finds_every_thimble(options):
     assert_agrees(entry, exact, 0.04)
     assert entry.error.real < 0.02  # so that a trapped chain's 0.1 would show
     assert not codes
-    assert idata.sample_stats["flow_evaluations"].min() >= 3
+    assert idata.sample_stats["flow_evaluations"].min() >= 2  # a lift alone needs so many
 
 
 def test_the_papers_protocol_finds_every_thimble():

@@ -61,7 +61,9 @@ def test_zeros_of_the_weight_and_poles_that_they_cancel_are_no_obstacle():
         return jnp.linalg.det(jnp.diag(x + 0.3j) + 0.1)
 
     model = tb.Model(
-        lambda x: gaussian(x) - jnp.log(determinant(x)), np.ones(4), {"O": lambda x: 1 / determinant(x)}
+        lambda x: gaussian(x) - jnp.log(determinant(x)),
+        np.ones(4),
+        {"O": lambda x: 1 / determinant(x)},
     )
     assert obstacle(model, -1.0) is None
     squared = tb.Model(model.action, np.ones(4), {"O": lambda x: determinant(x) ** -2})

@@ -26,7 +26,9 @@ def phase(idata):
 
 def gas(n_time, mu=1.2):
     shipped = tb.models.bose_gas(n_time=n_time, mu=mu)
-    return tb.Model(shipped.action, np.zeros((2, n_time)), {"O": shipped.observables["phi2"]}), shipped.exact["phi2"]
+    return tb.Model(
+        shipped.action, np.zeros((2, n_time)), {"O": shipped.observables["phi2"]}
+    ), shipped.exact["phi2"]
 
 
 def links(phi):
@@ -41,7 +43,12 @@ def links(phi):
         (links, np.zeros((2, 6, 4)), (6, 4), 2),
         (lambda x: links(jnp.moveaxis(x, 2, 0)), np.zeros((6, 4, 2)), (6, 4), 2),
         (lambda x: links(x.reshape(2, 6, 4)), np.zeros(48), (6, 4), 2),
-        (lambda p: links(jnp.stack([p["a"], p["b"]])), dict.fromkeys("ab", np.zeros((6, 4))), (6, 4), 2),
+        (
+            lambda p: links(jnp.stack([p["a"], p["b"]])),
+            dict.fromkeys("ab", np.zeros((6, 4))),
+            (6, 4),
+            2,
+        ),
         (lambda x: links(x) + jnp.sum(x[:, ::2] ** 2), np.zeros((2, 6, 4)), (3, 4), 4),
         (lambda x: links(x) + x[0, 0, 0] ** 2, np.zeros((2, 6, 4)), (), 48),
     ],
@@ -63,7 +70,9 @@ def test_sensitivities_are_the_derivatives_by_the_weights():
         return density.evaluate(model, contour.with_weights(weights + share * step), positions)
 
     slopes = density.sensitivities(model, contour.with_weights(weights), at(0).take(None))[0]
-    np.testing.assert_allclose(slopes @ step, (at(1e-5).action - at(-1e-5).action) / 2e-5, rtol=1e-5)
+    np.testing.assert_allclose(
+        slopes @ step, (at(1e-5).action - at(-1e-5).action) / 2e-5, rtol=1e-5
+    )
 
 
 def test_one_link_reaches_a_phase_of_0999():
@@ -79,7 +88,9 @@ def test_the_default_trains_what_no_shift_can_do_and_says_so(tmp_path):
     idata, entry, codes = run(model, num_draws=1000, checkpoint=tmp_path / "run.nc")
     assert_agrees(entry, exact, 0.006)  # without the phase it is 0.41
     assert not codes and phase(idata) > 0.3
-    assert "linear" in idata.attrs["contour"] and "raised the average phase" in str(tb.diagnose(idata))
+    assert "linear" in idata.attrs["contour"] and "raised the average phase" in str(
+        tb.diagnose(idata)
+    )
     longer = run(model, num_draws=1100, checkpoint=tmp_path / "run.nc")[0]
     assert abs(tb.estimate(longer)["O"].value - entry.value) < 0.005
     assert "sign_problem" in run(model, num_draws=200, method="tempered", flow_time=0)[2]
@@ -148,7 +159,11 @@ def test_an_easy_run_compiles_the_action_into_three_programs(monkeypatch):
 
     monkeypatch.setattr(compiler, "compile_or_get_cached", watched)
     jax.clear_caches()
-    model = tb.Model(lambda x: jnp.sum(x * x - 2j * x - jnp.log(3 + jnp.expm1(1j * x))), np.zeros(3), {"O": jnp.sum})
+    model = tb.Model(
+        lambda x: jnp.sum(x * x - 2j * x - jnp.log(3 + jnp.expm1(1j * x))),
+        np.zeros(3),
+        {"O": jnp.sum},
+    )
     assert run(model, num_draws=100)[0].attrs["contour"] == "shift"
     assert 2 <= sum(programs) <= 3
 

@@ -32,7 +32,9 @@ CASES = {
 
 def units_and_constant(seed, size):
     random = np.random.default_rng(seed)
-    return 10 ** random.uniform(-8, 8, size), complex(*random.normal(size=2) * 10 ** random.uniform(0, 8))
+    return 10 ** random.uniform(-8, 8, size), complex(
+        *random.normal(size=2) * 10 ** random.uniform(0, 8)
+    )
 
 
 @pytest.mark.parametrize("seed", range(4))

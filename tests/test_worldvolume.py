@@ -91,7 +91,7 @@ def test_slopes_average_to_the_derivative_of_the_phase_quenched_integral(line):
         )
         return np.abs(np.exp(-quadrature.action(np.asarray(field))) * tangent[:, 0])
 
-    slopes = [worldvolume_potential.slope(line, point[None], 0.1) for point in x]
+    slopes = [worldvolume_potential.slope_and_phase(line, point[None], 0.1)[0] for point in x]
     expected = np.log(moduli(0.1001).sum() / moduli(0.0999).sum()) / 0.0002
     assert abs(expected) > 0.1
     assert np.average(slopes, weights=moduli(0.1)) == pytest.approx(expected, rel=1e-3)

@@ -8,15 +8,16 @@ def gigabytes(size: float) -> str:
 
 
 class SizeLimit(NamedTuple):
-    """A limit on the variables, which the dense complex matrices in use at one time set."""
+    """A limit on the variables, which the complex matrices and vectors in use at one time set."""
 
     subject: str
     variables: int
     matrices: int
     remedy: str
+    vectors: int = 0
 
     def bytes_for(self, size: int) -> int:
-        return self.matrices * 16 * size**2
+        return 16 * size * (self.matrices * size + self.vectors)
 
     def check(self, name: str, size: int) -> None:
         if size > self.variables:
@@ -32,4 +33,4 @@ WORLDVOLUME = SizeLimit("the worldvolume", 4096, 16, "use fewer variables, or fl
 DENSE_CONTOUR = SizeLimit(
     "a contour with a dense Jacobian", 2048, 16, "move each variable by a function of itself alone"
 )
-PLANE = SizeLimit("any method", 16_384, 4, "use fewer variables")
+PLANE = SizeLimit("any method", 32_768, 0, "use fewer variables", vectors=4096)

@@ -32,6 +32,7 @@ States = dict[str, np.ndarray]
 _TOLERANCE, _CLASSIC_TOLERANCE, _RIM_TOLERANCE = 1e-5, 1e-6, 1e-8
 _RUNG_STEPS, _SWAP_STEPS, _LOCAL_STEPS = 4, 3, 10
 
+_PLANE_STEPS = 3  # cheap beside a lift, and enough for the field to forget its thimble
 _RARE_LOCAL_STEPS, _RARE_FAILURES = 0.125, 0.02
 
 _FALLBACK = note(
@@ -202,7 +203,7 @@ def _tempered(
         _, rung_steps, local_steps = preset.protocol
         particles.keep_start = np.True_
     else:
-        rung_steps = 1 if len(times) == 2 and times[-1] == 0 else _RUNG_STEPS
+        rung_steps = _PLANE_STEPS if len(times) == 2 and times[-1] == 0 else _RUNG_STEPS
         local_steps = rungs.num_local_steps(levels, times)
     # If one lift from the plane renews the whole field, local steps serve only to reach folds. And
     # they are dear, since the transition after them must check that it can be undone.

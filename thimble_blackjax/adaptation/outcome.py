@@ -22,7 +22,6 @@ class PilotRun(NamedTuple):
     hmc: HMC | None = None
     average_phase: float = 0.0  # its modulus; zero if the pilot cannot tell it from zero
     phase_error: float = 0.0
-    cross_checks: tuple[Json, ...] = ()
     notes: tuple[Note, ...] = ()
     gradients: np.ndarray = np.empty((0, 0))  # of the action, at some of the draws
     stationary: Stationary | None = None  # if the weight does not decay

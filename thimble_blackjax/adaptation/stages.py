@@ -10,6 +10,7 @@ from thimble_blackjax.adaptation import annealing, flowed, oscillatory, worldvol
 from thimble_blackjax.adaptation.climb import EASY_PHASE, as_training, climb
 from thimble_blackjax.adaptation.density import Evaluation, evaluate
 from thimble_blackjax.adaptation.hooks import Hooks
+from thimble_blackjax.adaptation.mode_search import Unbounded
 from thimble_blackjax.adaptation.modes import join_modes
 from thimble_blackjax.adaptation.notes import Note, note
 from thimble_blackjax.adaptation.outcome import PilotRun, Tuned
@@ -22,7 +23,7 @@ from thimble_blackjax.adaptation.start import (
     refuse_if_unsound,
     settled_chains,
 )
-from thimble_blackjax.adaptation.summary import summarise
+from thimble_blackjax.adaptation.summary import cross_checks, summarise
 from thimble_blackjax.adaptation.training import Training, train
 from thimble_blackjax.contours import Contour, Plane, Trained
 from thimble_blackjax.flat import FlatModel
@@ -66,6 +67,9 @@ class Stages:
         self.history: list[Json] = []
         self._obstacle: Obstacle | None = self.kink
         self._notes: list[Note] = []
+        self._origin: Training | None = None
+        self._plane_chains: PilotChains | None = None
+        self._is_pinned = False
         self._plane_gain = self._best_gain = 0.0
 
     @property
@@ -105,9 +109,9 @@ class Stages:
             self.training = self._finished(self._trained(as_training(chains)))
             chains, self._plane_gain = self.training.chains, self.training.log_gain
         else:
-            self._announce("modes")
-            self._notes = join_modes(chains)
-        return summarise(chains, self._notes, with_checks=settings.fixed_flow_time != 0)
+            self._join_modes(chains)
+        self._plane_chains = None if self._notes else chains
+        return summarise(chains, self._notes)
 
     def chains_on_given(self, contour: Contour) -> PilotChains | None:
         """Chains on a contour of the user's, which is refused if it changes the integral."""
@@ -177,26 +181,52 @@ class Stages:
 
     def _trained(self, training: Training) -> Training:
         self.observe(training, training.chains.run(8))
+        self._origin = training._replace(chains=training.chains.on(training.chains.contour))
         return train(training, self.guard, self.observe)
+
+    def _join_modes(self, chains: PilotChains) -> None:
+        """On a contour that is not ours to change."""
+        self._announce("modes")
+        try:
+            self._notes = join_modes(chains)
+        except Unbounded as place:
+            name = (
+                "contour"
+                if not isinstance(chains.contour, Plane)
+                else "plane"
+                if chains.contour.shift.any()
+                else ""
+            )
+            raise ValueError(
+                f"{name or 'action'} gives an integral that diverges, since the weight grows without "
+                f"bound towards {place}; "
+                + ("deform less." if name else "check the action's signs.")
+            ) from None
 
     def with_modes(self, training: Training) -> Training:
         """The training with the weight's modes found, and continued on all of them."""
         self._announce("modes")
-        self._notes = join_modes(training.chains)
-        if training.chains.modes is not None or training.chains.heating is not None:
-            retrained = train(training, self.guard, self.observe)
-            if retrained.chains is not training.chains:
-                training, self._notes = retrained, join_modes(retrained.chains)
+        try:
+            self._notes = join_modes(training.chains)
+            if training.chains.modes is not None or training.chains.heating is not None:
+                retrained = train(training, self.guard, self.observe)
+                if retrained.chains is not training.chains:
+                    training, self._notes = retrained, join_modes(retrained.chains)
+        except Unbounded:
+            # The rays missed a narrow valley, so go back to where the training began, and stay.
+            assert self._origin is not None
+            training, self._is_pinned = self._origin, True
+            self._join_modes(training.chains)
         return training
 
     def _finished(self, training: Training) -> Training:
         training = self.with_modes(training)
         self._obstacle, self._best_gain = training.obstacle or self._obstacle, training.log_gain
-        return lower_errors(training, self.guard)
+        return training if self._is_pinned else lower_errors(training, self.guard)
 
     def climb(self, plane: PilotRun) -> PilotRun:
         """A pilot run on the best of the richer families, or ``plane`` if none pays."""
-        if self.training is None:
+        if self.training is None or self._is_pinned:
             return plane
         # The phase that was given up for smaller errors is not worth winning back.
         if plane.average_phase * math.exp(self._best_gain - self._plane_gain) > EASY_PHASE:
@@ -209,7 +239,7 @@ class Stages:
         if len(training.contour.layers) == 1:
             return plane
         self.training = self._finished(training)
-        return summarise(self.training.chains, self._notes, with_checks=False)
+        return summarise(self.training.chains, self._notes)
 
     def _states(self, hmc: HMC, contour: Contour, positions: np.ndarray) -> dict[str, np.ndarray]:
         starts = np.resize(positions, (self.settings.num_chains, self.model.size))
@@ -245,13 +275,17 @@ class Stages:
         pilot = pilot.rescaled(units)
         return pilot, settings.rescaled(math.sqrt(pilot.model.time_unit)), Guard(pilot.model)
 
+    def cross_checks(self) -> list[Json]:
+        """Estimates on the start plane, with which a flowed run must agree."""
+        return cross_checks(self._plane_chains) if self._plane_chains else []
+
     def _flowed(self, tuned: Tuned | Obstacle | None, pilot: PilotRun) -> Tuned | None:
         if not isinstance(tuned, Tuned):
             self._obstacle = tuned or self._obstacle
             return None
         tuned.report["flow_time"] *= tuned.setup.model.time_unit
         tuned.report["notes"] = [*pilot.notes, *tuned.report["notes"]]
-        tuned.report["cross_checks"] = list(pilot.cross_checks)
+        tuned.report["cross_checks"] = self.cross_checks()
         return tuned
 
     def flow(self, plane: PilotRun, rival: PilotRun | None = None) -> Tuned | None:

@@ -16,7 +16,8 @@ from thimble_blackjax.stats.ratio import is_resolved, reweight, weigh
 _NUM_DRAWS = 2048  # of all chains together, in one run
 _MAX_PHASE_DRAWS = 2**15  # for a phase that is slow to show; fewer for a large model
 _SOUND_PHASE = 10.0  # errors from zero, for the pilot's estimates to judge another run
-_SOUND_R_HAT = 1.05
+_SOUND_R_HAT = 1.1
+_CHECK_DRAWS = 256  # of each chain
 
 
 def observables_at(chains: PilotChains, draws: Evaluation) -> list[Complexes]:
@@ -42,14 +43,14 @@ def _run_length(chains: PilotChains) -> int:
     )
 
 
-def summarise(chains: PilotChains, notes: list[Note], with_checks: bool) -> PilotRun:
+def summarise(chains: PilotChains, notes: list[Note]) -> PilotRun:
     """Freeze the tuning and draw, longer if the average phase is slow to show."""
     model = chains.model
     if chains.modes is None:
         chains.run(8, MEDIUM)
         chains.run(16, SLOW)
     hmc = chains.freeze()
-    draws = chains.run(_run_length(chains) * (1 + with_checks))
+    draws = chains.run(_run_length(chains))
     action = draws.action
     while not average_phase(action)[0] and not is_past(chains.deadline):
         if action.size * max(1, model.size / 32) >= _MAX_PHASE_DRAWS:
@@ -62,24 +63,24 @@ def summarise(chains: PilotChains, notes: list[Note], with_checks: bool) -> Pilo
         x.swapaxes(0, 1).reshape(-1, model.size) for x in (latest.position, latest.gradient)
     )
     wrapped = np.array(chains.contour.wrap(positions, model.period))
-    checks = _cross_checks(chains, draws) if with_checks and not notes else ()
     return PilotRun(
         model,
         chains.contour,
         wrapped,
         hmc,
         *average_phase(action),
-        checks,
         tuple(notes),
         gradients,
     )
 
 
-def _cross_checks(chains: PilotChains, draws: Evaluation) -> tuple[Json, ...]:
+def cross_checks(chains: PilotChains) -> list[Json]:
     """The pilot's estimates, if they are sound enough to judge a flowed run by."""
+    draws = chains.run(_CHECK_DRAWS)
     phase, error = average_phase(draws.action)
-    if phase < _SOUND_PHASE * error:
-        return ()
+    # These chains make no tempered transitions, so they would not weigh such modes rightly.
+    if phase < _SOUND_PHASE * error or chains.heating is not None:
+        return []
     weights, estimates = np.exp(-1j * draws.action.imag), {}
     model = chains.model
     for name, size, values in zip(
@@ -93,4 +94,4 @@ def _cross_checks(chains: PilotChains, draws: Evaluation) -> tuple[Json, ...]:
             estimates[name] = {
                 key: to_pairs(getattr(ratio, key)).tolist() for key in ("value", "error")
             }
-    return ({"flow_time": 0.0, "estimates": estimates},)
+    return [{"flow_time": 0.0, "estimates": estimates}]

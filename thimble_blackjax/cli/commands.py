@@ -13,7 +13,10 @@ from thimble_blackjax.results import storage
 
 
 def _shared_options(arguments: Namespace) -> dict[str, Any]:
+    from thimble_blackjax.contours import Trained
+
     return {
+        "contour": arguments.contour and Trained.load(arguments.contour),
         "seed": arguments.seed or 0,
         "ladder": arguments.ladder,
         "overwrite": arguments.overwrite,

@@ -17,8 +17,8 @@ from thimble_blackjax.contours.custom import Custom
 from thimble_blackjax.contours.flow import Flow
 from thimble_blackjax.contours.plane import Plane
 from thimble_blackjax.contours.trained import Trained
-from thimble_blackjax.geometry.maps import check_map
 from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.geometry.maps import check_map
 from thimble_blackjax.geometry.probe import in_batches, over_rows
 from thimble_blackjax.model import Model
 

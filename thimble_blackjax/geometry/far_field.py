@@ -13,6 +13,7 @@ _RADII = np.append(0, 4.0 ** np.arange(1, 12))  # in widths
 _FEW_RADII = np.array([0, 8, 64, 2.0**12])  # for a large model
 _STAGES = np.array([0, 0.043, 0.17, 0.31, 0.48, 0.67, 0.84, 1])  # irregular, against aliasing
 _LARGE = 256  # variables
+_FEW, _PARALLEL = 4, 6
 _MAX_AXES = 16
 _MARGIN = 3.0  # of log |integrand|
 _MAX_NUMBERS = 2**21  # evaluated at once
@@ -30,9 +31,12 @@ def _rays(model: FlatModel, center: Reals, radii: Reals) -> Iterator[Positions]:
         pairs = directions + np.roll(directions, 1, axis=1) * random.normal(size=(len(axes), 1))
         dense = random.normal(size=(_MAX_AXES if model.size <= _MAX_AXES else 3, model.size))
         directions = is_open * np.vstack([directions, pairs, dense, np.ones(model.size)])
-    directions = np.vstack([directions, -directions])
+    # A valley that leads to infinity may be narrow, so a small model gets many parallel rays.
+    directions = np.vstack([directions, -directions] * (_PARALLEL if 1 < model.size <= _FEW else 1))
     # Off the centre, where a symmetry could make a ray atypical.
-    bases = center + 0.3 * model.widths * random.normal(size=directions.shape)
+    bases = center + model.widths * random.uniform(0.1, 1, (len(directions), 1)) * random.normal(
+        size=directions.shape
+    )
     step = max(1, _MAX_NUMBERS // (len(radii) * len(_STAGES) * model.size))
     for first in range(0, len(directions), step):
         offsets = radii[:, None] * (model.widths * directions[first : first + step])[:, None]

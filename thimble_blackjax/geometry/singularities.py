@@ -114,7 +114,11 @@ class Search:
             corners = sheet(self.model, paths, base, direction, count, marks)
             limit = level + _NEGLIGIBLE * np.count_nonzero(direction)
             cells, depths = self._suspects(corners, limit)
-            usual = np.nan_to_num(np.sort(depths, axis=0)[len(depths) // 8], posinf=0.0) if usual is None else usual
+            usual = (
+                np.nan_to_num(np.sort(depths, axis=0)[len(depths) // 8], posinf=0.0)
+                if usual is None
+                else usual
+            )
             depths = np.nan_to_num(depths - usual, nan=np.inf).min(axis=1)
             if depths.min() < least:
                 line, least = np.argmin(depths), depths.min()

@@ -108,7 +108,7 @@ def _pilot_report(model: Model, contour: Contour, positions: np.ndarray) -> Json
     pilot = stages.start(tunes_shift=False)
     FlowLimit(stages.guard, pilot, contour.speed_limit).check(float(contour.time))
     if pilot.is_normalisable:
-        return {"thimbles": census(pilot), "cross_checks": list(pilot.cross_checks)}
+        return {"thimbles": census(pilot), "cross_checks": stages.cross_checks()}
     is_joined = oscillatory.are_joined(pilot, float(contour.time))
     return {} if is_joined else {"thimbles": oscillatory.census(pilot)}
 

@@ -51,7 +51,7 @@ def check_work(size: int, settings: Settings) -> None:
     limit.check("model", size)
     threads = min(settings.num_chains, available_cores())
     rungs = len(settings.ladder) if settings.ladder is not None else settings.num_rungs or 0
-    # On the plane only the warm-up, which has one thread, forms a matrix.
+    # On the plane only the warm-up, which runs once, holds many fields.
     needed = limit.bytes_for(size) * (1 if limit is PLANE else threads)
     needed += settings.num_chains * (size + 16) * (rungs + 1) * _FIELD_BYTES
     need = f"would need about {gigabytes(needed)}"
