@@ -50,17 +50,19 @@ class Surface(NamedTuple):
 
 def cauchy_findings(pairs: list[tuple[Surface, Surface]]) -> Iterator[Finding]:
     """By Cauchy's theorem no expectation value depends on the surface."""
-    comparisons = []
+    worst, count = [], 0
     for first, second in pairs:
         for name in sorted(first.estimates.keys() & second.estimates.keys() - {AVERAGE_PHASE}):
             (a, a_error), (b, b_error) = first.estimates[name], second.estimates[name]
             parts = np.hypot(a_error.real, b_error.real), np.hypot(a_error.imag, b_error.imag)
             distances = np.nan_to_num(pulls(a - b, from_pairs(np.stack(parts, -1)), np.abs(a)))
-            comparisons += [(d, name, index, first, second) for index, d in enumerate(distances)]
-    if not comparisons:
+            count += distances.size
+            if distances.size:
+                worst.append((distances.max(), name, int(distances.argmax()), first, second))
+    if not worst:
         return
-    distance, name, index, first, second = max(comparisons, key=lambda entry: entry[0])
-    if distance > threshold(2 * len(comparisons)):
+    distance, name, index, first, second = max(worst, key=lambda entry: entry[0])
+    if distance > threshold(2 * count):
         element = f" (element {index})" if len(first.estimates[name][0]) > 1 else ""
         yield Finding(
             "flow_time_disagreement",

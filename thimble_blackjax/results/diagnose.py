@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 import xarray as xr
@@ -42,16 +42,27 @@ _PHASE_LIMITS = (1.15, 25)
 _MAX_FAILED_TRANSITIONS = 0.02
 # A step into a zero of the weight is an ordinary rejection, harmless until most steps are such.
 _MAX_FAILED_SOLVES = 0.5
+_BLOCK = 2**20  # numbers screened for heavy tails at once
 
 
-def _elements(estimates: Mapping[str, Estimate], key: str) -> list[tuple[float, str]]:
-    """One attribute of every element of every estimate, with the element's name."""
-    return [
-        (float(number), element_name(name, index))
-        for name, entry in estimates.items()
-        for index, number in np.ndenumerate(getattr(entry, key))
-        if not np.isnan(number)
-    ]
+def _extreme(
+    estimates: Mapping[str, Estimate], key: str, pick: Callable, default: float
+) -> tuple[float, str]:
+    """The ``min`` or ``max`` of one attribute over all elements, with that element's name."""
+    found = []
+    for name, entry in estimates.items():
+        numbers = np.asarray(getattr(entry, key))
+        if np.isnan(numbers).all():
+            continue
+        number = pick(np.nanmin(numbers), np.nanmax(numbers))
+        # Ties go by name. Settling one axis at a time spares naming every element.
+        tied = np.argwhere(numbers == number)
+        for axis in range(numbers.ndim):
+            end = "]" if axis == numbers.ndim - 1 else ","
+            _, index = pick((f"{i}{end}", i) for i in np.unique(tied[:, axis]).tolist())
+            tied = tied[tied[:, axis] == index]
+        found.append((float(number), element_name(name, tied[0].tolist())))
+    return pick(found, default=(default, ""))
 
 
 def _least_factor(phase: Estimate) -> float:
@@ -93,13 +104,13 @@ def _stuck_findings(stats: xr.Dataset, observables: Mapping[str, np.ndarray]) ->
 def _mixing_findings(
     estimates: Mapping[str, Estimate], max_r_hat: float, min_ess: int
 ) -> Iterator[Finding]:
-    r_hat, name = max(_elements(estimates, "r_hat"), default=(1.0, ""))
+    r_hat, name = _extreme(estimates, "r_hat", max, 1.0)
     if r_hat > max_r_hat:
         yield Finding(
             "r_hat",
             f"The chains disagree on reweighted {name!r}: R-hat is {r_hat:.3f}, above {max_r_hat}.",
         )
-    ess, name = min(_elements(estimates, "ess"), default=(math.inf, ""))
+    ess, name = _extreme(estimates, "ess", min, math.inf)
     if ess < min_ess:
         yield Finding(
             "low_ess",
@@ -109,18 +120,32 @@ def _mixing_findings(
         )
 
 
+def _tail_suspects(entry: Estimate, values: np.ndarray, weights: np.ndarray) -> Iterator[tuple]:
+    """The index, the residuals' sizes and the ESS of each element that may have a heavy tail."""
+    means, ess = np.ravel(entry.value), np.ravel(entry.ess)
+    columns = values.reshape(*weights.shape, means.size)
+    eligible = np.flatnonzero(np.isfinite(means) & tails.has_tail(weights.size, ess))
+    step = max(1, _BLOCK // weights.size)
+    for start in range(0, len(eligible), step):
+        chosen = eligible[start : start + step]
+        sizes = np.abs(weigh(columns[:, :, chosen] - means[chosen], weights))
+        sizes = np.ascontiguousarray(sizes.reshape(weights.size, -1).T)
+        varies = sizes.max(axis=1) > ROUNDING * abs(means[chosen])
+        for row in np.flatnonzero(varies & tails.may_be_heavy(sizes, ess[chosen])):
+            yield np.unravel_index(chosen[row], np.shape(entry.value)), sizes[row], ess[chosen[row]]
+
+
 def _tail_findings(
     estimates: Estimates, observables: Mapping[str, np.ndarray], weights: np.ndarray
 ) -> Iterator[Finding]:
-    ess = {name: number for number, name in _elements(estimates, "ess")}
-    sigmas = consistency.threshold(len(ess), least=0.0) - 1  # one-sided, and k <= 0.5 is rare
-    heavy = [(tails.heavy_shape(np.abs(weights), ess.get(AVERAGE_PHASE, 1), sigmas), "the weight")]
-    for name, values in observables.items():
-        for index, mean in np.ndenumerate(estimates[name].value):
-            sizes = np.abs(weigh(values[:, :, *index] - mean, weights))
-            if np.isfinite(mean) and sizes.max() > ROUNDING * abs(mean):
-                element = element_name(name, index)
-                heavy.append((tails.heavy_shape(sizes, ess.get(element, 1), sigmas), repr(element)))
+    count = sum(int(np.sum(~np.isnan(entry.ess))) for entry in estimates.values())
+    sigmas = consistency.threshold(count, least=0.0) - 1  # one-sided, and k <= 0.5 is rare
+    shape = tails.heavy_shape(np.abs(weights), estimates[AVERAGE_PHASE].ess, sigmas)
+    heavy = [(shape, "the weight")] + [
+        (tails.heavy_shape(sizes, ess, sigmas), repr(element_name(name, index)))
+        for name, values in observables.items()
+        for index, sizes, ess in _tail_suspects(estimates[name], values, weights)
+    ]
     found = [(shape, name) for shape, name in heavy if shape is not None]
     if found:
         shape, name = max(found)
