@@ -101,6 +101,16 @@ def parallel_tempering_adaptation(
     ``(state, parameters), info``; continue from ``state`` with
     ``parallel_tempering(logdensity_fn, **parameters)``. ``run`` compiles its own rounds and
     cannot be put under ``jit`` or ``vmap``.
+
+    Examples
+    --------
+    >>> import blackjax
+    >>> def logdensity_fn(x, beta):
+    ...     return -beta * jnp.sum((x**2 - 4) ** 2)
+    >>> inner = blackjax.mala.build_kernel(), blackjax.mala.init, {"step_size": 0.02}
+    >>> warmup = tb.parallel_tempering_adaptation(logdensity_fn, [1.0, 0.5, 0.1], *inner)
+    >>> (state, parameters), info = warmup.run(jax.random.key(0), jnp.array([2.0]), 100)
+    >>> kernel = tb.parallel_tempering(logdensity_fn, **parameters)
     """
     first_levels = _checks.ladder("ladder", ladder)
     rungs = make_rungs(first_levels, mcmc_parameters, num_mcmc_steps, None)

@@ -85,6 +85,15 @@ def as_top_level_api(
     -------
     A ``SamplingAlgorithm`` whose step returns a `TemperedState` and a `TemperedInfo`, whose
     counts include the local steps.
+
+    Examples
+    --------
+    >>> def logdensity_fn(x, beta):
+    ...     return -beta * jnp.sum((x**2 - 4) ** 2)
+    >>> kernel = tb.tempered_sweep(logdensity_fn, [1.0, 0.3, 0.1], mcmc_parameters={"sigma": 0.3})
+    >>> state, info = jax.jit(kernel.step)(jax.random.key(0), kernel.init(jnp.array([2.0])))
+    >>> state.position.shape
+    (1,)
     """
     if mcmc_step_fn is None and mcmc_init_fn is None:
         mcmc_step_fn, mcmc_init_fn = _random_walk_step, random_walk.init

@@ -167,6 +167,17 @@ def as_top_level_api(
     Returns
     -------
     A ``SamplingAlgorithm`` whose step returns a `TemperedState` and a `TemperedInfo`.
+
+    Examples
+    --------
+    >>> import blackjax
+    >>> def logdensity_fn(x, beta):
+    ...     return -beta * jnp.sum((x**2 - 4) ** 2)
+    >>> inner = blackjax.mala.build_kernel(), blackjax.mala.init, {"step_size": 0.02}
+    >>> kernel = tb.tempered_transition(logdensity_fn, [1.0, 0.3, 0.1], *inner)
+    >>> state, info = jax.jit(kernel.step)(jax.random.key(0), kernel.init(jnp.array([2.0])))
+    >>> state.position.shape
+    (1,)
     """
     arguments = ladder, mcmc_parameters, num_mcmc_steps, num_rungs
     make_rungs(*arguments)  # refuse bad arguments now, not at the first step

@@ -23,6 +23,15 @@ class TransportInfo(NamedTuple):
         False if the map failed or cannot be undone here. The move is then rejected.
     num_evaluations
         The work done, in a unit of the transport's choosing. The kernels add it up.
+
+    Examples
+    --------
+    >>> def stretch(x, from_width, to_width):
+    ...     ratio = to_width / from_width
+    ...     return ratio * x, tb.TransportInfo(x.size * jnp.log(ratio))
+    >>> moved, info = stretch(jnp.ones(3), 1.0, 2.0)
+    >>> print(f"{info.log_det_jacobian:.3f}")
+    2.079
     """
 
     log_det_jacobian: ArrayLike

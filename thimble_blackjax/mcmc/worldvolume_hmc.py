@@ -213,6 +213,15 @@ def as_top_level_api(
     -------
     SamplingAlgorithm
         Whose ``step`` gives a ``WorldvolumeState`` and a ``WorldvolumeInfo``.
+
+    Examples
+    --------
+    >>> volume = tb.worldvolume(tb.models.one_link(), flow_time=0.1)
+    >>> kernel = tb.worldvolume_hmc(volume, step_size=0.1, num_integration_steps=5)
+    >>> with jax.enable_x64(True):
+    ...     state, info = jax.jit(kernel.step)(jax.random.key(0), kernel.init(jnp.zeros(2)))
+    >>> 0 <= float(volume.measure(state.position).flow_time) <= 0.1
+    True
     """
     if not isinstance(volume, Worldvolume):
         raise ValueError(

@@ -22,6 +22,12 @@ def airy(t: float = 1.0) -> Model:
     -------
     Model
         With the observable ``"x"`` and its exact value ``-i Ai'(t) / Ai(t)``.
+
+    Examples
+    --------
+    >>> model = tb.models.airy(t=1.0)
+    >>> model.size, sorted(model.exact)
+    (1, ['x'])
     """
     t = _checks.number("t", t)
     if abs(t) > 1e5:  # SciPy's Airy functions give NaN from about 1e6

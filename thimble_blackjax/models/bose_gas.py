@@ -47,6 +47,12 @@ def bose_gas(
     Model
         With observables ``"density"`` and ``"phi2"`` (the mean of ``|phi|**2``). They have exact
         values at coupling 0, and in one dimension if the transfer matrix converges.
+
+    Examples
+    --------
+    >>> model = tb.models.bose_gas(n_time=4, mu=0.5)
+    >>> model.size, sorted(model.exact)
+    (8, ['density', 'phi2'])
     """
     n_time = _checks.integer("n_time", n_time)
     n_space = _checks.integer("n_space", n_space)

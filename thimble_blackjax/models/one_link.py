@@ -30,6 +30,12 @@ def one_link(beta: float = 0.5, kappa: float = 2.0, mu: float = 3.0) -> Model:
     -------
     Model
         With observables ``"plaquette"`` (``cos x``) and ``"density"``, and their exact values.
+
+    Examples
+    --------
+    >>> model = tb.models.one_link(mu=3.0)
+    >>> model.size, sorted(model.exact)
+    (1, ['density', 'plaquette'])
     """
     beta = _checks.number("beta", beta)
     kappa = _checks.number("kappa", kappa)

@@ -44,6 +44,12 @@ def oscillator(
     Model
         With the observable ``"correlator"``: ``x(t) x(0)`` at the ``n_time + 1`` times
         ``0, spacing, ...``. Its exact value is left out if the transfer matrix does not converge.
+
+    Examples
+    --------
+    >>> model = tb.models.oscillator(n_time=2, n_beta=2)
+    >>> model.size, sorted(model.exact)
+    (6, ['correlator'])
     """
     n_time = _checks.integer("n_time", n_time)
     n_beta = _checks.integer("n_beta", n_beta)

@@ -27,6 +27,12 @@ def quartic(sigma: complex = -2 + 4j, coupling: float = 1.0) -> Model:
     -------
     Model
         With the observable ``"x2"``, the square of the variable, and its exact value.
+
+    Examples
+    --------
+    >>> model = tb.models.quartic(sigma=1 + 2j)
+    >>> model.size, sorted(model.exact)
+    (1, ['x2'])
     """
     if not (np.iscomplexobj(sigma) and np.ndim(sigma) == 0):
         sigma = _checks.number("sigma", sigma)

@@ -32,6 +32,12 @@ def stephanov(n: int = 2, mass: float = 0.004, mu: float = 0.75) -> Model:
     -------
     Model
         With observables ``"condensate"`` and ``"density"``, and their exact values.
+
+    Examples
+    --------
+    >>> model = tb.models.stephanov(n=2, mu=0.75)
+    >>> model.size, sorted(model.exact)
+    (8, ['condensate', 'density'])
     """
     n = _checks.integer("n", n, 1, 64)
     mass = _checks.number("mass", mass)

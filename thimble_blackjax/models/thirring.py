@@ -33,6 +33,12 @@ def thirring(n_sites: int = 16, mass: float = 1.0, g2: float = 1 / 6, mu: float 
     -------
     Model
         With observables ``"condensate"`` and ``"density"``, and their exact values.
+
+    Examples
+    --------
+    >>> model = tb.models.thirring(n_sites=8, mu=1.0)
+    >>> model.size, sorted(model.exact)
+    (8, ['condensate', 'density'])
     """
     n_sites = _checks.integer("n_sites", n_sites, 2, MAX_VARIABLES)
     if n_sites % 2:

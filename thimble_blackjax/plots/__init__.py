@@ -2,6 +2,17 @@
 
 from thimble_blackjax.plots.comparison import against_exact
 from thimble_blackjax.plots.draws import ladder, phase, proposals, thimbles
+from thimble_blackjax.plots.gains import phase_against_volume, training
 from thimble_blackjax.plots.surface import action_slice, contour
 
-__all__ = ["action_slice", "against_exact", "contour", "ladder", "phase", "proposals", "thimbles"]
+__all__ = [
+    "action_slice",
+    "against_exact",
+    "contour",
+    "ladder",
+    "phase",
+    "phase_against_volume",
+    "proposals",
+    "thimbles",
+    "training",
+]

@@ -1,11 +1,17 @@
 """What all the plots share."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from thimble_blackjax.results.formatting import printable
 
+if TYPE_CHECKING:  # Matplotlib is loaded only to draw
+    from matplotlib.axes import Axes
 
-def axes(ax: Any) -> Any:
+# Okabe and Ito's colours, which stay apart in colour-blind eyes; without their faint yellow.
+_COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+
+
+def axes(ax: "Axes | None") -> "Axes":
     """``ax``, or the axes of a new figure."""
     if ax is None:
         import matplotlib.pyplot as plt
@@ -18,6 +24,12 @@ def axes(ax: Any) -> Any:
     return ax
 
 
-def literal(text: Any) -> str:
-    """A user's text, which Matplotlib must not read as mathematics."""
-    return printable(str(text)).replace("$", r"\$")
+def color(index: int) -> str:
+    """The colour of a figure's series of this number."""
+    return _COLORS[index % len(_COLORS)]
+
+
+def literal(text: object) -> str:
+    """A user's text, which Matplotlib must not read as mathematics, or hide from a legend."""
+    shown = printable(str(text)).replace("$", r"\$")
+    return f" {shown}" if shown.startswith("_") else shown

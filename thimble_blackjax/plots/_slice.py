@@ -1,36 +1,44 @@
 """A model along one line through its initial position, continued to a complex plane."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax import _checks, _compile, _sizes
+from thimble_blackjax import _checks, _compile
+from thimble_blackjax._types import Array, ComplexScalar, Field, PyTree, RealVector
+from thimble_blackjax.contours.base import Contour
+from thimble_blackjax.contours.binding import transform_many
 from thimble_blackjax.contours.flow_equation import flow
-from thimble_blackjax.model import check_model
+from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.model import Model
 
 _POINTS = 180
 _STAGES = np.array([0.03, 0.1, 0.2, 0.3, 0.4, 0.55, 0.7, 0.85, 1.0, 1.0, 1.0])
 _NEWTON_STEPS = 40
+_REFINEMENTS = 3
 ACTION_RANGE = 15.0  # of Re S above its least value; beyond, the weight is invisible
+
+Span = Sequence[float] | np.ndarray  # the lowest and the highest value
 
 
 class Slice(NamedTuple):
     """The points ``origin + t * direction``; t is a field's component along ``direction``."""
 
-    flat: Any
-    origin: Any
-    direction: Any
+    model: FlatModel
+    origin: Field
+    direction: RealVector
 
-    def point(self, t: Any) -> Any:
+    def point(self, t: ComplexScalar) -> Field:
         return self.origin + t * self.direction
 
-    def component(self, field: Any) -> Any:
+    def component(self, field: Field) -> Array:
         return field @ self.direction / (self.direction @ self.direction)
 
 
-def _vector(name: str, model: Any, value: Any) -> np.ndarray:
+def _vector(name: str, model: Model, value: PyTree) -> np.ndarray:
     """A number, or values shaped like the position, as a flat real vector."""
     leaves = jax.tree.leaves(value)
     if len(leaves) == 1 and np.ndim(leaves[0]) == 0:
@@ -46,7 +54,7 @@ def _vector(name: str, model: Any, value: Any) -> np.ndarray:
 def _natural_span(line: Slice, centre: complex) -> np.ndarray:
     """Where the weight on the start plane is visible, within one period."""
     moving = line.direction != 0
-    period = (np.asarray(line.flat.period)[moving] / np.abs(line.direction[moving])).min()
+    period = (np.asarray(line.model.period)[moving] / np.abs(line.direction[moving])).min()
     offsets = np.linspace(-1, 1, 2001) * (period / 2 if np.isfinite(period) else 50.0)
     action = np.nan_to_num(np.real(actions(line, centre + offsets)), nan=np.inf)
     visible = offsets[action <= action.min() + ACTION_RANGE]
@@ -56,16 +64,16 @@ def _natural_span(line: Slice, centre: complex) -> np.ndarray:
     return centre.real + np.array([visible[0] - margin, visible[-1] + margin])
 
 
-def slice_of(model: Any, direction: Any, shift: Any, span: Any) -> tuple[Slice, float, np.ndarray]:
+def slice_of(
+    model: Model, direction: PyTree, shift: PyTree, span: Span | None
+) -> tuple[Slice, float, np.ndarray]:
     """The slice, the height Im t of the start plane in it, and the range of Re t to show."""
-    check_model(model)
-    _sizes.FLOW.check("model", model.size)
     direction = _vector("direction", model, direction)
     if not direction.any():
         raise ValueError("direction must not be zero; pass 1.0 for constant fields.")
     shift = _vector("shift", model, model.shift if shift is None else shift)
     start = np.asarray(model.flat.start) + 1j * shift
-    centre = Slice(None, None, direction).component(start)
+    centre = complex(Slice(model.flat, start, direction).component(start))
     line = Slice(model.flat, start - centre * direction, direction)
     if span is None:
         span = _natural_span(line, centre)
@@ -79,13 +87,13 @@ def slice_of(model: Any, direction: Any, shift: Any, span: Any) -> tuple[Slice, 
 @_compile.jit
 def actions(line: Slice, t: jax.Array) -> jax.Array:
     """S at each t, without flowing."""
-    return jax.lax.map(lambda t: line.flat.action(line.point(t)), t)
+    return jax.lax.map(lambda t: line.model.action(line.point(t)), t)
 
 
 @_compile.jit
 def _flow(line: Slice, t: jax.Array, flow_time: jax.Array) -> tuple[jax.Array, jax.Array]:
     def one(t: jax.Array) -> tuple[jax.Array, jax.Array]:
-        end = flow(line.flat.action, line.point(t), flow_time, tolerance=1e-6)
+        end = flow(line.model.action, line.point(t), flow_time, tolerance=1e-6)
         blank = jnp.where(end.diverged, jnp.nan, 1.0)
         return blank * line.component(end.field), blank * end.action.real
 
@@ -98,7 +106,6 @@ def flowed(line: Slice, height: float, span: np.ndarray, flow_time: float) -> li
     The flow stretches tiny intervals over whole thimbles. So the flow time is raised in stages,
     and after each the points are spread evenly along the flowed curve again.
     """
-    width = span[1] - span[0]
     added, lost = np.linspace(span[0], span[1], _POINTS), np.empty(0)
     for time in flow_time * _STAGES if flow_time else [0.0]:
         starts = np.append(added, lost)
@@ -109,22 +116,53 @@ def flowed(line: Slice, height: float, span: np.ndarray, flow_time: float) -> li
         )
         starts, diverged = starts[order], np.isnan(action)
         lost = starts[diverged]  # they diverge at any later time too
-        shown = np.clip(ends.real, *span) + 1j * np.clip(ends.imag - height, -width, width)
-        gaps = np.nan_to_num(np.abs(np.diff(shown)) + np.diff(starts) / 4)
-        gaps[np.diff(diverged)] = width / 50  # the rim of a thimble
-        if not gaps.any():
+        if not len(added := _respread(starts, ends - 1j * height, diverged, span)):
             break
-        added = np.interp(np.linspace(0, gaps.sum(), _POINTS), np.append(0, gaps.cumsum()), starts)
+    return [starts, ends, action]
+
+
+def _respread(
+    starts: np.ndarray, ends: np.ndarray, diverged: np.ndarray, span: np.ndarray
+) -> np.ndarray:
+    """Starts whose ends lie evenly along the visible curve; none if there is no such curve."""
+    width = span[1] - span[0]
+    shown = np.clip(ends.real, *span) + 1j * np.clip(ends.imag, -width, width)
+    gaps = np.nan_to_num(np.abs(np.diff(shown)) + np.diff(starts) / 4)
+    gaps[np.diff(diverged)] = width / 50  # the rim of a thimble
+    if not gaps.any():
+        return np.empty(0)
+    return np.interp(np.linspace(0, gaps.sum(), _POINTS), np.append(0, gaps.cumsum()), starts)
+
+
+def deformed(line: Slice, height: float, span: np.ndarray, contour: Contour) -> list[np.ndarray]:
+    """As `flowed`, for the image of the slice's real positions under any contour."""
+    starts, added = np.empty(0), np.linspace(span[0], span[1], _POINTS)
+    ends, action = np.empty(0, complex), np.empty(0)
+    for _ in range(_REFINEMENTS):
+        positions = np.asarray(line.point(added[:, None])).real
+        fields, log_dets = transform_many(contour, line.model, positions)
+        # A flow that diverges says so by its determinant.
+        fields = np.where(np.isnan(log_dets)[:, None], complex(np.nan, np.nan), fields)
+        starts, order = np.unique(np.append(starts, added), return_index=True)
+        ends = np.append(ends, line.component(fields))[order]
+        action = np.append(action, np.real(_actions_at(line.model, fields)))[order]
+        if not len(added := _respread(starts, ends - 1j * height, np.isnan(ends), span)):
+            break
     return [starts, ends, action]
 
 
 @_compile.jit
-def _newton(line: Slice, t: jax.Array, sign: jax.Array, reach: jax.Array) -> tuple[Any, Any, Any]:
+def _actions_at(model: FlatModel, fields: jax.Array) -> jax.Array:
+    return jax.lax.map(model.action, fields)
+
+
+@_compile.jit
+def _newton(line: Slice, t: jax.Array, sign: jax.Array, reach: jax.Array) -> tuple[jax.Array, ...]:
     """Roots of dS/dt (sign -1) or of its inverse (sign +1), with dS/dt and d²S/dt² beside them."""
 
     def derivatives(t: jax.Array) -> tuple[jax.Array, jax.Array]:
         def slope(t: jax.Array) -> jax.Array:
-            return line.flat.gradient(line.point(t)) @ line.direction
+            return line.model.gradient(line.point(t)) @ line.direction
 
         return jax.jvp(slope, (t,), (jnp.ones_like(t),))
 
@@ -134,7 +172,7 @@ def _newton(line: Slice, t: jax.Array, sign: jax.Array, reach: jax.Array) -> tup
         going = jnp.isfinite(move) & (jnp.abs(move) > 1e-6 * reach)
         return jnp.where(going, t + 0.9 * move * jnp.minimum(1, reach / jnp.abs(move)), t)
 
-    def one(t: jax.Array) -> tuple[Any, Any, Any]:
+    def one(t: jax.Array) -> tuple[jax.Array, ...]:
         t = jax.lax.fori_loop(0, _NEWTON_STEPS, step, t)
         return t, *derivatives(t)
 

@@ -1,13 +1,18 @@
 """Estimates beside an exact curve."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from thimble_blackjax import _checks
 from thimble_blackjax.plots._axes import axes, literal
 from thimble_blackjax.stats.pairs import from_pairs
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _PARTS = {"real": np.real, "imag": np.imag}
 _RESIDUALS = "residuals"
@@ -27,19 +32,19 @@ def _one_observable(scan: xr.Dataset, observable: str | None) -> xr.Dataset:
     return chosen.isel({dim: 0 for dim in chosen["value_re"].dims if dim not in varied})
 
 
-def _residual_axes(ax: Any) -> Any:
+def _residual_axes(ax: "Axes") -> "Axes":
     """The panel under ``ax``, which repeated calls share."""
     from mpl_toolkits.axes_grid1 import make_axes_locatable
 
     for sibling in ax.get_shared_x_axes().get_siblings(ax):
         if sibling.get_gid() == f"{_RESIDUALS}-{id(ax)}":
             return sibling
-    if ax.get_subplotspec() is None:
+    if (cell := ax.get_subplotspec()) is None:
         panel = make_axes_locatable(ax).append_axes("bottom", "30%", pad=0.08, sharex=ax)
     else:  # a layout engine leaves room only for the labels of axes in a grid
-        above, below = ax.get_subplotspec().subgridspec(2, 1, height_ratios=[3, 1], hspace=0.04)
-        ax.set_subplotspec(above)
-        panel = ax.figure.add_subplot(below, sharex=ax)
+        rows = cell.subgridspec(2, 1, height_ratios=[3, 1], hspace=0.04)
+        ax.set_subplotspec(rows[0])
+        panel = ax.figure.add_subplot(rows[1], sharex=ax)
     panel.set(gid=f"{_RESIDUALS}-{id(ax)}", ylabel="minus exact")
     panel.axhline(0.0, color="black", linewidth=1)
     ax.tick_params(labelbottom=False)
@@ -47,16 +52,16 @@ def _residual_axes(ax: Any) -> Any:
 
 
 def against_exact(
-    scan: Any,
+    scan: xr.Dataset | ArrayLike,
     observable: str | None = None,
     *,
-    value: Any = None,
-    error: Any = None,
-    exact: Any = None,
+    value: ArrayLike | None = None,
+    error: ArrayLike | None = None,
+    exact: ArrayLike | Callable[[float], complex] | None = None,
     part: str = "real",
     label: str = "estimate",
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Estimates against a parameter, with the exact curve, and their residuals in a panel below.
 
     Points of unbounded error are marked on the lower edge. Calling it again adds a series.
@@ -76,6 +81,11 @@ def against_exact(
         The series' name in the legend.
     ax
         The axes to draw on, which are returned.
+
+    Examples
+    --------
+    >>> table = tb.scan(tb.models.one_link, {"mu": [2.5, 3.0]}, seed=0, flow_time=0, num_draws=500)
+    >>> ax = tb.plots.against_exact(table, "plaquette")
     """
     take, parameter = _PARTS[_checks.choice("part", part, _PARTS)], "parameter"
     if isinstance(scan, xr.Dataset):
@@ -88,7 +98,7 @@ def against_exact(
         scan, exact = chosen[parameter], stored if exact is None else exact
     points = np.asarray(scan)
     known = [exact(point) for point in points.tolist()] if callable(exact) else exact
-    if points.ndim != 1 or any(np.shape(x) != points.shape for x in (value, error, known)):
+    if points.ndim != 1 or any(np.asarray(x).shape != points.shape for x in (value, error, known)):
         raise ValueError("value, error and exact must each hold one number for each point of scan.")
     order = np.argsort(points)
     points = points[order]
@@ -99,12 +109,13 @@ def against_exact(
     ax = axes(ax)
     panel = _residual_axes(ax)
     if "exact" not in ax.get_legend_handles_labels()[1]:
-        smooth = callable(exact) and points.dtype.kind == "f"
-        grid = np.linspace(points[0], points[-1], 200) if smooth else points
-        curve = take(np.array([exact(point) for point in grid.tolist()])) if smooth else known
+        grid, curve = points, known
+        if callable(exact) and points.dtype.kind == "f":
+            grid = np.linspace(points[0], points[-1], 200)
+            curve = take(np.array([exact(point) for point in grid.tolist()]))
         ax.plot(grid, curve, color="black", linewidth=1, label="exact")
     sound = np.isfinite(value) & np.isfinite(error)
-    style = {"yerr": error[sound], "fmt": "o", "markersize": 4}
+    style: dict = {"yerr": error[sound], "fmt": "o", "markersize": 4}
     color = ax.errorbar(points[sound], value[sound], label=literal(label), **style)[0].get_color()
     panel.errorbar(points[sound], (value - known)[sound], color=color, **style)
     if not sound.all():

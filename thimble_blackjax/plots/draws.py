@@ -1,29 +1,37 @@
 """Pictures of a run's draws."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from thimble_blackjax import _checks
-from thimble_blackjax._types import InferenceData
 from thimble_blackjax.plots._axes import axes
 from thimble_blackjax.results import formatting
-from thimble_blackjax.results.container import check_of, datasets, description_of, field_of
+from thimble_blackjax.results.container import Run, check_of, datasets, description_of, field_of
 from thimble_blackjax.results.estimate import average_phase, runs_in, weights_in
 from thimble_blackjax.results.thimbles import label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MAX_THIMBLES_SHOWN = 8
 
 
-def phase(idata: InferenceData, *, bins: int = 60, ax: Any = None) -> Any:
-    """The distribution of the phase Im S_eff. The flatter it is, the worse the sign problem."""
+def phase(idata: Run, *, bins: int = 60, ax: "Axes | None" = None) -> "Axes":
+    """The distribution of the phase Im S_eff. The flatter it is, the worse the sign problem.
+
+    Examples
+    --------
+    >>> idata = tb.sample(tb.models.one_link(), seed=0, flow_time=0, num_draws=500)
+    >>> ax = tb.plots.phase(idata)
+    """
     bins, weights = _checks.integer("bins", bins), weights_in(idata, single=True)
     value, error, _, _ = average_phase(idata, weights)
     ax = axes(ax)
     text = f"average phase {formatting.complex_with_error(complex(value), complex(error))}"
     ax.hist(
         -np.angle(weights).ravel(),
-        np.linspace(-np.pi, np.pi, bins + 1),
+        np.linspace(-np.pi, np.pi, bins + 1).tolist(),
         weights=np.abs(weights).ravel(),
         density=True,
         alpha=0.7,
@@ -37,8 +45,14 @@ def phase(idata: InferenceData, *, bins: int = 60, ax: Any = None) -> Any:
     return ax
 
 
-def thimbles(idata: InferenceData, *, ax: Any = None) -> Any:
-    """Each chain's share of draws on each thimble. Chains that mix have like bars."""
+def thimbles(idata: Run, *, ax: "Axes | None" = None) -> "Axes":
+    """Each chain's share of draws on each thimble. Chains that mix have like bars.
+
+    Examples
+    --------
+    >>> idata = tb.sample(tb.models.one_link(), seed=0, flow_time=0.1, num_draws=200)
+    >>> ax = tb.plots.thimbles(idata)
+    """
     weights_in(idata)
     critical_action = check_of(idata, "critical_action")
     if critical_action is None:
@@ -64,8 +78,14 @@ def thimbles(idata: InferenceData, *, ax: Any = None) -> Any:
     return ax
 
 
-def proposals(idata: InferenceData, *, bins: int = 80, ax: Any = None) -> Any:
-    """Histograms of the flowed field's mean real part: where tempering proposed, and the draws."""
+def proposals(idata: Run, *, bins: int = 80, ax: "Axes | None" = None) -> "Axes":
+    """Histograms of the flowed field's mean real part: where tempering proposed, and the draws.
+
+    Examples
+    --------
+    >>> idata = tb.sample(tb.models.one_link(), seed=0, flow_time=0.1, num_draws=200)
+    >>> ax = tb.plots.proposals(idata)
+    """
     bins = _checks.integer("bins", bins)
     weights_in(idata)
     fields = {"proposals": field_of(idata, "proposal"), "draws": field_of(idata, "field")}
@@ -73,18 +93,24 @@ def proposals(idata: InferenceData, *, bins: int = 80, ax: Any = None) -> Any:
     if "draws" not in means:
         raise ValueError("idata holds no fields; sample again and store them.")
     means = {name: values[np.isfinite(values)] for name, values in means.items()}
-    edges = np.histogram_bin_edges(np.concatenate(list(means.values())), bins)
+    edges = np.histogram_bin_edges(np.concatenate(list(means.values())), bins).tolist()
     ax = axes(ax)
     for name, values in means.items():
-        style = {"alpha": 0.6} if name == "draws" else {"histtype": "step", "zorder": 3}
+        style: dict = {"alpha": 0.6} if name == "draws" else {"histtype": "step", "zorder": 3}
         ax.hist(values, edges, log=True, label=name, **style)
     ax.set(xlabel="Re z, averaged over the variables", ylabel="count")
     ax.legend()
     return ax
 
 
-def ladder(idata: InferenceData, *, ax: Any = None) -> Any:
-    """The acceptance rate on each rung of the ladder, and that of moves across it."""
+def ladder(idata: Run, *, ax: "Axes | None" = None) -> "Axes":
+    """The acceptance rate on each rung of the ladder, and that of moves across it.
+
+    Examples
+    --------
+    >>> idata = tb.sample(tb.models.one_link(), seed=0, flow_time=0.1, num_draws=200)
+    >>> ax = tb.plots.ladder(idata)
+    """
     weights_in(idata)
     groups = datasets(idata)
     stats = groups["sample_stats"]

@@ -1,27 +1,89 @@
-"""Pictures of a model's flowed surface. They need no run."""
+"""Pictures of a model's contours. They need no run."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from thimble_blackjax import _checks
+from thimble_blackjax import _checks, _sizes
 from thimble_blackjax._precision import float64
+from thimble_blackjax._types import PyTree
+from thimble_blackjax.contours.base import Contour
+from thimble_blackjax.contours.binding import ContourLike, bound
+from thimble_blackjax.model import Model, check_model
 from thimble_blackjax.plots import _slice
-from thimble_blackjax.plots._axes import axes
+from thimble_blackjax.plots._axes import axes, color, literal
+from thimble_blackjax.plots._slice import Span
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-def _flow_times(flow_time: Any) -> list[float]:
-    times = [_checks.number("flow_time", time, 0.0) for time in np.ravel(flow_time)]
+Contours = ContourLike | Sequence[ContourLike]
+
+
+class _Curve(NamedTuple):
+    starts: np.ndarray  # real
+    ends: np.ndarray  # complex
+    action: np.ndarray  # Re S at the ends
+    label: str
+    color: str | None
+
+
+def _flow_times(flow_time: ArrayLike) -> list[float]:
+    given = np.ravel(flow_time)
+    if any(isinstance(time, Contour) or callable(time) for time in given):
+        raise ValueError("flow_time must hold numbers, not a contour; pass that as contour=.")
+    times = [_checks.number("flow_time", time, 0.0) for time in given]
     if not times:
         raise ValueError("flow_time is empty; pass a number or a list of them.")
     return times
 
 
-def _variable(model: Any) -> str:
+def _contours(contour: Contours, model: Model) -> list[Contour]:
+    given = contour if isinstance(contour, list | tuple) else [contour]
+    if not given:
+        raise ValueError("contour is empty; pass a contour, a function, or a list of them.")
+    return [bound(cast(ContourLike, one), model) for one in given]
+
+
+def _curves(
+    model: Model,
+    flow_time: ArrayLike | None,
+    contour: Contours | None,
+    direction: PyTree,
+    shift: PyTree,
+    span: Span | None,
+) -> tuple[list[_Curve], _slice.Slice, float, np.ndarray]:
+    """The flows and then the contours, followed by what `slice_of` returns."""
+    check_model(model)
+    if flow_time is None and contour is None:
+        raise ValueError("flow_time or contour must be given; pass flow_time=0.1, say.")
+    times = [] if flow_time is None else _flow_times(flow_time)
+    if times:
+        _sizes.FLOW.check("model", model.size)
+    contours = [] if contour is None else _contours(contour, model)
+    window = _slice.slice_of(model, direction, shift, span)
+    points = [_slice.flowed(*window, time) for time in times]
+    points += [_slice.deformed(*window, one) for one in contours]
+    names = [literal(one.label) for one in contours]
+    labels = [f"T = {time:g}" for time in times] + [
+        f"{name} {names[: index + 1].count(name)}" if names.count(name) > 1 else name
+        for index, name in enumerate(names)
+    ]
+    curves = [
+        _Curve(starts, ends, action, label, color(index) if contours else None)
+        for index, ((starts, ends, action), label) in enumerate(zip(points, labels, strict=True))
+    ]
+    return curves, *window
+
+
+def _variable(model: Model) -> str:
     return "z" if model.size == 1 else "z along the slice"
 
 
-def _shade_action(ax: Any, line: _slice.Slice, span: np.ndarray, heights: np.ndarray) -> None:
+def _shade_action(ax: "Axes", line: _slice.Slice, span: np.ndarray, heights: np.ndarray) -> None:
     grid = (
         np.linspace(span[0], span[1], 160) + 1j * np.linspace(heights[0], heights[1], 90)[:, None]
     )
@@ -34,43 +96,49 @@ def _shade_action(ax: Any, line: _slice.Slice, span: np.ndarray, heights: np.nda
 
 @float64()
 def contour(
-    model: Any,
-    flow_time: Any,
+    model: Model,
+    flow_time: ArrayLike | None = None,
     *,
-    direction: Any = 1.0,
-    shift: Any = None,
-    span: Any = None,
-    ax: Any = None,
-) -> Any:
-    """The flowed contour in the complex plane, with critical points and zeros of the weight.
+    contour: Contours | None = None,
+    direction: PyTree = 1.0,
+    shift: PyTree = None,
+    span: Span | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Contours in the complex plane, with critical points and zeros of the weight.
 
     The background darkens as Re S rises. With several variables, a line through the initial
-    position is flowed and projected back onto its direction, and the critical points are those of
-    the action along that line.
+    position is deformed and projected back onto its direction, and the critical points are those
+    of the action along that line.
 
     Parameters
     ----------
     model
         A `Model`.
     flow_time
-        One flow time, or several.
+        One flow time, or several. It may be left out if ``contour`` is given.
+    contour
+        One of `contours`, a function from a real position to a complex one, or a list of them.
     direction
         The line's direction, shaped like a position. The default moves all variables together.
     shift
-        The imaginary part of the start plane; ``model.shift`` by default.
+        The imaginary part of the slice, where ``flow_time`` starts; ``model.shift`` by default.
     span
         The range of the real part; by default where the weight is visible.
     ax
         The axes to draw on, which are returned.
+
+    Examples
+    --------
+    >>> model = tb.models.one_link()
+    >>> ax = tb.plots.contour(model, 0.2, contour=lambda x: x + 1j * (1 + 0.5 * jnp.cos(x)))
     """
-    times = _flow_times(flow_time)
-    line, height, span = _slice.slice_of(model, direction, shift, span)
+    curves, line, height, span = _curves(model, flow_time, contour, direction, shift, span)
     ax = axes(ax)
     width = span[1] - span[0]
     reached = [0.0, height]
-    for time in times:
-        _, ends, _ = _slice.flowed(line, height, span, time)
-        ax.plot(ends.real, ends.imag, label=f"T = {time:g}")
+    for _, ends, _, label, shade in curves:
+        ax.plot(ends.real, ends.imag, label=label, color=shade)
         reached += list(ends.imag[(span[0] <= ends.real) & (ends.real <= span[1])])
     reached = list(np.clip(reached, height - width / 2, height + width / 2))
     margin = max(np.ptp(reached) / 3, width / 30) if np.ptp(reached) else width / 4
@@ -90,29 +158,33 @@ def contour(
 
 @float64()
 def action_slice(
-    model: Any,
-    flow_time: Any,
+    model: Model,
+    flow_time: ArrayLike | None = None,
     *,
-    direction: Any = 1.0,
-    shift: Any = None,
-    span: Any = None,
-    ax: Any = None,
-) -> Any:
-    """Re S of the flowed field against its starting point: barriers grow with the flow time.
+    contour: Contours | None = None,
+    direction: PyTree = 1.0,
+    shift: PyTree = None,
+    span: Span | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Re S on a contour against the real starting point: barriers grow with the flow time.
 
     A curve breaks where the flow diverges. The arguments are those of `contour`.
+
+    Examples
+    --------
+    >>> ax = tb.plots.action_slice(tb.models.one_link(), [0, 0.2], contour=tb.contours.Plane(1.0))
     """
-    times = _flow_times(flow_time)
-    line, height, span = _slice.slice_of(model, direction, shift, span)
+    curves, _, _, span = _curves(model, flow_time, contour, direction, shift, span)
     ax = axes(ax)
     bottoms = []
-    for time in times:
-        starts, _, action = _slice.flowed(line, height, span, time)
-        ax.plot(starts, action, label=f"T = {time:g}")
+    for starts, _, action, label, shade in curves:
+        ax.plot(starts, action, label=label, color=shade)
         if np.isfinite(action).any():
             bottoms.append(np.nanmin(action))
     if bottoms and ax.get_ylim()[1] > max(bottoms) + _slice.ACTION_RANGE:
         ax.set_ylim(min(bottoms) - 1, max(bottoms) + _slice.ACTION_RANGE)
-    ax.set(xlim=span, xlabel=f"Re {_variable(model)}, before the flow", ylabel="Re S")
+    change = "flow" if contour is None else "deformation"
+    ax.set(xlim=span, xlabel=f"Re {_variable(model)}, before the {change}", ylabel="Re S")
     ax.legend()
     return ax

@@ -41,6 +41,11 @@ def initialize_distributed(
         which from version 5 needs ``mpi4py``.
     heartbeat_seconds
         How long a process may be silent before JAX ends the others.
+
+    Examples
+    --------
+    >>> tb.initialize_distributed("node0:1234", num_processes=2, process_id=0)  # doctest: +SKIP
+    >>> idata = tb.sample(tb.models.thirring(), seed=0, num_chains=8)  # doctest: +SKIP
     """
     given = [value is not None for value in (coordinator, num_processes, process_id)]
     if all(given):

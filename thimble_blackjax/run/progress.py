@@ -9,7 +9,16 @@ if TYPE_CHECKING:
 
 
 class SamplingWarning(UserWarning):
-    """A run ended short of its goal, or `diagnose` found something wrong with it."""
+    """A run ended short of its goal, or `diagnose` found something wrong with it.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     idata = tb.sample(tb.models.one_link(), seed=0, flow_time=0, num_draws=10)
+    >>> any(warning.category is tb.SamplingWarning for warning in caught)
+    True
+    """
 
 
 def progress(enabled: bool, **options: object) -> "tqdm":

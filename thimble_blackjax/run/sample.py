@@ -113,6 +113,13 @@ def sample(
     -----
     SamplingWarning
         If the run ends short of its goal, or `diagnose` has a finding.
+
+    Examples
+    --------
+    >>> idata = tb.sample(tb.models.one_link(), seed=0, flow_time=0, num_draws=500)
+    >>> plaquette = tb.estimate(idata)["plaquette"]
+    >>> abs(plaquette.value - plaquette.exact) < 4 * abs(plaquette.error)
+    True
     """
     job = make_job(**locals())
     old_arviz()  # now, since a failure to import it later would lose the draws
