@@ -33,8 +33,9 @@ def coverage(_):
         flagged.append(not tb.diagnose(idata).ok)
         contours.add(idata.attrs["contour"])
     print(
-        f"Bose gas, 16 sites, {NUM_SEEDS} seeds: covered {np.mean(np.abs(pulls) <= 2):.0%}, mean pull "
-        f"{np.mean(pulls):+.2f}, flagged {np.mean(flagged):.0%}; contours: {sorted(contours)}"
+        f"Bose gas, 16 sites, {NUM_SEEDS} seeds: covered {np.mean(np.abs(pulls) <= 2):.0%}, "
+        f"mean pull {np.mean(pulls):+.2f}, flagged {np.mean(flagged):.0%}; "
+        f"contours: {sorted(contours)}"
     )
 
 
@@ -68,7 +69,8 @@ def cost(_):
         trained = cpu_seconds(lambda _, x, f=slope: x + 1e-6 * f(x), position, count)
         draw = cpu_seconds(lambda i, s, f=step: f(jax.random.key(i), s)[0], state, count // 8)
         print(
-            f"| {model.size} | {bare * 1e6:.1f} | {trained * 1e6:.1f} | {trained / bare:.1f} | {draw * 1e6:.0f} |",
+            f"| {model.size} | {bare * 1e6:.1f} | {trained * 1e6:.1f} | {trained / bare:.1f} "
+            f"| {draw * 1e6:.0f} |",
             flush=True,
         )
         sizes.append(model.size)

@@ -83,6 +83,17 @@ def test_every_image_of_a_lens_counts(model, exact, num_draws, error):
     assert not codes
 
 
+def test_a_lens_just_outside_its_caustic():
+    """The two images near the lens have become complex, and still count."""
+
+    def action(x):
+        return -1j * (1.19 * (x - 10.6) ** 2 / 2 + 15.39 / (1 + x * x))
+
+    _, entry, codes = run(tb.Model(action, 10.6, {"O": lambda x: x}), num_draws=2000)
+    assert_agrees(entry, 11.8586 + 0.2658j, 0.2)  # by quadrature; the main image gives 10.6
+    assert not codes
+
+
 def test_images_that_a_method_does_not_join_are_named():
     idata, _, codes = run(lens(10.0, 20.0, 10.0), method="local", flow_time=0.1, num_draws=20)
     assert "separate_modes" in codes

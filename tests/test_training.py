@@ -76,7 +76,7 @@ def test_sensitivities_are_the_derivatives_by_the_weights():
 
 
 def test_one_link_reaches_a_phase_of_0999():
-    contour, history = train(LINK, families=["sitewise"])
+    contour, history = train(LINK)
     idata, entry, codes = run(LINK, contour=contour, num_draws=2000)
     assert_agrees(entry, COSINE, 0.02)
     assert not codes and phase(idata) > 0.999
@@ -143,9 +143,10 @@ def test_training_stays_where_the_integral_converges(monkeypatch):
         return float(jnp.angle(field[0]))
 
     assert 0.2 < angle() < np.pi / 8
+    # Without the checks it runs off, which the search for modes notices; it then goes back.
     monkeypatch.setattr(training, "obstacle_to", lambda *_: None)
     monkeypatch.setattr(training, "_weak_direction", lambda *_: None)
-    assert angle() > np.pi / 8
+    assert angle() == 0
 
 
 def test_an_easy_run_compiles_the_action_into_three_programs(monkeypatch):

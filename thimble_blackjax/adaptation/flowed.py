@@ -77,13 +77,16 @@ def tune(
     lowest = min(annealing.lowest_time(pilot), flow_time or math.inf)
     notes: list[Note] = []
     is_split = not oscillatory.are_joined(pilot, lowest)
+    # Left to choose, a long flow would part the points again, and the ladder stops short of them.
+    may_jump = preset.sampler is Tempered and settings.ladder is None
+    is_split |= may_jump and flow_time is None and oscillatory.are_several(pilot, lowest)
 
     is_certain = flow_time is not None or not pilot.is_normalisable
     if is_certain and preset.sampler is Tempered and not is_split:
         foresee(*_likely_run(particles, pilot))
     if flow_time is not None:
         limit.check(flow_time)
-    if is_split and preset.sampler is Tempered and settings.ladder is None:
+    if is_split and may_jump:
         flow_time = flow_time or limit.shortened(oscillatory.flow_time_for_jumps(pilot))
         sampler, states = _jumping(particles, pilot, settings, flow_time, notes)
     else:

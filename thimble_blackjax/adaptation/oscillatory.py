@@ -41,7 +41,7 @@ def oscillatory_run(model: FlatModel, plane: Plane, random: np.random.Generator)
 def _relevant(pilot: PilotRun, flow_time: float) -> Stationary:
     points = pilot.stationary
     assert points is not None
-    heights = flow_time * points.slopes**2
+    heights = points.flowed_heights(flow_time)
     return Stationary(*(part[heights < heights.min() + _NEGLIGIBLE] for part in points))
 
 
@@ -55,6 +55,10 @@ def are_joined(pilot: PilotRun, flow_time: float) -> bool:
     lines = (first + shares * (other - first) + 1j * pilot.plane.shift for other in others)
     slopes = (np.linalg.norm(probe(pilot.model, line).gradient, axis=1) for line in lines)
     return all(flow_time * np.max(slope) ** 2 < _BARRIER for slope in slopes)
+
+
+def are_several(pilot: PilotRun, flow_time: float) -> bool:
+    return pilot.stationary is not None and len(_relevant(pilot, flow_time).positions) > 1
 
 
 def unjoined(pilot: PilotRun, flow_time: float) -> Note:
@@ -80,7 +84,7 @@ def census(pilot: PilotRun) -> list[list[float]]:
 def flow_time_for_jumps(pilot: PilotRun) -> float:
     """A flow time that suits all the stationary points at once."""
     assert pilot.stationary is not None
-    rates = np.maximum(pilot.stationary.curvatures[:, 0], 0.3 * np.min(pilot.model.widths) ** -2.0)
+    rates = np.maximum(pilot.stationary.curvatures[:, 0], np.max(pilot.model.widths) ** -2.0)
     return float(min(_WIDEST_TIME / rates.min(), _NARROWEST_TIME / rates.max()))
 
 
@@ -90,19 +94,23 @@ def measure_modes(
     """The modes of the flowed surface, particles on all of them, and what could not be included."""
     model, points = pilot.model, _relevant(pilot, flow_time)
     particles.keep_start = np.True_
-    levels = []
-    for center, curvatures in zip(points.positions[:MAX_MODES], points.curvatures, strict=False):
-        level: Level | None = particles.on_plane(np.tile(center, (_NUM_PARTICLES, 1)))
+    levels, is_complete = [], len(points.positions) <= MAX_MODES
+    for center, height, curvatures in zip(
+        points.positions[:MAX_MODES], points.heights, points.curvatures, strict=False
+    ):
         width = min(curvatures[0] ** -0.5, float(np.max(model.widths)))
-        level = level and level._replace(step_size=width)
+        # The flow narrows a mode on the start plane.
+        scatter = width * np.exp(-min(curvatures[0] * flow_time, _NEGLIGIBLE))
+        starts = center + scatter * particles.random.normal(size=(_NUM_PARTICLES, model.size))
+        level: Level | None = particles.on_plane(starts)._replace(step_size=width)
         for num_steps in _SPREADING_STEPS:
             level = level and particles.anneal(level, flow_time, num_steps, reweight=False)
-        if (
-            level
-            and len({particle.base[0].item() for particle in level.particles}) > _NUM_PARTICLES / 2
-        ):
+        if level and len({p.base[0].item() for p in level.particles}) > _NUM_PARTICLES / 2:
             levels.append(level)
-    notes = [unjoined(pilot, flow_time)] * (len(levels) < len(points.positions))
+        # A complex saddle may have no thimble through the plane. A short flow would have shown one.
+        elif np.isinf(height) or curvatures[0] * flow_time > 1.01 * _NARROWEST_TIME:
+            is_complete = False
+    notes = [] if is_complete else [unjoined(pilot, flow_time)]
     if not levels:
         return None, None, notes
     draws = [np.array([particle.base for particle in level.particles]) for level in levels]

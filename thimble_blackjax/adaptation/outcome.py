@@ -46,7 +46,7 @@ class PilotRun(NamedTuple):
             positions=self.positions / units,
             hmc=self.hmc and self.hmc.rescaled(units),
             stationary=self.stationary
-            and stationary_at(model, self.plane.shift / units, self.stationary.positions / units),
+            and stationary_at(model, self.plane.shift / units, self.stationary.saddles / units),
             gradients=self.gradients.reshape(-1, len(units)) * units,
         )
 

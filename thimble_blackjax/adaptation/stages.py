@@ -198,8 +198,8 @@ class Stages:
                 else ""
             )
             raise ValueError(
-                f"{name or 'action'} gives an integral that diverges, since the weight grows without "
-                f"bound towards {place}; "
+                f"{name or 'action'} gives an integral that diverges, since the weight grows "
+                f"without bound towards {place}; "
                 + ("deform less." if name else "check the action's signs.")
             ) from None
 

@@ -46,6 +46,7 @@ class Training(NamedTuple):
     chains: PilotChains
     log_gain: float = 0.0  # of the average phase, over the first contour
     obstacle: Obstacle | None = None  # what kept it from going further
+    precision: float = 1.0  # a factor on the gains that are too small to pursue
 
 
 Observer = Callable[[Training, Evaluation], None]
@@ -151,16 +152,17 @@ def train(training: Training, guard: Guard, observe: Observer) -> Training:
         _MAX_DRAWS_PER_WEIGHT * len(is_free) // len(chains.step_sizes), 4 * count, chains.max_draws
     )
     trust = 2.0 + 0.02 * chains.model.size  # the gain that one step may aim at
+    least, small = training.precision * _LEAST_GAIN, training.precision * _SMALL_GAIN
     draws, slopes = measure(training, count)
     for _ in range(_MAX_STEPS):
         newton = newton_step(slopes, is_free)
         if is_past(chains.deadline) or (
-            newton.gain < _LEAST_GAIN and (newton.noise <= _LEAST_GAIN or count >= most)
+            newton.gain < least and (newton.noise <= least or count >= most)
         ):
             break
-        if newton.noise > max(newton.gain / 4, _LEAST_GAIN):
+        if newton.noise > max(newton.gain / 4, least):
             count = min(2 * count, int(most))
-        if newton.gain < _LEAST_GAIN:
+        if newton.gain < least:
             draws, slopes = measure(training, count)
             continue
         step = newton.step * min(1.0, np.sqrt(trust / newton.gain))
@@ -175,7 +177,7 @@ def train(training: Training, guard: Guard, observe: Observer) -> Training:
                     new_slopes,
                 )
                 observe(training, draws)
-                if gain < _SMALL_GAIN and (newton.gain < _SMALL_GAIN or failures):
+                if gain < small and (newton.gain < small or failures):
                     break
                 trust, failures = trust * (1 if failures else 3 if gain > trust else 1.5), 0
                 continue

@@ -40,6 +40,7 @@ _MAX_STAGES = 12
 _FIRST_TIMES = (0.1, 0.02, 0.004)  # the first that is sound
 _FIRST_OSCILLATORY_TIME = 0.8
 _EULER_STEP = 0.2
+_GOOD_PHASE = 0.7  # a longer flow could gain too little
 _CLEAR_PHASE = 6.0  # errors from zero, were the draws independent
 _LOWER_WALL = 0.25  # of the upper one, when the start plane cannot be sampled
 
@@ -153,7 +154,7 @@ class Tuner:
             # The phase cannot exceed 1, which bounds the gain; more steps must repay their cost.
             room = -math.log(average_phase) - best.log_gain if average_phase else math.inf
             if best.average_phase:
-                room = -math.log(best.average_phase)
+                room = math.log(_GOOD_PHASE / best.average_phase)
             for steps, needed in ((num_steps, 0.05), (2 * num_steps, 0.7)):
                 if is_past(self._deadline) or steps > MAX_FLOW_STEPS or room < needed:
                     return self._settle(best)

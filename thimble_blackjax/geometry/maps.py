@@ -1,4 +1,4 @@
-"""Whether a user's map can be a contour at all: finite, unbroken, closed and with the right ends."""
+"""Whether a user's map can be a contour: finite, unbroken, closed and with the right ends."""
 
 from collections.abc import Callable
 
@@ -51,8 +51,8 @@ def _check_ends(transform: Map, model: FlatModel, base: Reals) -> None:
         start, near, far = sign * transform(points)[:, axis] / model.widths[axis]
         if abs(far - near) < 1 or (far - start).real < -abs(far - start) / 2:
             raise ValueError(
-                f"contour would change the integral, since it ends or turns back as variable {axis} "
-                "goes to infinity; write it as x + 1j * (a real function of x)."
+                f"contour would change the integral, since it ends or turns back as variable "
+                f"{axis} goes to infinity; write it as x + 1j * (a real function of x)."
             )
 
 

@@ -152,7 +152,7 @@ class Search:
             yield base, direction * self._widths
 
     def _suspects(self, corners: Fields, limit: float) -> tuple[_Cells, Reals]:
-        """The most suspicious cells of a sheet, and how near each of its lines comes to each zero."""
+        """The most suspicious cells of a sheet, and how near each line comes to each zero."""
         nodes = along(corners, np.linspace(0, 1, max(corners.shape[1], 4)))
         turn = [np.s_[:-1, :-1], np.s_[1:, :-1], np.s_[1:, 1:], np.s_[:-1, 1:]]
         quadrilaterals = np.stack([nodes[part] for part in turn], axis=2)

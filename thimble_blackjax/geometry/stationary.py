@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thimble_blackjax._types import Positions, Reals
+from thimble_blackjax._types import Fields, Positions, Reals
 from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry.operations import Kind
 from thimble_blackjax.geometry.probe import inspect, probe, sites
@@ -21,14 +21,22 @@ _MAX_ITERATIONS = 80
 _NUDGE = 1e-7
 _MAX_SLOPE = 8.0  # in the units of the point's own curvature; a steeper minimum weighs nothing
 _MAX_POINTS = 64
+_MAX_HEIGHT, _MAX_DISTANCE = 9.0, 4.0  # of a complex saddle above the plane: in Re S, and in widths
+_NEWTON_STEPS = 40
 
 
 class Stationary(NamedTuple):
-    """Real points, flattest first."""
+    """The points, flattest first."""
 
-    positions: Positions
-    slopes: Reals  # |dS|
-    curvatures: Reals  # (point, N): the Hessian's singular values, largest first
+    positions: Positions  # on the plane
+    saddles: Fields  # the same point, or the complex critical point that lies above it
+    heights: Reals  # of Re S at a complex saddle over the plane; infinite if there is none
+    slopes: Reals  # |dS| at the position
+    curvatures: Reals  # (point, N): the Hessian's singular values at the saddle, largest first
+
+    def flowed_heights(self, flow_time: float) -> Reals:
+        """By how much the flow raises Re S at each. It gets no higher than a saddle."""
+        return np.minimum(flow_time * self.slopes**2, self.heights)
 
 
 def _squared_slopes(model: FlatModel, shift: Reals, positions: Positions) -> Reals:
@@ -83,7 +91,7 @@ def _derivatives(
 @np.errstate(all="ignore")
 def find_stationary(model: FlatModel, shift: Reals) -> Stationary:
     """Minima of |dS| on a plane, by Levenberg and Marquardt's steps from many starts at once."""
-    positions = _starts(model, shift)
+    starts = positions = _starts(model, shift)
     heights, damping = _squared_slopes(model, shift, positions), np.full(len(positions), 0.1)
     for _ in range(_MAX_ITERATIONS):
         gradients, hessians = _derivatives(model, shift, positions)
@@ -106,11 +114,47 @@ def find_stationary(model: FlatModel, shift: Reals) -> Stationary:
         is_flat = heights[index] < _MAX_SLOPE**2 or not kept
         if is_flat and np.all(distances * scale > 0.3) and len(kept) < _MAX_POINTS:
             kept.append(int(index))
-    return stationary_at(model, shift, positions[kept])
+    real, saddles = positions[kept] + 1j * shift, _complex_saddles(model, shift, starts)
+    if len(saddles):  # a dip that does not reach zero is the shadow of a saddle
+        gaps = np.linalg.norm((real[:, None] - saddles).real / model.widths, axis=2).min(axis=1)
+        real = real[(heights[kept] < 1e-8) | (gaps > 1)]
+    return stationary_at(model, shift, np.vstack([real, saddles]))
+
+
+def _heights(model: FlatModel, shift: Reals, saddles: Fields) -> Reals:
+    above, below = probe(model, np.stack([saddles, saddles.real + 1j * shift])).action.real
+    return above - below
+
+
+def _complex_saddles(model: FlatModel, shift: Reals, starts: Positions) -> Fields:
+    """Critical points a little off the plane, such as a lens has just outside a caustic."""
+    if model.size > _FEW:
+        return np.zeros((0, model.size), complex)
+    lifts = np.random.default_rng(0).normal(size=starts.shape) * model.widths / 2
+    fields = starts + 1j * (shift + lifts)
+    for _ in range(_NEWTON_STEPS):
+        gradients, hessians = _derivatives(model, fields.imag[:, None], fields.real)
+        steps = (np.linalg.pinv(hessians) @ gradients[..., None])[..., 0]
+        lengths = np.linalg.norm(steps, axis=1)
+        fields = fields - steps * model.widths / np.maximum(2 * lengths, 1)[:, None]
+    distances = np.linalg.norm((fields.imag - shift) / model.widths, axis=1)
+    heights = _heights(model, shift, fields)
+    is_found = (lengths < 1e-6) & (np.linalg.norm(gradients, axis=1) < 1e-4) & gradients.any(axis=1)
+    is_found |= ~gradients.any(axis=1) & hessians.any(axis=(1, 2))
+    is_near = (
+        (distances > 1e-4) & (distances < _MAX_DISTANCE) & (heights > 0) & (heights < _MAX_HEIGHT)
+    )
+    kept: list[int] = []
+    for index in np.flatnonzero(is_found & is_near):
+        if np.all(np.linalg.norm((fields[kept] - fields[index]) / model.widths, axis=1) > 1e-3):
+            kept.append(int(index))
+    return fields[kept[:_MAX_POINTS]]
 
 
 @np.errstate(all="ignore")
-def stationary_at(model: FlatModel, shift: Reals, positions: Positions) -> Stationary:
-    gradients, hessians = _derivatives(model, shift, positions)
+def stationary_at(model: FlatModel, shift: Reals, saddles: Fields) -> Stationary:
+    gradients = probe(model, saddles.real + 1j * shift).gradient
+    hessians = _derivatives(model, saddles.imag[:, None], saddles.real)[1]
     curvatures = np.linalg.svd(hessians / np.outer(model.widths, model.widths), compute_uv=False)
-    return Stationary(positions, np.linalg.norm(gradients / model.widths, axis=1), curvatures)
+    heights = np.where((saddles.imag != shift).any(axis=1), _heights(model, shift, saddles), np.inf)
+    return Stationary(saddles.real, saddles, heights, np.linalg.norm(gradients, axis=1), curvatures)

@@ -8,15 +8,18 @@ import xarray as xr
 from thimble_blackjax import _checks, _sizes
 from thimble_blackjax._blas import single_threaded
 from thimble_blackjax._precision import float64
-from thimble_blackjax.adaptation.climb import climb
+from thimble_blackjax.adaptation.climb import RICHER, climb
 from thimble_blackjax.adaptation.hooks import Hooks
 from thimble_blackjax.adaptation.stages import Stages
 from thimble_blackjax.contours import Trained
+from thimble_blackjax.contours.layer import Layer
 from thimble_blackjax.contours.trained import FAMILIES
 from thimble_blackjax.model import Model, check_model
 from thimble_blackjax.run.progress import progress
 from thimble_blackjax.run.sample import checked_seed
 from thimble_blackjax.settings import Settings
+
+_SMALL = 16  # variables
 
 
 @float64()
@@ -42,7 +45,8 @@ def optimize_contour(
         A whole number, which fixes the result.
     families
         Those to use beside the shift, from ``"linear"``, ``"sitewise"`` and ``"coupling"``. By
-        default each is tried, and kept if it shortens the time to a given error.
+        default each is tried, and kept if it shortens the time to a given error; with up to 16
+        variables, if it raises the phase at all.
     start
         A contour to go on from, such as that of a smaller lattice or of a nearby parameter.
     progress_bar
@@ -66,7 +70,7 @@ def optimize_contour(
     random = np.random.default_rng(checked_seed(seed))
     if isinstance(families, str):
         raise ValueError(f"families must be a list of names; pass [{families!r}].")
-    chosen = (
+    chosen: Sequence[type[Layer]] | None = (
         None
         if families is None
         else [FAMILIES[_checks.choice("family", f, FAMILIES)] for f in families]
@@ -83,6 +87,11 @@ def optimize_contour(
 
         stages = Stages(model, Settings(), random, hooks=Hooks(announce))
         training = stages.first_training(start and start.for_model(model))
+        if model.size <= _SMALL:  # training is cheap, and the user has asked for the best
+            training, chosen = (
+                training._replace(precision=0.002),
+                RICHER if chosen is None else chosen,
+            )
         training = climb(training, stages.guard, stages.observe, chosen)
         # Chains that keep to one mode would train a contour for that mode alone.
         contour = stages.with_modes(training).contour
