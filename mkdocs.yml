@@ -14,6 +14,7 @@ nav:
   - Getting started: index.md
   - Guide:
       - method.md
+      - contours.md
       - writing-models.md
       - choosing.md
       - diagnostics.md
