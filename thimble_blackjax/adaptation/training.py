@@ -148,9 +148,9 @@ def train(training: Training, guard: Guard, observe: Observer) -> Training:
     layers, chains = training.contour.layers, training.chains
     is_linear = np.concatenate([np.full(x.weights.size, isinstance(x, Linear)) for x in layers])
     is_free, count, failures = np.full(len(is_linear), True), _FIRST_DRAWS, 0
-    most = np.clip(
-        _MAX_DRAWS_PER_WEIGHT * len(is_free) // len(chains.step_sizes), 4 * count, chains.max_draws
-    )
+    # The noise in a gain falls as one over the draws, so a finer precision needs as many more.
+    needed = _MAX_DRAWS_PER_WEIGHT * len(is_free) / training.precision
+    most = np.clip(needed // len(chains.step_sizes), 4 * count, chains.max_draws)
     trust = 2.0 + 0.02 * chains.model.size  # the gain that one step may aim at
     least, small = training.precision * _LEAST_GAIN, training.precision * _SMALL_GAIN
     draws, slopes = measure(training, count)
