@@ -42,7 +42,7 @@ def _relevant(pilot: PilotRun, flow_time: float) -> Stationary:
     points = pilot.stationary
     assert points is not None
     heights = points.flowed_heights(flow_time)
-    return Stationary(*(part[heights < heights.min() + _NEGLIGIBLE] for part in points))
+    return Stationary._make(part[heights < heights.min() + _NEGLIGIBLE] for part in points)
 
 
 @np.errstate(all="ignore")

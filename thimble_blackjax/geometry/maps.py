@@ -39,7 +39,7 @@ def check_map(transform: Map, model: FlatModel) -> None:
         )
     _check_ends(transform, model, bases[0])
     for base, direction in zip(bases, directions, strict=True):
-        _check_continuity(transform, model, base, direction)
+        _check_continuity(transform, model, base, np.asarray(direction))
 
 
 def _check_ends(transform: Map, model: FlatModel, base: Reals) -> None:
