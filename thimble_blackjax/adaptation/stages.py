@@ -147,10 +147,9 @@ class Stages:
             if chains:
                 return tried, chains
         # A flow starts from the critical point's plane, which comes second if the real one leads.
-        has_shift = start is Start.BEST and is_real_first and self.may_deform
-        return [
-            Plane(np.asarray(self._given.ravel(self._given.shift)))
-        ] if has_shift else tried, None
+        if start is Start.BEST and is_real_first and self.may_deform:
+            return [Plane(np.asarray(self._given.ravel(self._given.shift)))], None
+        return tried, None
 
     def observe(self, training: Training, draws: Evaluation) -> None:
         """Note one step of training."""
@@ -190,17 +189,15 @@ class Stages:
         try:
             self._notes = join_modes(chains)
         except Unbounded as place:
-            name = (
-                "contour"
-                if not isinstance(chains.contour, Plane)
-                else "plane"
-                if chains.contour.shift.any()
-                else ""
-            )
+            if not isinstance(chains.contour, Plane):
+                name, remedy = "contour", "deform less"
+            elif chains.contour.shift.any():
+                name, remedy = "plane", "deform less"
+            else:
+                name, remedy = "action", "check the action's signs"
             raise ValueError(
-                f"{name or 'action'} gives an integral that diverges, since the weight grows "
-                f"without bound towards {place}; "
-                + ("deform less." if name else "check the action's signs.")
+                f"{name} gives an integral that diverges, since the weight grows "
+                f"without bound towards {place}; {remedy}."
             ) from None
 
     def with_modes(self, training: Training) -> Training:
