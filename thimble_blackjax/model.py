@@ -1,6 +1,7 @@
 """What a user supplies: an action, a start, periods and observables."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable, Mapping
 
@@ -41,6 +42,9 @@ class Model:
         The period of every variable, or one entry for each leaf; None where there is none.
     exact
         Known expectation values by name. They are printed beside the estimates, never sampled on.
+    exact_log_integral
+        The known logarithm of the integral of ``exp(-action)``, which is printed beside that of
+        `integrate`. If it is dear, pass a function without arguments that returns it, or None.
     name, parameters
         A label and a dict of plain numbers, stored with each result.
 
@@ -70,6 +74,7 @@ class Model:
         period: PyTree = None,
         *,
         exact: Mapping[str, ArrayLike] | None = None,
+        exact_log_integral: complex | Callable[[], complex | None] | None = None,
         name: str = "model",
         parameters: Mapping[str, object] | None = None,
     ) -> None:
@@ -80,6 +85,9 @@ class Model:
         self.observables = _checked_observables(observables)
         self.period = period
         self.exact = dict(exact or {})
+        self._exact_log_integral = (
+            exact_log_integral if callable(exact_log_integral) else _logarithm(exact_log_integral)
+        )
         self.name = str(name)
         self.parameters = dict(parameters or {})
         self.layout = layout.leaf_shapes(self.initial_position)
@@ -116,6 +124,12 @@ class Model:
         """
         # The first use may come while the caller is tracing.
         return self.unravel(eagerly(lambda: critical_shift(deformation.Guard(self.flat))))
+
+    @functools.cached_property
+    def exact_log_integral(self) -> complex | None:
+        """The known logarithm of the integral, computed on first use; None if there is none."""
+        known = self._exact_log_integral
+        return _logarithm(known()) if callable(known) else known
 
     @functools.cached_property
     def fingerprint(self) -> str:
@@ -199,6 +213,19 @@ def _call(label: str, function: Callable[[PyTree], ArrayLike], position: PyTree)
             f"{label} must map a complex position to an array, but failed ({cause}); write it "
             "with holomorphic jax.numpy functions, without NumPy calls or `if` on the position."
         ) from error
+
+
+def _logarithm(value: complex | None) -> complex | None:
+    """``exact_log_integral`` as a complex number, with an imaginary part between -pi and pi."""
+    if value is None:
+        return None
+    number = np.asarray(value)
+    if number.ndim or number.dtype.kind not in "iufc" or np.isnan(number):
+        raise ValueError(
+            f"exact_log_integral must be a number, got {value!r}; pass one, a function that "
+            "returns one, or None."
+        )
+    return complex(number.real, math.remainder(number.imag, 2 * math.pi))
 
 
 def _checked_observables(observables: object) -> dict[str, Callable[[PyTree], ArrayLike]]:
