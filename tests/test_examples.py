@@ -18,7 +18,7 @@ pytestmark = pytest.mark.docs
 
 DOCSTRINGS = {
     f"{module.__name__}.{name}".partition(".")[2]: inspect.cleandoc(value.__doc__ or "")
-    for module in (tb, tb.contours, tb.plots, tb.models)
+    for module in (tb, tb.contours, tb.linalg, tb.plots, tb.models)
     for name in module.__all__
     if callable(value := getattr(module, name))
 }

@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from thimble_blackjax import contours, models, plots
+    from thimble_blackjax import contours, linalg, models, plots
     from thimble_blackjax.adaptation.parallel import parallel_tempering_adaptation
     from thimble_blackjax.contours.flow_equation import flow
     from thimble_blackjax.contours.worldvolume import worldvolume
@@ -78,6 +78,7 @@ __all__ = [
     "flow_family",
     "flowed_logdensity",
     "initialize_distributed",
+    "linalg",
     "load",
     "logdensity",
     "merge",

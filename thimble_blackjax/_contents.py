@@ -49,7 +49,7 @@ class Contents:
             array = np.empty((), object)
         if array.dtype == object:
             self._add_unknown()
-        else:
+        elif array.dtype != jax.dtypes.float0:  # the derivative of a whole number holds no number
             self.operations.append(f"constant {array.dtype}{array.shape}")
             self.constants.append(array)
 

@@ -20,11 +20,11 @@ _REMEDIES = {
     "norm": "x @ x for its square",
     "conj": "a - 1j * b for the conjugate of a + 1j * b",
     "vdot": "x @ y",
-    "eigh": "slogdet, solve or a trace",
-    "eigvalsh": "slogdet, solve or a trace",
-    "cholesky": "slogdet or solve",
-    "svd": "slogdet, solve or a trace",
-    "slogdet": "log(sign) + logabsdet, from both of its outputs",
+    "eigh": "tb.linalg.log_det, solve or a trace",
+    "eigvalsh": "tb.linalg.log_det, solve or a trace",
+    "cholesky": "tb.linalg.log_det or solve",
+    "svd": "tb.linalg.log_det, solve or a trace",
+    "slogdet": "tb.linalg.log_det, or log(sign) + logabsdet from both of its outputs",
     operations.CAST: "jnp.zeros(shape, complex) for an array that takes parts of the position",
 }
 

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from thimble_blackjax.linalg.sealing import SEALED
+
 
 class Kind(enum.IntEnum):
     """What to look for in a marker."""
@@ -55,14 +57,21 @@ def _inner(equation: core.JaxprEqn) -> list[core.Jaxpr]:
 
 def _name(equation: core.JaxprEqn, scope: str) -> str:
     """The function of JAX that the user called, or else the operation itself."""
-    return scope or _NAMES.get(equation.primitive.name, equation.primitive.name)
+    name = equation.primitive.name
+    return scope or _sealed_name(equation) or _NAMES.get(name, name)
 
 
 def _scope(equation: core.JaxprEqn, scope: str) -> str:
-    if scope or equation.primitive.name != "jit":
-        return scope
+    if scope or equation.primitive.name != "jit" or _sealed_name(equation):
+        return scope or _sealed_name(equation)
     source = (_inner(equation)[0].debug_info.func_src_info or "").replace("\\", "/")
     return equation.params["name"].lstrip("_") if "/jax/_src/" in source else ""
+
+
+def _sealed_name(equation: core.JaxprEqn) -> str:
+    """The name of a call that `tb.linalg` made, and else nothing."""
+    name = equation.params["name"] if equation.primitive.name == "jit" else ""
+    return name if name.startswith(SEALED) else ""
 
 
 def _branch(argument: jax.Array) -> Markers:
@@ -83,6 +92,9 @@ def singular_points(
 ) -> Markers:
     """The markers of one equation. They may be harmless: `cauchy.is_singular` has the last word."""
     name, x = equation.primitive.name, inputs[0]
+    if sealed := _sealed_name(equation):  # x is a log-determinant, unless this is the work itself
+        has_cut = sealed.endswith("log_det")
+        return [] if sealed == SEALED else [(Kind.ZERO, x)] + [(Kind.CUT, x)] * has_cut
     is_iterative = name == "custom_linear_solve" and "triangular_solve" not in str(equation)
     if name in _OPAQUE or is_iterative:  # a pole also shows as a winding of the result
         return [(Kind.ZERO, jnp.log(out)) for out in outputs if _is_complex(out)]
@@ -148,7 +160,7 @@ def _run(
         operands = list(map(read, equation.invars))
         flags = [isinstance(v, core.Var) and v in moving for v in equation.invars]
         name = equation.primitive.name
-        if any(flags) and name in _CALLS:
+        if any(flags) and name in _CALLS and not _sealed_name(equation):
             body = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
             results, found = _run(rule, body, operands, flags, _scope(equation, scope))
         elif any(flags) and name == "scan":
@@ -257,7 +269,7 @@ def non_holomorphic(jaxpr: core.Jaxpr, output: int = 0) -> list[str]:
     names = []
     for equation, scope in equations(jaxpr.replace(eqns=needed[::-1])):
         name = equation.primitive.name
-        if not equation.invars or not _is_complex(equation.invars[0].aval):
+        if scope == SEALED or not equation.invars or not _is_complex(equation.invars[0].aval):
             continue
         if name == "convert_element_type" and not _is_complex(equation.outvars[0].aval):
             names.append(scope or CAST)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax import _checks
+from thimble_blackjax import _checks, linalg
 from thimble_blackjax.model import Model
 from thimble_blackjax.models import _limits
 
@@ -54,14 +54,14 @@ def stephanov(n: int = 2, mass: float = 0.004, mu: float = 0.75) -> Model:
         return upper, lower, upper @ lower + mass_term
 
     def action(parts: jax.Array) -> jax.Array:
-        return n * (jnp.sum(parts * parts) - mu**2) - _log_det(blocks(parts)[2])
+        return n * (jnp.sum(parts * parts) - mu**2) - linalg.log_det(blocks(parts)[2])
 
     def condensate(parts: jax.Array) -> jax.Array:
-        return mass / n * jnp.trace(_inverse(blocks(parts)[2]))
+        return mass / n * jnp.trace(linalg.inverse(blocks(parts)[2]))
 
     def density(parts: jax.Array) -> jax.Array:
         upper, lower, matrix = blocks(parts)
-        return mu - 0.5j / n * jnp.sum(_inverse(matrix).T * (upper + lower))
+        return mu - 0.5j / n * jnp.sum(linalg.inverse(matrix).T * (upper + lower))
 
     return Model(
         action,
@@ -72,30 +72,6 @@ def stephanov(n: int = 2, mass: float = 0.004, mu: float = 0.75) -> Model:
         name="stephanov",
         parameters={"n": n, "mass": mass, "mu": mu},
     )
-
-
-# With these two rules all Hessian-vector products at a point share one inverse and are matrix
-# products; JAX's own rule for slogdet solves triangular systems for each of them.
-@jax.custom_jvp
-def _inverse(matrix: jax.Array) -> jax.Array:
-    return jnp.linalg.inv(matrix)
-
-
-@_inverse.defjvp
-def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    inverse = _inverse(*primals)
-    return inverse, -inverse @ tangents[0] @ inverse
-
-
-@jax.custom_jvp
-def _log_det(matrix: jax.Array) -> jax.Array:
-    sign, magnitude = jnp.linalg.slogdet(matrix)
-    return magnitude + jnp.log(sign)
-
-
-@_log_det.defjvp
-def _log_det_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    return _log_det(*primals), jnp.sum(_inverse(*primals).T * tangents[0])
 
 
 def _exact(n: int, mass: float, mu: float) -> dict[str, float]:
