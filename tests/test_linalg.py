@@ -104,6 +104,12 @@ def test_beta_times_bandwidth_of_200_keeps_eight_digits(size, n_time, group):
         assert abs(found - wanted).max() < 1e-8 * abs(wanted).max()
 
 
+def test_the_gradient_loses_no_more_digits_than_the_value():
+    slices = expm(np.array([[0.2, 1.0], [1.0, 0.2]])) * np.exp(0.3 * random(40, 1, 2))
+    slope = jax.jit(jax.grad(linalg.fermion_log_det, holomorphic=True), static_argnums=1)
+    np.testing.assert_allclose(slope(slices, 10), slope(slices, 1), atol=1e-6)  # a group spans e^20
+
+
 def test_second_derivatives_of_a_long_product_are_stable():
     hop, (phi, direction) = expm(np.array([[0.2, 1.0], [1.0, 0.2]])), 0.3 * random(2, 100, 1, 2)
     slope = jax.grad(lambda z: linalg.fermion_log_det(hop * jnp.exp(z), 4), holomorphic=True)

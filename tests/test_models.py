@@ -190,7 +190,7 @@ def test_a_changed_parameter_keeps_the_traced_program(name):
     function = models.SHIPPED[name]
     defaults = {k: p.default for k, p in inspect.signature(function).parameters.items()}
     first = function()
-    second = function(**{k: v if isinstance(v, int) else 1.1 * v for k, v in defaults.items()})
+    second = function(**{k: 1.1 * v for k, v in defaults.items() if isinstance(v, float | complex)})
     assert (first.name, first.parameters) == (name, defaults)
     assert first.fingerprint != second.fingerprint
     assert jax.tree.structure(first.flat) == jax.tree.structure(second.flat)
@@ -212,6 +212,24 @@ def test_a_changed_parameter_keeps_the_traced_program(name):
         ("oscillator", {"n_time": 10**9}),
         ("bose_gas", {"mu": 1.5, "coupling": 0}),
         ("bose_gas", {"n_space": 1000, "dimension": 4}),
+        ("hubbard", {"hopping": [[0, 1], [0, 0]]}),
+        ("hubbard", {"hopping": [[0, 1j], [-1j, 0]]}),
+        ("hubbard", {"hopping": [[0, 1], [1]]}),
+        ("hubbard", {"hopping": "rnig:4"}),
+        ("hubbard", {"hopping": "square:4"}),
+        ("hubbard", {"n_time": 10**9}),
+        ("hubbard", {"n_time": 2, "beta": 100}),
+        ("hubbard", {"u": 1e300}),
+        ("hubbard", {"beta": 0}),
+        ("hubbard", {"charge_share": 0}),
+        ("hubbard", {"charge_share": 1.5}),
+        ("staggered_thirring", {"shape": (5, 4)}),
+        ("staggered_thirring", {"shape": (4,)}),
+        ("staggered_thirring", {"shape": (4, 1.5)}),
+        ("staggered_thirring", {"shape": (4, 40, 40)}),
+        ("u1_gauge", {"shape": (10**6, 10**6)}),
+        ("u1_gauge", {"beta": 1e9j}),
+        ("su3_one_link", {"kappa": -1}),
     ],
 )
 def test_parameters_out_of_range_are_named_in_one_line(name, parameters):

@@ -79,7 +79,9 @@ def check(model: FlatModel) -> None:
         noise = 20 * abs(spectrum[:, 6:11]).max(axis=1) + _ROUNDING * size
         is_wrong = abs(spectrum[:, -1]) > noise + 1e-7 * abs(spectrum[:, 1])
         if index == 0:
-            is_wrong |= abs(spectrum[:, 1] - slopes) > noise + 1e-3 * abs(slopes)
+            # Where the values have lost their digits, the gradient may be anything.
+            is_clear = noise < abs(spectrum[:, 1]) + 1e-9 * (1 + size)
+            is_wrong |= is_clear & (abs(spectrum[:, 1] - slopes) > noise + 1e-3 * abs(slopes))
         if is_wrong.any():
             code = model.observable_code if index else model.action_code
             raise not_holomorphic(

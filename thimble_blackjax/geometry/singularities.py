@@ -30,6 +30,7 @@ _NUM_SHEETS, _SOME = 7, 6  # three times as many sheets for up to so many variab
 _BENT = 0.3  # of a logarithm across a cell; among many variables a straighter one is not followed
 _MAX_NUMBERS = 2**20  # markers or coordinates on one sheet
 _PROOFS = 8  # harmless cases, for each of up to as many elements, after which a site is trusted
+_NUDGE, _NOISY = 1e-9, 1e-6  # in widths, and the rounding error of S that hides everything
 _CAUSES = {Kind.ZERO: Cause.POLE, Kind.CUT: Cause.CUT, Kind.SWITCH: Cause.KINK}
 
 
@@ -113,7 +114,7 @@ class Search:
             marks = (typical[:16, 0] - base) / direction if self.model.size == 1 else np.empty(0)
             corners = sheet(self.model, paths, base, direction, count, marks)
             limit = level + _NEGLIGIBLE * np.count_nonzero(direction)
-            cells, depths = self._suspects(corners, limit)
+            cells, depths = self._suspects(corners, level, limit)
             usual = (
                 np.nan_to_num(np.sort(depths, axis=0)[len(depths) // 8], posinf=0.0)
                 if usual is None
@@ -123,7 +124,7 @@ class Search:
             if depths.min() < least:
                 line, least = np.argmin(depths), depths.min()
                 closest = corners[line : line + 2, 0].real.mean(axis=0)
-            if obstacle := self._examine(cells, limit, weight_has_poles):
+            if obstacle := self._examine(cells, level, limit, weight_has_poles):
                 return obstacle
             if not np.any(self._doubts > 0):
                 break
@@ -151,15 +152,18 @@ class Search:
             )
             yield base, direction * self._widths
 
-    def _suspects(self, corners: Fields, limit: float) -> tuple[_Cells, Reals]:
+    def _suspects(self, corners: Fields, level: float, limit: float) -> tuple[_Cells, Reals]:
         """The most suspicious cells of a sheet, and how near each line comes to each zero."""
         nodes = along(corners, np.linspace(0, 1, max(corners.shape[1], 4)))
         turn = [np.s_[:-1, :-1], np.s_[1:, :-1], np.s_[1:, 1:], np.s_[:-1, 1:]]
         quadrilaterals = np.stack([nodes[part] for part in turn], axis=2)
         _, markers, action = inspect(self.model, nodes)
-        _, middles, inside = inspect(self.model, quadrilaterals.mean(axis=2))
+        centers = quadrilaterals.mean(axis=2)
+        _, middles, inside = inspect(self.model, centers)
         heights = np.fmin.reduce([inside.real, *(action.real[part] for part in turn)])
-        is_open = (heights < limit)[..., None] & (self._doubts > 0)[self._site_of]
+        is_open = heights < limit
+        is_open &= ~self._is_noise(centers, np.where(is_open, inside, np.nan), level)
+        is_open = is_open[..., None] & (self._doubts > 0)[self._site_of]
         scores = is_open * _suspicion(self._kinds, np.stack([markers[p] for p in turn]), middles)
         line, stage, marker = np.nonzero(scores > self._least_score)
         ranks = scores[line, stage, marker] - 1e-3 * (heights[line, stage] - limit) / _NEGLIGIBLE
@@ -168,6 +172,19 @@ class Search:
 
         depths = np.where(is_open & (self._kinds == Kind.ZERO), middles.real, np.inf).min(axis=1)
         return cells, depths
+
+    def _is_noise(self, points: Fields, action: Complexes, level: float) -> np.ndarray:
+        """The points of no weight at which the action has lost its digits.
+
+        A product of matrices does so at large fields, and its rounding errors look like poles.
+        """
+        is_noise = np.isfinite(action) & (action.real > level + _NEGLIGIBLE)
+        if is_noise.any():
+            nudges, action = _NUDGE * np.array([[[1]], [[-1]]]) * self._widths, action[is_noise]
+            nudged = inspect(self.model, points[is_noise] + nudges).action
+            bends = abs(_wrapped(nudged - action).sum(axis=0))
+            is_noise[is_noise] = ~(bends < _NOISY + 1e-13 * abs(action))
+        return is_noise
 
     def _narrow(self, cells: _Cells, sizes: Reals, limit: float) -> _Cells:
         """Halve cells down to the size for their kind, keeping those that stay suspicious."""
@@ -197,9 +214,14 @@ class Search:
             cells = cells.take(is_kept)
         return _Cells(*map(np.concatenate, zip(*done, strict=True)))
 
-    def _examine(self, cells: _Cells, limit: float, weight_has_poles: bool) -> Obstacle | None:
+    def _examine(
+        self, cells: _Cells, level: float, limit: float, weight_has_poles: bool
+    ) -> Obstacle | None:
         """Follow suspicious cells to what is in them."""
         cells = self._narrow(cells, np.array([_SMALL, _SMALL, _SMALL_SWITCH]), limit)
+        if len(cells.origin):
+            action = inspect(self.model, cells.corners).action
+            cells = cells.take(~self._is_noise(cells.corners, action, level).any(axis=1))
         if not len(cells.origin):
             return None
         first = cells.take(np.unique(cells.origin, return_index=True)[1])

@@ -1,8 +1,12 @@
 """The one factorisation behind every function here, with derivatives that reuse it."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+Factors = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
 
 # Up to these sizes plain loops beat a library call for each matrix.
 _TINY_PRODUCT = 6
@@ -17,8 +21,8 @@ def product(left: jax.Array, right: jax.Array) -> jax.Array:
     return jnp.sum(left[..., :, :, None] * right[..., None, :, :], axis=-2)
 
 
-def _by_loops(panel: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Gauss-Jordan elimination by columns: the pivots, their rows, and the inverse of those."""
+def _by_loops(panel: jax.Array) -> Factors:
+    """Gauss-Jordan elimination by columns. It returns the pivots, then as `_factorise` does."""
     height, size = panel.shape
 
     def eliminate(work: jax.Array, index: jax.Array) -> tuple[jax.Array, tuple]:
@@ -33,46 +37,62 @@ def _by_loops(panel: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
 
     start = jnp.concatenate([panel, np.eye(size)])
     work, (pivots, rows) = jax.lax.scan(eliminate, start, jnp.arange(size))
-    return pivots, rows, work[height:]
+    return pivots, work[height:], work[:height], rows
 
 
-def _by_lapack(panel: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _by_lapack(panel: jax.Array) -> Factors:
     size = panel.shape[1]
     factors, _, order = jax.lax.linalg.lu(panel)
-    inverse = jax.scipy.linalg.lu_solve((factors[:size], np.arange(size)), np.eye(size) + 0j)
-    return jnp.diagonal(factors), order[:size].astype(int), inverse
+    # The other rows and the identity's, each divided by the factors of the chosen rows.
+    solve = functools.partial(jax.lax.linalg.triangular_solve, factors[:size])
+    lower = jnp.concatenate([solve(jnp.eye(size, dtype=complex)), factors[size:]])
+    inverse, others = jnp.split(solve(lower, lower=True, unit_diagonal=True), [size])
+    mixed = jnp.concatenate([np.eye(size), others])[_places(order)]
+    return jnp.diagonal(factors), inverse, mixed, order[:size].astype(int)
 
 
-@jax.custom_jvp
-@jax.jit
-def factorise(panel: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _factorise(panel: jax.Array) -> Factors:
     """Choose well-conditioned ``rows`` of a tall or square matrix, as many as it has columns.
 
-    Returns the log-determinant of ``panel[rows]``, its inverse, and ``rows``.
+    Returns the log-determinant of ``panel[rows]``, its inverse, the panel times that, and ``rows``.
     """
     is_tiny = panel.shape[1] <= _TINY_FACTORISATION
-    pivots, rows, inverse = (_by_loops if is_tiny else _by_lapack)(panel)
+    pivots, inverse, mixed, rows = (_by_loops if is_tiny else _by_lapack)(panel)
     # The pivots after a zero one are not numbers.
     log_det = jnp.where(jnp.any(pivots == 0), -jnp.inf, jnp.sum(jnp.log(pivots)))
-    return log_det, inverse, rows
+    return log_det, inverse, mixed, rows
 
 
-@factorise.defjvp
-def _factorise_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    # Derivatives of every order are matrix products with one inverse. JAX's own rules solve
-    # triangular systems again for each of them.
-    log_det, inverse, rows = factorise(*primals)
-    change = tangents[0].at[rows].get(mode="promise_in_bounds")
-    of_inverse = -product(product(inverse, change), inverse)
+# With these rules the derivatives of every order are matrix products with one inverse. JAX's own
+# solve triangular systems again for each of them.
+@jax.custom_jvp
+@jax.jit
+def normalise(panel: jax.Array) -> Factors:
+    """Mix the columns of a tall matrix so that its best rows become the identity."""
+    return _factorise(panel)
+
+
+@normalise.defjvp
+def _normalise_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    (change,), results = tangents, normalise(*primals)
+    _, inverse, mixed, rows = results
+    chosen = change.at[rows].get(mode="promise_in_bounds")
+    # Going through the inverse's derivative would square the panel's condition number.
+    of_mixed = product(change - product(mixed, chosen), inverse)
     of_rows = np.zeros(rows.shape, jax.dtypes.float0)
-    return (log_det, inverse, rows), (jnp.sum(inverse.T * change), of_inverse, of_rows)
+    return results, (*_slopes(inverse, chosen), of_mixed, of_rows)
+
+
+def _slopes(inverse: jax.Array, change: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The changes of a log-determinant and of an inverse."""
+    return jnp.sum(inverse.T * change), -product(product(inverse, change), inverse)
 
 
 @jax.custom_jvp
 @jax.jit
 def log_det_and_inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Of one square matrix. The logarithm is on no particular branch."""
-    log_det, inverse, rows = factorise(matrix)
+    log_det, inverse, _, rows = _factorise(matrix)
     swaps = jnp.sum(jnp.triu(rows[:, None] > rows))
     return log_det + 1j * jnp.pi * (swaps % 2), inverse[:, _places(rows)]
 
@@ -85,9 +105,8 @@ def _places(rows: jax.Array) -> jax.Array:
 
 @log_det_and_inverse.defjvp
 def _log_det_and_inverse_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    (change,), (log_det, inverse) = tangents, log_det_and_inverse(*primals)
-    of_inverse = -product(product(inverse, change), inverse)
-    return (log_det, inverse), (jnp.sum(inverse.T * change), of_inverse)
+    log_det, inverse = log_det_and_inverse(*primals)
+    return (log_det, inverse), _slopes(inverse, *tangents)
 
 
 def principal(log_det: jax.Array) -> jax.Array:

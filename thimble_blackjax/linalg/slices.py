@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from thimble_blackjax import _checks
 from thimble_blackjax.linalg import sealing
-from thimble_blackjax.linalg.elimination import factorise, log_det_and_inverse, principal, product
+from thimble_blackjax.linalg.elimination import log_det_and_inverse, normalise, principal, product
 
 
 def fermion_log_det(slices: ArrayLike, group: int = 1) -> jax.Array:
@@ -91,10 +91,7 @@ def _sweep(factors: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
 
     def step(ratio: tuple, factor: jax.Array) -> tuple[tuple, tuple]:
         panel = jnp.concatenate([ratio[0], product(factor, ratio[1])])
-        log_det, inverse, rows = factorise(panel)
-        # Exact zeros in the chosen rows keep the small scales free of the large ones' rounding.
-        is_one = jnp.arange(2 * size)[:, None] == rows
-        panel = jnp.where(is_one.any(axis=1, keepdims=True), is_one, product(panel, inverse))
+        log_det, _, panel, _ = normalise(panel)
         return (panel[:size], panel[size:]), (*ratio, log_det)
 
     (x, y), (xs, ys, log_dets) = jax.lax.scan(step, (identity, identity), factors[:-1])

@@ -1,0 +1,128 @@
+"""Hopping matrices: of the usual lattices, and of whatever a user passes as ``hopping``."""
+
+import math
+import os
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from thimble_blackjax import _checks
+from thimble_blackjax._types import Reals
+from thimble_blackjax.models._limits import MAX_SITES
+from thimble_blackjax.models.graph_file import read_graph
+
+Hopping = ArrayLike | str | os.PathLike[str]
+
+
+def ring(n_sites: int) -> Reals:
+    """The hopping matrix of a closed chain: 1 between neighbours, and 0 elsewhere.
+
+    Examples
+    --------
+    >>> tb.models.ring(4)[0].tolist()
+    [0.0, 1.0, 0.0, 1.0]
+    """
+    return _torus(_checks.integer("n_sites", n_sites, 1, MAX_SITES), 1, [(1, 0)])
+
+
+def square(width: int, height: int) -> Reals:
+    """The hopping matrix of a periodic square lattice. Site (x, y) is ``x * height + y``.
+
+    Examples
+    --------
+    >>> tb.models.square(4, 4)[0].nonzero()[0].tolist()
+    [1, 3, 4, 12]
+    """
+    return _torus(width, height, [(1, 0), (0, 1)])
+
+
+def triangular(width: int, height: int) -> Reals:
+    """The same as `square`, with one diagonal added. At 2 by 2 it is the tetrahedron.
+
+    Examples
+    --------
+    >>> tb.models.triangular(2, 2)[0].tolist()
+    [0.0, 1.0, 1.0, 1.0]
+    """
+    return _torus(width, height, [(1, 0), (0, 1), (1, 1)])
+
+
+def honeycomb(width: int, height: int) -> Reals:
+    """The hopping matrix of a periodic honeycomb, with two sites a cell. At 2 by 2 it is the cube.
+
+    Examples
+    --------
+    >>> tb.models.honeycomb(3, 3).shape
+    (18, 18)
+    """
+    return _torus(width, height, [(0, 0), (1, 0), (0, 1)], per_cell=2)
+
+
+def _torus(width: int, height: int, steps: Sequence[tuple[int, int]], per_cell: int = 1) -> Reals:
+    """Bonds from each cell's first site to the last site of the cell at each step from it."""
+    shape = _checks.integer("width", width), _checks.integer("height", height), per_cell
+    if (count := math.prod(shape)) > MAX_SITES:
+        raise ValueError(
+            f"width and height give {count} sites, past the limit of {MAX_SITES}; pass a smaller "
+            "lattice."
+        )
+    sites, matrix = np.arange(count).reshape(shape), np.zeros((count, count))
+    for step in steps:
+        here, there = sites[..., 0], np.roll(sites[..., -1], step, (0, 1))
+        matrix[here, there] = matrix[there, here] = 1
+    np.fill_diagonal(matrix, 0)
+    return matrix
+
+
+_LATTICES = {each.__name__: each for each in (ring, square, triangular, honeycomb)}
+_FORMS = "ring:6, square:4x4, triangular:3x3 or honeycomb:3x3"
+
+
+def hopping_matrix(hopping: Hopping) -> tuple[Reals, str]:
+    """The checked matrix, and a short text that stands for it among a run's parameters."""
+    if isinstance(hopping, str | os.PathLike):
+        return _from_text(os.fspath(hopping)), os.fspath(hopping)
+    matrix = _checked(hopping)
+    return matrix, f"{len(matrix)} sites, {np.count_nonzero(np.triu(matrix, 1))} bonds"
+
+
+def _from_text(text: str) -> Reals:
+    if os.path.exists(os.path.expanduser(text)):
+        return read_graph(text)
+    if match := re.fullmatch(r"([a-z]+) *: *(\d{1,9}(?: *[x×] *\d{1,9})*)", text.strip().lower()):
+        name = _checks.choice("hopping", match[1], _LATTICES)
+        sizes = [int(size) for size in re.findall(r"\d+", match[2])]
+        if len(sizes) == (1 if name == "ring" else 2):
+            return _LATTICES[name](*sizes)
+    raise ValueError(
+        f"hopping must be a matrix, a lattice or a file of edges, but {text!r} is no lattice and "
+        f"was not found; check the path, or write a lattice as {_FORMS}."
+    )
+
+
+def _checked(given: object) -> Reals:
+    if max(getattr(given, "shape", ()), default=0) > MAX_SITES:
+        raise ValueError(f"hopping must be of at most {MAX_SITES} sites; pass a smaller graph.")
+    try:
+        matrix = np.asarray(given.toarray() if sparse.issparse(given) else given)  # type: ignore[attr-defined]
+    except ValueError:  # rows of unequal length
+        matrix = np.empty(0)
+    if matrix.ndim != 2 or not 0 < matrix.shape[0] == matrix.shape[1] <= MAX_SITES:
+        raise ValueError(
+            f"hopping must be a square matrix of 1 to {MAX_SITES} sites, got shape {matrix.shape}; "
+            "pass one such as tb.models.ring(4), or the name of a file of edges."
+        )
+    if matrix.dtype.kind not in "biufc" or not np.isfinite(matrix).all() or np.imag(matrix).any():
+        raise ValueError("hopping must be of finite real numbers; pass a matrix of floats.")
+    matrix = np.real(matrix).astype(float)
+    mismatch = abs(matrix - matrix.T)
+    if mismatch.max() > 1e-12 * abs(matrix).max():
+        row, column = np.unravel_index(mismatch.argmax(), mismatch.shape)
+        raise ValueError(
+            f"hopping must be symmetric, but [{row}, {column}] is {matrix[row, column]:g} and "
+            f"[{column}, {row}] is {matrix[column, row]:g}; give each bond in both directions."
+        )
+    return (matrix + matrix.T) / 2
