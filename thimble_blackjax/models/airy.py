@@ -43,6 +43,7 @@ def airy(t: float = 1.0) -> Model:
         np.zeros(()),
         {"x": lambda x: x},
         exact={"x": complex(0, -slope / value)},
+        exact_log_integral=np.log(2 * np.pi * value + 0j) - 2 / 3 * max(t, 0) ** 1.5,
         name="airy",
         parameters={"t": t},
     )

@@ -11,6 +11,8 @@ from thimble_blackjax import _checks
 from thimble_blackjax.model import Model
 from thimble_blackjax.models import _limits
 
+_LOG_INTEGRAL = "log_integral"  # found together with the observables' exact values
+
 
 def bose_gas(
     n_time: int = 8,
@@ -90,6 +92,7 @@ def bose_gas(
         exact = _free(shape, mass, mu)
     else:
         exact = _chain(n_time, mass, coupling, mu) if dimension == 1 else {}
+    log_integral = exact.pop(_LOG_INTEGRAL, None)
     return Model(
         action,
         np.zeros((2, *shape)),
@@ -98,6 +101,7 @@ def bose_gas(
             "phi2": lambda phi: jnp.mean(phi * phi),
         },
         exact=exact,
+        exact_log_integral=log_integral,
         name="bose_gas",
         parameters={
             "n_time": n_time,
@@ -118,6 +122,7 @@ def _free(shape: tuple[int, ...], mass: float, mu: float) -> dict[str, float]:
     return {
         "density": float(np.mean(2j * np.sin(energy - 1j * mu) * propagator).real),
         "phi2": float(np.mean(propagator).real),
+        _LOG_INTEGRAL: float(np.sum(np.log(2 * np.pi * propagator)).real),
     }
 
 
@@ -129,13 +134,13 @@ def _chain(n_time: int, mass: float, coupling: float, mu: float) -> dict[str, fl
     reach = math.sqrt(
         60 / (root + curvature) if curvature > 0 else (root - curvature) / coupling / 2
     )
-    previous = np.full(2, np.inf)
+    previous = np.full(3, np.inf)
     for size, widening in ((32, 1.0), (48, 1.1), (72, 1.2), (108, 1.3)):
         current = _transfer_matrix(n_time, mass, coupling, mu, size, reach * widening)
         if np.isnan(current).any():
             break
-        if np.allclose(current, previous, rtol=1e-7, atol=0):
-            return {"density": float(current[0]), "phi2": float(current[1])}
+        if np.allclose(current[:2], previous[:2], rtol=1e-7, atol=0):
+            return dict(zip(("density", "phi2", _LOG_INTEGRAL), current.tolist(), strict=True))
         previous = current
     return {}
 
@@ -143,7 +148,7 @@ def _chain(n_time: int, mass: float, coupling: float, mu: float) -> dict[str, fl
 def _transfer_matrix(
     n_time: int, mass: float, coupling: float, mu: float, size: int, reach: float
 ) -> np.ndarray:
-    """Density and ``|phi|**2`` from ``Z = sum_k exp(n_time mu k) tr T_k**n_time``; NaN on failure.
+    """Density, ``|phi|**2`` and log Z from ``sum_k exp(n_time mu k) tr T_k**n_time``, or NaN.
 
     The angles integrate to a sum over the conserved charge k, which leaves a symmetric kernel
     ``T_k(r, r') ~ I_k(2 r r')`` between the moduli, here on Gauss-Legendre nodes.
@@ -165,5 +170,8 @@ def _transfer_matrix(
         squares.append(r**2 @ vectors**2 @ shares / shares.sum())
         if log_weights[-1] < max(log_weights) - 36:
             charges, chances = np.arange(charge + 1), special.softmax(log_weights)
-            return np.array([charges * np.tanh(n_time * mu * charges), squares]) @ chances
-    return np.full(2, np.nan)
+            means = np.array([charges * np.tanh(n_time * mu * charges), squares]) @ chances
+            # A site's measure is 2 r dr over a full turn, and the nodes' weights add up to 2.
+            log_scale = n_time * (exponent.max() + math.log(2 * math.pi * reach))
+            return np.append(means, special.logsumexp(log_weights) + log_scale)
+    return np.full(3, np.nan)

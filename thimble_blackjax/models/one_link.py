@@ -63,6 +63,7 @@ def one_link(beta: float = 0.5, kappa: float = 2.0, mu: float = 3.0) -> Model:
             "plaquette": float((i1 + even * (i0 + i2) / 2) / partition),
             "density": float(odd * i1 / partition),
         },
+        exact_log_integral=np.log(2 * np.pi * partition + 0j) + abs(beta),
         name="one_link",
         parameters={"beta": beta, "kappa": kappa, "mu": mu},
     )

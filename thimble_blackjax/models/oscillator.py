@@ -1,13 +1,12 @@
 """An anharmonic oscillator in real time, on the Schwinger-Keldysh contour."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from thimble_blackjax import _checks
-from thimble_blackjax._types import Array
 from thimble_blackjax.model import Model
 from thimble_blackjax.models import _limits
 
@@ -84,6 +83,7 @@ def oscillator(
         np.zeros(steps.size),
         {"correlator": lambda x: x[: n_time + 1] * x[0]},
         exact={} if exact is None else {"correlator": exact},
+        exact_log_integral=lambda: _log_integral(n_time, n_beta, spacing, omega, coupling),
         name="oscillator",
         parameters={
             "n_time": n_time,
@@ -104,18 +104,43 @@ def _harmonic(n_time: int, n_beta: int, spacing: float, omega: float) -> np.ndar
     return variance * np.cos(angles) - 0.5j * spacing * np.sin(angles) / np.sin(angle)
 
 
+def _grids(omega: float, coupling: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Ever wider and finer grids, each with the potential on it."""
+    width = (omega**3 + coupling / 4) ** (-1 / 6)  # roughly that of the ground state
+    for size in (64, 96, 144, 216, 324):
+        grid = (np.arange(size) - (size - 1) / 2) * width * np.sqrt(2 * np.pi / size)
+        yield grid, omega**2 * grid**2 / 2 + coupling * grid**4 / 24
+
+
+def _propagate(
+    states: np.ndarray, step: complex, potential: np.ndarray, grid: np.ndarray
+) -> np.ndarray:
+    momenta = 2 * np.pi * np.fft.fftfreq(grid.size, grid[1] - grid[0])
+    kick, drift = np.exp(-0.5j * step * potential), np.exp(-0.5j * step * momenta**2)
+    return kick * np.fft.ifft(drift * np.fft.fft(kick * states))
+
+
+def _log_integral(
+    n_time: int, n_beta: int, spacing: float, omega: float, coupling: float
+) -> float | None:
+    """The two real branches cancel, which leaves ``tr(rho)`` and each step's normalisation."""
+    previous = np.inf
+    for grid, potential in _grids(omega, coupling):
+        step = _propagate(np.eye(grid.size), -1j * spacing, potential, grid).real
+        levels = np.linalg.eigvalsh(step)
+        current = n_beta * np.log(levels[-1]) + np.log(np.sum((levels / levels[-1]) ** n_beta))
+        if abs(current - previous) < 1e-8:
+            return current + (n_time + n_beta / 2) * np.log(2 * np.pi * spacing)
+        previous = current
+    return None
+
+
 def _anharmonic(
     n_time: int, n_beta: int, spacing: float, omega: float, coupling: float
 ) -> np.ndarray | None:
     """The correlator on ever wider and finer grids; None unless the last two agree."""
-    width = (omega**3 + coupling / 4) ** (-1 / 6)  # roughly that of the ground state
-
-    def potential(x: Array) -> Array:
-        return omega**2 * x**2 / 2 + coupling * x**4 / 24
-
     previous = np.full(n_time + 1, np.inf)
-    for size in (64, 96, 144, 216, 324):
-        grid = (np.arange(size) - (size - 1) / 2) * width * np.sqrt(2 * np.pi / size)
+    for grid, potential in _grids(omega, coupling):
         current = _transfer_matrix(n_time, n_beta, spacing, potential, grid)
         change = np.abs(current - previous).max() / current[0].real
         if change < 1e-8:
@@ -126,16 +151,11 @@ def _anharmonic(
 
 
 def _transfer_matrix(
-    n_time: int, n_beta: int, spacing: float, potential: Callable[[Array], Array], grid: np.ndarray
+    n_time: int, n_beta: int, spacing: float, potential: np.ndarray, grid: np.ndarray
 ) -> np.ndarray:
     """``tr(rho U**-k x U**k x) / tr(rho)``: past time k the two real branches cancel."""
-    momenta = 2 * np.pi * np.fft.fftfreq(grid.size, grid[1] - grid[0])
-
-    def propagate(states: np.ndarray, step: complex) -> np.ndarray:
-        kick, drift = np.exp(-0.5j * step * potential(grid)), np.exp(-0.5j * step * momenta**2)
-        return kick * np.fft.ifft(drift * np.fft.fft(kick * states))
-
-    levels, vectors = np.linalg.eigh(propagate(np.eye(grid.size), -1j * spacing).real)
+    step = _propagate(np.eye(grid.size), -1j * spacing, potential, grid).real
+    levels, vectors = np.linalg.eigh(step)
     weights = (levels / levels[-1]) ** n_beta
     occupied = weights > 1e-12
     thermal = (vectors[:, occupied] * np.sqrt(weights[occupied] / weights.sum())).T
@@ -143,5 +163,5 @@ def _transfer_matrix(
     correlator = []
     for _ in range(n_time + 1):
         correlator.append(np.sum(states[0].conj() * grid * states[1]))
-        states = propagate(states, spacing)
+        states = _propagate(states, spacing, potential, grid)
     return np.array(correlator)

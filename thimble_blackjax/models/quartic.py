@@ -56,9 +56,28 @@ def quartic(sigma: complex = -2 + 4j, coupling: float = 1.0) -> Model:
         np.zeros(()),
         {"x2": lambda x: x * x},
         exact={"x2": moment} if np.isfinite(moment) else {},
+        exact_log_integral=lambda: _log_integral(sigma, coupling),
         name="quartic",
         parameters={"sigma": sigma, "coupling": coupling},
     )
+
+
+def _log_integral(sigma: complex, coupling: float) -> complex | None:
+    """From Bessel functions of order 1/4; None where SciPy's fail."""
+    if sigma.imag < 0:  # keeps z on the upper side of the Bessel functions' cut
+        mirrored = _log_integral(sigma.conjugate(), coupling)
+        return mirrored and mirrored.conjugate()
+    if sigma.real >= 0 and coupling < 1e-6 * abs(sigma) ** 2:
+        return np.log(2 * np.pi / sigma) / 2 - 3 * coupling / (4 * sigma**2)
+    z = sigma**2 / (8 * coupling)
+    if z == 0:
+        return math.lgamma(0.25) - math.log(4 * coupling) / 4
+    if sigma.real >= 0:
+        value = np.log(np.sqrt(sigma / (2 * coupling)) * special.kve(0.25, z))
+    else:
+        bessel = special.ive([0.25, -0.25], z).sum()
+        value = np.log(np.pi / 2 * np.sqrt(-sigma / coupling) * bessel) + z + abs(z.real)
+    return value if np.isfinite(value) else None
 
 
 def _second_moment(sigma: complex, coupling: float) -> complex:
