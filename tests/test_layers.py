@@ -17,9 +17,9 @@ ROOT = Path(tb.__file__).parent
 # From the bottom up. A part may import itself and the parts before it.
 ORDER = """
     _types _value _arrays _checks _sizes _precision _blas _whole_loops _compile _contents
-    _deferred stats linalg layout tracing flat geometry fingerprint signature model contours mcmc
-    samplers presets settings adaptation policy standalone densities family results run plots models
-    cli __main__
+    _deferred stats linalg layout tracing bounds flat geometry fingerprint signature model contours
+    mcmc samplers presets settings adaptation policy standalone densities family results run plots
+    models cli __main__
 """.split()  # noqa: SIM905
 
 # thin_fields has an "auto" of its own, and "real" beside "imag" is a part of a complex number.

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from thimble_blackjax.results.merge import merge
     from thimble_blackjax.results.storage import load, save
     from thimble_blackjax.run.distributed import initialize_distributed
+    from thimble_blackjax.run.integrate import integrate
     from thimble_blackjax.run.optimize import optimize_contour
     from thimble_blackjax.run.progress import SamplingWarning
     from thimble_blackjax.run.sample import sample
@@ -50,6 +51,7 @@ _HOMES = {
     "logdensity": "densities",
     "optimize_contour": "run.optimize",
     "initialize_distributed": "run.distributed",
+    "integrate": "run.integrate",
     "load": "results.storage",
     "merge": "results.merge",
     "parallel_tempering": "mcmc.algorithms",
@@ -78,6 +80,7 @@ __all__ = [
     "flow_family",
     "flowed_logdensity",
     "initialize_distributed",
+    "integrate",
     "linalg",
     "load",
     "logdensity",

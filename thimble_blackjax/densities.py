@@ -86,14 +86,15 @@ def flowed_logdensity(model: Model, flow_time: RealScalar) -> LogDensity:
 
 
 def flat_position(model: Model, position: PyTree) -> jax.Array:
-    """A user's real position as a vector, or an error."""
+    """A user's real position as a vector of free variables, or an error."""
     vector = jnp.asarray(layout.ravel(layout.lists_to_arrays(position)))
     if vector.size != model.size or jnp.iscomplexobj(vector):
         raise ValueError(
             f"position must hold {model.size} real numbers, got {vector.size} of type "
             f"{vector.dtype}; give it the structure of model.initial_position."
         )
-    return vector.astype(float)
+    bounds = model.flat.bounds
+    return vector.astype(float) if bounds is None else jnp.asarray(bounds.free(vector + 0.0))
 
 
 def _on_positions(model: Model, contour: Contour, name: str) -> LogDensity:
@@ -107,4 +108,9 @@ def _on_positions(model: Model, contour: Contour, name: str) -> LogDensity:
 
 @jax.jit
 def _compiled(model: FlatModel, contour: Contour, position: jax.Array) -> jax.Array:
-    return contour.logdensity(position, model)
+    if model.bounds is None:
+        return contour.logdensity(position, model)
+    # The density is that of the user's variables, and outside their bounds a free one is NaN.
+    inside = jnp.nan_to_num(position, posinf=0.0, neginf=0.0)
+    value = contour.logdensity(inside, model) - model.bounds.log_det(inside)
+    return jnp.where(jnp.isfinite(position).all() & jnp.isfinite(value), value, -jnp.inf)

@@ -1,12 +1,17 @@
 """A model as the samplers see it: functions of one flat vector, in a pytree."""
 
+from collections.abc import Mapping
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax._types import Field, Position, RealMatrix, RealScalar, RealVector
+from thimble_blackjax._types import Array, Field, Position, RealMatrix, RealScalar, RealVector
 from thimble_blackjax._value import Value, static
+from thimble_blackjax.bounds import Bounds
 from thimble_blackjax.tracing import Program
+
+_POINTS = ("position", "field", "proposal")
 
 
 def time_unit(units: RealVector) -> RealScalar:
@@ -27,6 +32,8 @@ class FlatModel(Value):
         Rows are directions that the user's action leaves free. A Gaussian fixes each of them.
     units
         If given, the variables here are the user's divided by these.
+    bounds
+        If given, the variables here are free ones, and the action includes the map's Jacobian.
     """
 
     action_code: Program
@@ -37,6 +44,7 @@ class FlatModel(Value):
     names: tuple[str, ...] = static()
     zero_modes: RealMatrix | None = None
     units: RealVector | None = None
+    bounds: Bounds | None = None
 
     @property
     def size(self) -> int:
@@ -57,6 +65,14 @@ class FlatModel(Value):
 
     def in_user_units(self, field: Field) -> Field:
         return field if self.units is None else field * self.units
+
+    def within_bounds(self, field: Field) -> Field:
+        """A point, already in the user's units, in the variables that the user wrote."""
+        return field if self.bounds is None else self.bounds.bounded(field)
+
+    def record_within_bounds(self, record: Mapping[str, Array]) -> dict[str, Array]:
+        """A draw's record with `within_bounds` applied to its points."""
+        return {key: self.within_bounds(x) if key in _POINTS else x for key, x in record.items()}
 
     @property
     def time_unit(self) -> float:

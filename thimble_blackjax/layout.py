@@ -74,22 +74,28 @@ def unravel(vector: Array, like: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, pieces)
 
 
-def flat_period(period: PyTree, position: PyTree) -> np.ndarray:
-    """One period for each variable, infinite where it has none."""
+def spread(entries: PyTree, position: PyTree, default: float) -> np.ndarray:
+    """One number for each variable, from one for all or an entry for each leaf or subtree."""
 
-    def spread(value: ArrayLike | None, subtree: PyTree) -> Array:
+    def over(value: ArrayLike | None, subtree: PyTree) -> Array:
         given = np.asarray(value, dtype=object)
-        values = np.where(given == None, np.inf, given).astype(float)  # noqa: E711
+        values = np.where(given == None, default, given).astype(float)  # noqa: E711
         return ravel(jax.tree.map(lambda leaf: np.broadcast_to(values, leaf.shape), subtree))
 
+    def is_entry(node: object) -> bool:
+        return node is None or _is_number_list(node)
+
+    if isinstance(entries, dict) and isinstance(position, dict):
+        entries = dict.fromkeys(position) | entries
+    elif isinstance(entries, tuple) and isinstance(position, np.ndarray):
+        entries = list(entries)
+    return np.asarray(ravel(jax.tree.map(over, entries, position, is_leaf=is_entry)))
+
+
+def flat_period(period: PyTree, position: PyTree) -> np.ndarray:
+    """One period for each variable, infinite where it has none."""
     try:
-        if isinstance(period, dict) and isinstance(position, dict):
-            period = dict.fromkeys(position) | period
-        periods = ravel(
-            jax.tree.map(
-                spread, period, position, is_leaf=lambda node: node is None or _is_number_list(node)
-            )
-        )
+        periods = spread(period, position, np.inf)
     except (TypeError, ValueError):
         raise ValueError(
             "period must be None, a number, or one such entry for each leaf of initial_position; "
@@ -97,4 +103,4 @@ def flat_period(period: PyTree, position: PyTree) -> np.ndarray:
         ) from None
     if not (periods > 0).all():
         raise ValueError("period must be positive; pass None for a variable without one.")
-    return np.asarray(periods)
+    return periods

@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 from thimble_blackjax import layout
 from thimble_blackjax._precision import eagerly, float64
 from thimble_blackjax._types import Field, PyTree
+from thimble_blackjax.bounds import checked_bounds
 from thimble_blackjax.fingerprint import fingerprint
 from thimble_blackjax.flat import FlatModel
-from thimble_blackjax.geometry import deformation, far_field, holomorphy, operations, probe
+from thimble_blackjax.geometry import deformation, edges, far_field, holomorphy, operations, probe
 from thimble_blackjax.geometry.newton import critical_shift
 from thimble_blackjax.geometry.obstacle import Cause, Obstacle
 from thimble_blackjax.geometry.widths import find_widths
@@ -40,6 +41,9 @@ class Model:
         Holomorphic JAX functions of the position by name. Each returns a scalar or an array.
     period
         The period of every variable, or one entry for each leaf; None where there is none.
+    bounds
+        ``(low, high)`` for all variables, or a pair for each leaf, as in ``{"r": (0, None)}``. An
+        end may be an array, and None or infinite if it is open. Every contour keeps the ends.
     exact
         Known expectation values by name. They are printed beside the estimates, never sampled on.
     exact_log_integral
@@ -73,6 +77,7 @@ class Model:
         observables: Mapping[str, Callable[[PyTree], ArrayLike]] | None = None,
         period: PyTree = None,
         *,
+        bounds: PyTree = None,
         exact: Mapping[str, ArrayLike] | None = None,
         exact_log_integral: complex | Callable[[], complex | None] | None = None,
         name: str = "model",
@@ -83,7 +88,7 @@ class Model:
         self.action = action
         self.initial_position = layout.real_position(initial_position)
         self.observables = _checked_observables(observables)
-        self.period = period
+        self.period, self.bounds = period, bounds
         self.exact = dict(exact or {})
         self._exact_log_integral = (
             exact_log_integral if callable(exact_log_integral) else _logarithm(exact_log_integral)
@@ -94,13 +99,19 @@ class Model:
 
         start = layout.ravel(self.initial_position)
         self.size = int(start.size)
+        periods = layout.flat_period(period, self.initial_position)
+        self._bounds = checked_bounds(bounds, self.initial_position, periods)
+        if self._bounds is not None:
+            inside = self._bounds.inner_start(start)
+            self.initial_position, start = self.unravel(inside), self._bounds.free(inside)
         flat = FlatModel(
             trace("action", self._flat_action, self.size, order=1),
             trace("observables", self._flat_observables, self.size, order=0),
             start,
-            layout.flat_period(period, self.initial_position),
+            periods,
             np.ones(self.size),
             tuple(self.observables),
+            bounds=self._bounds,
         )
         self.flat = _checked(flat)
         self._kink = deformation.kink(self.flat)
@@ -141,15 +152,19 @@ class Model:
         parameters = "".join(f", {name}={value!r}" for name, value in self.parameters.items())
         return f"Model({self.name!r}{parameters}; {self.size} variables; {list(self.observables)})"
 
+    def _position(self, field: jax.Array) -> PyTree:
+        return self.unravel(field if self._bounds is None else self._bounds.bounded(field))
+
     def _flat_action(self, field: jax.Array) -> list[jax.Array]:
-        value = _call("action", self.action, self.unravel(field))
+        value = _call("action", self.action, self._position(field))
         if value.size != 1:
             raise ValueError(f"action must return a scalar, got shape {value.shape}; sum it.")
-        return [value.reshape(())]
+        value = value.reshape(())
+        return [value if self._bounds is None else value - self._bounds.log_det(field)]
 
     def _flat_observables(self, field: jax.Array) -> list[jax.Array]:
         return [
-            _call(f"observable {name!r}", function, self.unravel(field))
+            _call(f"observable {name!r}", function, self._position(field))
             for name, function in self.observables.items()
         ]
 
@@ -165,6 +180,7 @@ def _checked(model: FlatModel) -> FlatModel:
         )
     model = model.replace(widths=find_widths(model, model.start))
     holomorphy.check(model)
+    edges.check_edges(model)
     far_field.check_convergence(model)
     return model
 
@@ -192,7 +208,7 @@ def _check_derivatives(model: FlatModel) -> None:
 def _kink_warning(kink: Obstacle) -> str:
     message = f"{str(kink)[0].upper()}{str(kink)[1:]}, so only the real plane will be sampled"
     if kink.cause is Cause.EDGE:
-        return f"{message}; to allow a contour, remove the edge by a change such as x = exp(u)."
+        return f"{message}; to allow a contour, leave the edge out and pass bounds=(low, high)."
     return f"{message}; to allow a contour, use a function that is analytic there."
 
 

@@ -98,6 +98,7 @@ def tuned_step(
     def step(rng_key: PRNGKey, state: State) -> tuple[State, Record]:
         require_float64("tuned_step", rng_key, state)
         with float64():
-            return _draw(setup, rng_key, state)
+            state, record = _draw(setup, rng_key, state)
+            return state, setup.model.record_within_bounds(record)
 
     return step

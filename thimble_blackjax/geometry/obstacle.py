@@ -46,6 +46,8 @@ def show(
     """A point in the user's units, or a few of its ``variables``, counted as in `Model.ravel`."""
     unit = 10.0 ** np.floor(np.log10(np.asarray(model.in_user_units(model.widths))) - digits)
     values = np.round(np.asarray(model.in_user_units(field)) / unit) * unit
+    with np.errstate(all="ignore"):
+        values = np.asarray(model.within_bounds(values))
 
     def text(value: complex) -> str:
         real, imaginary = f"{value.real:z.4g}", f"{value.imag:+.4g}i"

@@ -166,6 +166,9 @@ def inspect(model: FlatModel, fields: np.ndarray) -> Inspection:
     markers, action, *values = (x.reshape(*fields.shape[:-1], *x.shape[1:]) for x in outputs)
     if model.zero_modes is not None:
         action = action + _fixing(model, fields).action
+    if model.bounds is not None:  # where a variable rounds onto its edge, no singularity is real
+        is_rounded = model.bounds.is_rounded(np.asarray(model.in_user_units(fields), complex))
+        action = np.where(is_rounded, np.nan, action)
     return Inspection(values, markers, action)
 
 

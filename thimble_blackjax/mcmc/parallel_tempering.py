@@ -66,6 +66,9 @@ class ParallelInfo(NamedTuple):
         communication barrier, from below; about twice as many gaps is efficient.
     num_evaluations, num_failures
         As in `TemperedInfo`.
+    log_ratios
+        For each gap, the log-ratio of the density nearer the target to the farther one, at the
+        farther replica and at the nearer; NaN in the padding. `log_evidence` reads them.
     """
 
     acceptance_rate: Array
@@ -75,6 +78,7 @@ class ParallelInfo(NamedTuple):
     barrier: Array
     num_evaluations: Array
     num_failures: Array
+    log_ratios: Array
 
 
 def init_replicas(
@@ -174,14 +178,16 @@ def build_kernel(
                 replicas,
             )
             headings, trips = _turn_around(headings[sources], rungs.size - 1)
-            return (replicas, headings), (probability, accepted, trips, jax.tree.map(jnp.sum, work))
+            ratios = jnp.stack([log_weights[1:], -log_weights[:-1]], axis=1)
+            ratios, work = jnp.where(is_tried[:, None], ratios, 0), jax.tree.map(jnp.sum, work)
+            return (replicas, headings), (probability, accepted, trips, work, ratios)
 
         replicas = jax.tree.map(lambda all_, x: all_.at[0].set(x), state.replicas, state.position)
         halves: tuple
         (replicas, headings), halves = jax.lax.scan(
             half_step, (replicas, state.headings), (jax.random.split(rng_key), jnp.arange(2))
         )
-        probability, accepted, trips, work = jax.tree.map(lambda x: x.sum(axis=0), halves)
+        probability, accepted, trips, work, ratios = jax.tree.map(lambda x: x.sum(axis=0), halves)
         swap_acceptance = jnp.where(indices[1:] < rungs.size, probability, jnp.nan)
         info = ParallelInfo(
             acceptance_rate=jnp.nanmean(swap_acceptance),
@@ -191,6 +197,7 @@ def build_kernel(
             barrier=jnp.nansum(1 - swap_acceptance),
             num_evaluations=work.num_evaluations,
             num_failures=work.num_failures,
+            log_ratios=jnp.where(indices[1:, None] < rungs.size, ratios, jnp.nan),
         )
         return init_replicas(replicas, logdensity_fn, ladder)._replace(headings=headings), info
 

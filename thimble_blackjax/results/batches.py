@@ -12,6 +12,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from thimble_blackjax.stats import bridge
 from thimble_blackjax.stats.pairs import from_pairs
 
 Arrays = dict[str, np.ndarray]  # each (chain, draw, ...)
@@ -19,6 +20,7 @@ Arrays = dict[str, np.ndarray]  # each (chain, draw, ...)
 BATCH = "batch/"
 OBSERVABLE = "observable/"
 _SCALE, _MODULUS, _WEIGHT = (BATCH + name for name in ("log_scale", "modulus", "weight"))
+BY_MODULUS = (bridge.FORWARD, bridge.REVERSE)  # entries that are averaged with |w|
 _LEAST_WEIGHT = 1e-30  # of a batch's mean modulus; real weights of either sign can cancel exactly
 
 
@@ -46,6 +48,7 @@ def with_means(records: Arrays) -> Arrays:
         real, imaginary = records[key].real, records[key].imag
         c, s = _aligned(cosine, real), _aligned(sine, real)
         means[BATCH + key] = np.stack([c * real + s * imaginary, c * imaginary - s * real], axis=-1)
+    means |= {BATCH + key: records[key].copy() for key in BY_MODULUS if key in records}
     for values in means.values():
         values[~is_counted] = 0.0
     return records | means | {_SCALE: records["log_weight"]}
@@ -95,6 +98,15 @@ def mean_weights(rows: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray
     largest = rows[_SCALE].max()
     factors = np.exp(rows[_SCALE] - (0.0 if largest == -np.inf else largest))
     return factors * _mean_weight(rows), factors * rows[_MODULUS]
+
+
+def bridge_terms(rows: Mapping[str, np.ndarray], moduli: np.ndarray) -> bridge.Terms:
+    """The series of a run of `integrate`, given each row's mean of |w|."""
+    if is_batched(rows):
+        terms = [rows[BATCH + key] / (rows[_MODULUS] + (moduli == 0)) for key in BY_MODULUS]
+    else:
+        terms = [rows[key] for key in BY_MODULUS]
+    return bridge.Terms(moduli, moduli * terms[0], moduli * terms[1], rows[bridge.LOG_SCALE][:, 0])
 
 
 @np.errstate(all="ignore")

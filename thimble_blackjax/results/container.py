@@ -22,14 +22,23 @@ from thimble_blackjax.results.description import (
     from_attributes,
     to_attributes,
 )
+from thimble_blackjax.stats import bridge
 from thimble_blackjax.stats.pairs import from_pairs, to_pairs
 
 __all__ = ["datasets", "describe", "description_of", "from_datasets", "to_datasets"]
 
 Groups = dict[str, xr.Dataset]
 _Variable = tuple[tuple[str, ...], np.ndarray]  # dimensions and values
+
+
+class HoldsRun:
+    """A result that may stand in for its run."""
+
+    run: InferenceData
+
+
 # What a user passes as a run. ArviZ 0.23's `InferenceData` is such a mapping.
-Run = xr.DataTree | Mapping[str, xr.Dataset]
+Run = xr.DataTree | Mapping[str, xr.Dataset] | HoldsRun
 
 BATCHES = "batches"
 EVERY_DRAW = ("posterior", "sample_stats", "checks", BATCHES)  # the groups never thinned
@@ -208,6 +217,7 @@ def from_datasets(groups: Mapping[str, xr.Dataset]) -> InferenceData:
 
 def datasets(idata: Run) -> Groups:
     """The groups of either ArviZ container, or of a mapping, as `to_datasets` made them."""
+    idata = idata.run if isinstance(idata, HoldsRun) else idata
     if isinstance(idata, xr.DataTree):
         groups = {name: node.to_dataset() for name, node in idata.children.items()}
     elif isinstance(idata, Mapping) and all(isinstance(g, xr.Dataset) for g in idata.values()):
@@ -247,7 +257,7 @@ def batch_means_of(idata: Run) -> Arrays:
     groups = datasets(idata)
     if BATCHES not in groups:
         return {}
-    names = ["log_scale", "modulus", "weight", "identities"]
+    names = ["log_scale", "modulus", "weight", "identities", *batches.BY_MODULUS]
     names += [OBSERVABLE + text for text in description_of(groups)["observables"]]
     group, keys = _aligned(groups, BATCHES), [BATCH + name for name in names]
     return {key: group[_batch_name(key)].values for key in keys if _batch_name(key) in group}
@@ -265,7 +275,8 @@ def _single_observables(groups: Groups) -> Arrays:
 def records_of(idata: Run) -> Arrays:
     """The entries of the draws' records that an estimate needs."""
     groups = datasets(idata)
-    weights = {key: groups["sample_stats"][key].values for key in ("phase", "log_weight")}
+    stats, keys = groups["sample_stats"], ("phase", "log_weight", *bridge.KEYS)
+    weights = {key: stats[key].values for key in keys if key in stats}
     return weights | _single_observables(groups) | batch_means_of(groups)
 
 

@@ -80,7 +80,7 @@ def _record(model: FlatModel, contour: Contour, position: jax.Array) -> Record:
     else:
         record = record_position(model, contour, position)[0]
     failed = ~jnp.isfinite(record["lp"])
-    return record | {
+    return model.record_within_bounds(record) | {
         "log_weight": jnp.where(failed, -jnp.inf, 0.0),
         "failed_solves": failed.astype(int),
     }
@@ -159,6 +159,10 @@ def to_inference_data(
     laid_out = bound(Flow(flow_time) if contour is None else contour, model)  # type: ignore[arg-type]
     time = float(laid_out.time) if isinstance(laid_out, Flow) else 0.0
     vectors = _flat_positions(model, positions).astype(float)
+    if (bounds := model.flat.bounds) is not None:
+        if not bounds.contains(vectors).all():
+            raise ValueError("positions must lie within the model's bounds; pass states.position.")
+        vectors = np.asarray(bounds.free(vectors))
     given = _statistics(sample_stats or {}, vectors.shape[:2])
     report = {"flow_time": time, "notes": [], "contour": laid_out.label, "sampler": "external"}
     report |= _pilot_report(model, laid_out, vectors)

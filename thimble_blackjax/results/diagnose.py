@@ -17,11 +17,14 @@ from thimble_blackjax.results.container import (
     datasets,
     description_of,
     observables_of,
+    records_of,
 )
 from thimble_blackjax.results.estimate import (
     AVERAGE_PHASE,
+    INTEGRAL,
     Estimate,
     Estimates,
+    bridge_counts,
     estimate,
     runs_in,
     weights_in,
@@ -31,7 +34,7 @@ from thimble_blackjax.results.formatting import element_name
 from thimble_blackjax.results.remedies import remedy
 from thimble_blackjax.results.thimbles import thimble_findings
 from thimble_blackjax.signature import same_model
-from thimble_blackjax.stats import tails
+from thimble_blackjax.stats import bridge, tails
 from thimble_blackjax.stats.ratio import MAX_PHASE_ERROR, MIN_DRAWS, ROUNDING, is_resolved, weigh
 
 MAX_R_HAT = 1.05
@@ -84,6 +87,27 @@ def _value_findings(estimates: Estimates) -> Iterator[Finding]:
             "sign_problem",
             f"The average phase, {phase}, is compatible with zero, so no ratio is determined. "
             f"An answer would take at least {_least_factor(phase):.0f} times as long as this run.",
+        )
+
+
+def _bridge_findings(groups: Groups) -> Iterator[Finding]:
+    counts = [bridge_counts(records_of(_chains(groups, own))) for own, _ in runs_in(groups)]
+    passes, crossings = map(min, zip(*counts, strict=True))
+    if passes < bridge.MIN_PASSES:
+        yield Finding(
+            "low_overlap",
+            f"The integral of the weight's modulus rests on {passes:.0f} effective passes from its "
+            f"reference; below {bridge.MIN_PASSES} its error is not to be trusted.",
+            "Draw more, and allow the warm-up more time. If the number stays low, change variables "
+            "so that the weight is nearer to a Gaussian.",
+        )
+    if crossings < bridge.MIN_CROSSINGS:
+        yield Finding(
+            "partial_domain",
+            "The chains rarely or never cross from one part of the domain to another. If a "
+            "symmetry relates the parts the means are right, but the integral may lack some.",
+            "Draw more. If that does not help, fix the symmetry with bounds and multiply by the "
+            "number of copies, or integrate over each part in turn.",
         )
 
 
@@ -206,7 +230,12 @@ def _cauchy_findings(
 def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
     stats, weights, estimates = groups["sample_stats"], weights_in(groups), estimate(groups)
     observables = observables_of(groups)
-    yield from _value_findings(estimates)
+    is_integral = bridge.LOG_SCALE in stats
+    # An integral may overflow, or be zero, and still be right.
+    means = Estimates({name: estimates[name] for name in (*observables, AVERAGE_PHASE)})
+    yield from (f for f in _value_findings(means) if not (is_integral and f.code == "sign_problem"))
+    if is_integral:
+        yield from _bridge_findings(groups)
     yield from _stuck_findings(stats, observables)
     labels, identities = check_of(groups, "critical_action"), check_of(groups, "identities")
     if labels is not None:
@@ -218,10 +247,11 @@ def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
         report.get("is_piecewise") for _, report in runs_in(groups)
     ):
         yield from consistency.identity_findings(identities, weights)
-    ratios = {name: estimates[name] for name in observables} or estimates
+    names = [*observables, *[INTEGRAL] * is_integral]
+    ratios = {name: estimates[name] for name in names} or estimates
     mixing = list(_mixing_findings(ratios, MAX_R_HAT, MIN_ESS))
-    yield from mixing or _mixing_findings(estimates, *_PHASE_LIMITS)
-    yield from _tail_findings(estimates, observables, weights)
+    yield from mixing or _mixing_findings(means, *_PHASE_LIMITS)
+    yield from _tail_findings(means, observables, weights)
     yield from _failure_findings(stats)
 
 

@@ -2,7 +2,7 @@
 
 import importlib.util
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,8 @@ from thimble_blackjax.results.container import (
     records_of,
 )
 from thimble_blackjax.results.description import plain
-from thimble_blackjax.stats.pairs import from_pairs
+from thimble_blackjax.stats import bridge
+from thimble_blackjax.stats.pairs import from_pairs, to_pairs
 from thimble_blackjax.stats.ratio import (
     ROUNDING,
     Ratio,
@@ -33,10 +34,15 @@ from thimble_blackjax.stats.ratio import (
 )
 
 AVERAGE_PHASE = "average_phase"
+INTEGRAL, LOG_INTEGRAL, INTEGRAL_OF = "integral", "log_integral", "integral of "
 _MAX_ELEMENTS_SHOWN = 32
 _UNRESOLVED = (
     "The average phase is compatible with zero, so no ratio is determined; "
     "tb.diagnose says what to change."
+)
+_ZERO = (
+    "The integral is compatible with zero, within the error shown, so its logarithm and the "
+    "observables' means are not determined."
 )
 
 
@@ -69,6 +75,8 @@ class Estimate:
         if not self.resolved:
             return "undetermined"
         value, error = (complex(np.asarray(x)[index]) for x in (self.value, self.error))
+        if np.isinf(value) and not np.isnan(value):
+            return "overflows"
         return formatting.complex_with_error(value, error)
 
     def _cells(self, index: tuple[int, ...]) -> list[str]:
@@ -79,8 +87,9 @@ class Estimate:
         known = distance = ""
         if self.exact is not None:
             exact = np.asarray(self.exact)[index]
-            known, pull = formatting.complex_number(exact), pulls(value - exact, error, exact)
-            if np.isfinite(error):
+            known = formatting.complex_number(exact) if np.isfinite(exact) else ""
+            if np.isfinite(error) and known:
+                pull = pulls(value - exact, error, exact)
                 distance = f"{pull:.1f} sigma" if pull < 1000 else ">999 sigma"
         return [self._text(index), known, distance, f"{r_hat:.2f}", f"{ess:.0f}"]
 
@@ -150,7 +159,7 @@ class Estimates(Mapping[str, Estimate]):
                 pieces.append(np.broadcast_to(numbers, np.shape(entry.value)).ravel())
             return np.concatenate(pieces)
 
-        columns = {key: ("observable", column(key)) for key in vars(self[AVERAGE_PHASE])}
+        columns = {key: ("observable", column(key)) for key in vars(next(iter(self.values())))}
         kind = _ComplexDataset if importlib.util.find_spec("netCDF4") else xr.Dataset
         return kind(columns, {"observable": labels})
 
@@ -166,16 +175,18 @@ class Estimates(Mapping[str, Estimate]):
         used = [any(column[1:]) for column in zip(*rows, strict=True)]
         return [[cell for cell, keep in zip(row, used, strict=True) if keep] for row in rows]
 
-    def _is_resolved(self) -> bool:
-        return all(entry.resolved for entry in self.values())
+    def _remark(self) -> str:
+        if all(entry.resolved for entry in self.values()):
+            return ""
+        return _ZERO if INTEGRAL in self and self[INTEGRAL].resolved else _UNRESOLVED
 
     def __repr__(self) -> str:
         table = formatting.text_table(self._rows())
-        return table if self._is_resolved() else f"{table}\n{_UNRESOLVED}"
+        return f"{table}\n{self._remark()}" if self._remark() else table
 
     def _repr_html_(self) -> str:
         table = formatting.html_table(self._rows())
-        return table if self._is_resolved() else f"{table}<p>{_UNRESOLVED}</p>"
+        return f"{table}<p>{self._remark()}</p>" if self._remark() else table
 
 
 def weights_in(idata: Run, *, single: bool = False) -> np.ndarray:
@@ -203,6 +214,16 @@ def runs_in(idata: Run) -> list[tuple[np.ndarray, Json]]:
     runs = description.get("runs") or [{**description, "chains": chains}]
     owned = [(np.isin(chains, run["chains"]), run.get("report") or {}) for run in runs]
     return [(mask, report) for mask, report in owned if mask.any()]
+
+
+def bridge_counts(records: Arrays) -> tuple[float, float]:
+    """Of a run of `integrate`: the effective passes of its bridge, and crossings of its domain."""
+    if batches.is_batched(records):
+        moduli = batches.mean_weights(records)[1]
+    else:
+        moduli = np.abs(weights_of(records["phase"], records["log_weight"]))
+    terms = batches.bridge_terms(records, moduli)
+    return terms.num_passes(), bridge.num_crossings(records[bridge.SIDE])
 
 
 def average_phase(idata: Run, weights: np.ndarray) -> Ratio:
@@ -247,9 +268,52 @@ def _in_single_draws(
     return ratio._replace(ess=np.where(np.isfinite(ess), np.maximum(ess, ratio.ess), ratio.ess))
 
 
-def estimate_records(
-    records: Arrays, exact: Mapping[str, object], runs: Sequence[np.ndarray] = ()
-) -> Estimates:
+def integral_names(observables: Iterable[str]) -> list[str]:
+    """The further entries that the estimates of a run of `integrate` have."""
+    return [INTEGRAL, LOG_INTEGRAL, *(INTEGRAL_OF + name for name in observables)]
+
+
+@np.errstate(all="ignore")
+def _scaled(numbers: np.ndarray, log_scale: float) -> np.ndarray:
+    """Each part times exp(log_scale), which may overflow where their product does not."""
+    parts = to_pairs(numbers)
+    return from_pairs(np.sign(parts) * np.exp(np.log(abs(parts)) + log_scale))
+
+
+@np.errstate(all="ignore")
+def _integrals(
+    records: Arrays, weights: np.ndarray, moduli: np.ndarray, exact: Json
+) -> dict[str, Estimate]:
+    terms = batches.bridge_terms(records, moduli)
+    known = from_pairs(exact[LOG_INTEGRAL]).item() if LOG_INTEGRAL in exact else None
+
+    def entry(log_scale: float, series: np.ndarray, mean: list | None) -> Estimate:
+        value, error, r_hat, ess = bridge.mean_of(series)
+        ratio = Ratio(_scaled(value, log_scale), _scaled(error, log_scale), r_hat, ess)
+        if known is None or mean is None:
+            return _entry(ratio)
+        turned = from_pairs(mean) * np.exp(1j * known.imag)
+        return _entry(ratio, to_pairs(_scaled(turned, known.real)))
+
+    log_scale, series = terms.linearised(weights)
+    value, error, _, _ = bridge.mean_of(series)
+    log = bridge.mean_of(series / value)._replace(value=np.asarray(np.log(value) + log_scale))
+    nearest = None
+    if known is not None:  # on the estimate's branch
+        turn = math.remainder(known.imag - np.nan_to_num(log.value.imag), 2 * math.pi)
+        nearest = [known.real, log.value.imag + turn]
+    entries = {
+        INTEGRAL: entry(log_scale, series, [1.0, 0.0]),
+        LOG_INTEGRAL: _entry(log, nearest, is_resolved(value, error)),
+    }
+    for key in records:
+        if key.startswith(OBSERVABLE):
+            name, weighted = key[len(OBSERVABLE) :], weigh(batches.values_of(records, key), weights)
+            entries[INTEGRAL_OF + name] = entry(*terms.linearised(weighted), exact.get(name))
+    return entries
+
+
+def estimate_records(records: Arrays, exact: Json, runs: Sequence[np.ndarray] = ()) -> Estimates:
     """`estimate` on plain arrays; ``runs`` marks the chains of each merged run."""
     singles = weights_of(records["phase"], records["log_weight"])
     is_batched = batches.is_batched(records)
@@ -267,7 +331,10 @@ def estimate_records(
                 ratio = _in_single_draws(ratio, weigh(records[key], singles), singles, mean)
             name = key.removeprefix(OBSERVABLE)
             entries[name] = _entry(ratio, exact.get(name), resolved)
-    return Estimates({**entries, AVERAGE_PHASE: _entry(phase)})
+    entries[AVERAGE_PHASE] = _entry(phase)
+    if bridge.LOG_SCALE in records:
+        entries |= _integrals(records, weights, moduli, exact)
+    return Estimates(entries)
 
 
 def estimate(idata: Run) -> Estimates:
@@ -283,7 +350,8 @@ def estimate(idata: Run) -> Estimates:
 
     Returns
     -------
-    A mapping from each observable's name, and ``"average_phase"``, to its `Estimate`.
+    A mapping from each observable's name, and ``"average_phase"``, to its `Estimate`. A run of
+    `integrate` also has ``"integral"``, ``"log_integral"`` and ``"integral of <name>"``.
 
     Examples
     --------

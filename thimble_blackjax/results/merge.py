@@ -9,6 +9,7 @@ import xarray as xr
 from thimble_blackjax._types import InferenceData, Json
 from thimble_blackjax.results.container import (
     Groups,
+    HoldsRun,
     Run,
     batch_size_of,
     datasets,
@@ -131,7 +132,7 @@ def merge(runs: Iterable[Run], *, trim: bool = False) -> InferenceData:
     >>> tb.merge(runs).sample_stats["phase"].shape
     (8, 500)
     """
-    if isinstance(runs, str | xr.DataTree) or hasattr(runs, "posterior"):
+    if isinstance(runs, str | xr.DataTree | HoldsRun) or hasattr(runs, "posterior"):
         raise TypeError("runs must be a list of runs; call tb.merge([first, second]).")
     groups = [datasets(run) for run in runs]
     if not groups:

@@ -17,6 +17,7 @@ import numpy as np
 from thimble_blackjax import _compile
 from thimble_blackjax._precision import float64
 from thimble_blackjax.samplers.base import Record, Setup, State
+from thimble_blackjax.samplers.bridge import POINT, Bridge, raw_point
 
 Arrays = dict[str, np.ndarray]
 
@@ -74,7 +75,12 @@ def _capacity(record: object) -> int:
 @functools.cache
 def _block_function() -> Callable[..., tuple[State, Record]]:
     """One chain's draws ``first`` to ``first + count``; only new shapes compile it again."""
-    draw = jax.jit(Setup.draw)  # so that its two uses below share one trace
+
+    @jax.jit  # so that its two uses below share one trace
+    def draw(setup: Setup, key: jax.Array, state: State) -> tuple[State, Record]:
+        state, record = setup.draw(key, state)
+        point = raw_point(setup, state, record)
+        return state, setup.model.record_within_bounds(record) | {POINT: point}
 
     def block(
         key: jax.Array, chain: int, first: int, count: int, state: State, setup: Setup
@@ -129,12 +135,22 @@ class Chains:
     """Some of a plan's chains, run by one thread per core (XLA releases the GIL).
 
     Chains are not vmapped: their solvers take different numbers of steps, and under vmap all
-    would wait for the slowest at every step.
+    would wait for the slowest at every step. With a ``bridge`` each draw's record also holds what
+    that measures, and with ``keeps_points`` the points from which it would.
     """
 
     def __init__(
-        self, setup: Setup, starts: Arrays, key: jax.Array, indices: Sequence[int]
+        self,
+        setup: Setup,
+        starts: Arrays,
+        key: jax.Array,
+        indices: Sequence[int],
+        bridge: Bridge | None = None,
+        keeps_points: bool = False,
     ) -> None:
+        self._bridge, self._keeps_points = bridge, keeps_points
+        # No chain has this number.
+        self._bridge_key = key if bridge is None else jax.random.fold_in(key, 2**32 - 1)
         self._block = _block_function()
         self._indices = indices
         devices = jax.local_devices()[: len(indices)]
@@ -168,7 +184,12 @@ class Chains:
         state = previous.result().states
         start = time.perf_counter()
         state, buffer = self._call(slot, first, count, state)
+        points = buffer[POINT][:count] if self._keeps_points else buffer.pop(POINT)[:count]
         records = {name: values[:count].copy() for name, values in buffer.items()}
+        if self._bridge is not None:
+            setup, chain = self._fixed[slot % len(self._fixed)][1], self._indices[slot]
+            with float64():
+                records |= self._bridge.records(setup, self._bridge_key, chain, first, points)
         return Segment(records, state, time.perf_counter() - start)
 
     def submit(self, first: int, count: int) -> Callable[[], Segment]:

@@ -25,6 +25,7 @@ from thimble_blackjax.results.description import Description
 from thimble_blackjax.run import limits
 from thimble_blackjax.run.chains import Arrays, Segment, num_bytes
 from thimble_blackjax.run.packing import pack, unpack
+from thimble_blackjax.stats import bridge
 
 RESUME = "resume"
 _FIELDS = ("position", "field", "proposal")
@@ -55,7 +56,7 @@ def thinned(piece: Groups, thin: int) -> Groups:
 
 
 def _essentials(records: Arrays) -> Arrays:
-    prefixes = ("phase", "log_weight", batches.OBSERVABLE, batches.BATCH)
+    prefixes = ("phase", "log_weight", batches.OBSERVABLE, batches.BATCH, *bridge.KEYS)
     return {key: values for key, values in records.items() if key.startswith(prefixes)}
 
 

@@ -20,7 +20,7 @@ from thimble_blackjax.presets import Plan, to_setup
 from thimble_blackjax.results.container import Groups, for_arviz
 from thimble_blackjax.results.description import Description
 from thimble_blackjax.results.diagnose import diagnose
-from thimble_blackjax.run import interrupts, limits, stopping
+from thimble_blackjax.run import interrupts, limits, normalise, stopping
 from thimble_blackjax.run.chains import Foresight, seed_keys, segments
 from thimble_blackjax.run.checkpoint import Checkpoint, open_checkpoint
 from thimble_blackjax.run.clock import Clock
@@ -49,6 +49,7 @@ class Job:
     checkpoint: Path | None
     overwrite: bool
     progress_bar: bool
+    is_integral: bool = False
     start: float = dataclasses.field(default_factory=time.monotonic)
 
 
@@ -135,12 +136,18 @@ def _warm_up(job: Job, draws: Draws, deadline: float | None, bar: "tqdm") -> Pla
     foresight = Foresight(draw_key)
     snapshots = draws.snapshots() if isinstance(draws, Checkpoint) else None
     hooks = Hooks(functools.partial(_announce, bar), foresight.begin, snapshots)
-    plan = make_plan(model, key, job.settings, deadline, hooks)
+    if job.is_integral:
+        settings = normalise.with_pilot_chains(job.settings)
+        plan = make_plan(model, key, settings, normalise.earlier(deadline), hooks)
+    else:
+        plan = make_plan(model, key, job.settings, deadline, hooks)
     restart(bar, "compiling", 0)
-    foresight.wait_for(
-        to_setup(plan.kernel, plan.tuning, model.flat, job.settings.contour), plan.states
-    )
-    return plan
+    setup = to_setup(plan.kernel, plan.tuning, model.flat, job.settings.contour)
+    foresight.wait_for(setup, plan.states)
+    if not job.is_integral:
+        return plan
+    restart(bar, "warm-up: bridge", 0)
+    return normalise.with_bridge(plan, setup, job.settings.num_chains, key, deadline)
 
 
 def _announce(bar: "tqdm", stage: str) -> None:

@@ -16,6 +16,7 @@ from thimble_blackjax.run.chains import Chains, Segment, seed_keys
 from thimble_blackjax.run.distributed import Team, error_message, raise_if_error
 from thimble_blackjax.run.draws import plan_as_dict
 from thimble_blackjax.run.identity import differences
+from thimble_blackjax.samplers.bridge import Bridge
 
 
 def _share(plan: Plan, rank: int, size: int) -> np.ndarray:
@@ -27,7 +28,7 @@ def _share(plan: Plan, rank: int, size: int) -> np.ndarray:
 def _own_chains(team: Team, model: Model, contour: Contour | None, plan: Plan, seed: int) -> Chains:
     indices = _share(plan, team.rank, team.size).tolist()
     setup = to_setup(plan.kernel, plan.tuning, model.flat, contour)
-    return Chains(setup, plan.states, seed_keys(seed)[1], indices)
+    return Chains(setup, plan.states, seed_keys(seed)[1], indices, Bridge.from_tuning(plan.tuning))
 
 
 class TeamChains:

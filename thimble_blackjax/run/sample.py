@@ -14,7 +14,7 @@ from thimble_blackjax.model import Model, check_model
 from thimble_blackjax.results._arviz import old_arviz
 from thimble_blackjax.results.container import describe, from_datasets
 from thimble_blackjax.results.diagnose import diagnose
-from thimble_blackjax.run import interrupts, limits
+from thimble_blackjax.run import interrupts, limits, normalise
 from thimble_blackjax.run.checkpoint import checked_path
 from thimble_blackjax.run.distributed import current_team
 from thimble_blackjax.run.job import Job, run
@@ -121,7 +121,11 @@ def sample(
     >>> abs(plaquette.value - plaquette.exact) < 4 * abs(plaquette.error)
     True
     """
-    job = make_job(**locals())
+    return finished(make_job(**locals()))
+
+
+def finished(job: Job) -> InferenceData:
+    """Run a job, and warn its caller's caller of whatever is amiss."""
     old_arviz()  # now, since a failure to import it later would lose the draws
     team = current_team()
     outcome = run(job, team)
@@ -131,9 +135,9 @@ def sample(
         interrupts.resume(outcome.signal)
     if team.rank == 0:
         if outcome.complaint:
-            warnings.warn(outcome.complaint, SamplingWarning, stacklevel=2)
+            warnings.warn(outcome.complaint, SamplingWarning, stacklevel=3)
         if not (diagnosis := diagnose(outcome.groups)).ok:
-            warnings.warn(str(diagnosis), SamplingWarning, stacklevel=2)
+            warnings.warn(str(diagnosis), SamplingWarning, stacklevel=3)
     return from_datasets(outcome.groups)
 
 
@@ -148,15 +152,17 @@ def make_job(
     overwrite: bool,
     thin_fields: int | str | None,
     progress_bar: bool,
+    is_integral: bool = False,
     **method_options: Any,
 ) -> Job:
     """Check every argument of `sample`, and the job's size."""
     check_model(model)
     seed = checked_seed(seed)
     settings = Settings.for_model(model, **method_options)
-    goal = make_goal(model.observables, num_draws, target_error, max_seconds)
+    goal = make_goal(model.observables, num_draws, target_error, max_seconds, is_integral)
     path = None if checkpoint is None else checked_path(checkpoint)
-    for name, flag in (("overwrite", overwrite), ("progress_bar", progress_bar)):
+    flags = {"overwrite": overwrite, "progress_bar": progress_bar, "integral": is_integral}
+    for name, flag in flags.items():
         if not isinstance(flag, bool | np.bool_):
             raise ValueError(f"{name} must be True or False, got {flag!r}; pass one of them.")
     if isinstance(thin_fields, str):
@@ -169,11 +175,13 @@ def make_job(
     description = describe(
         model, seed=seed, settings=settings.as_dict(model), thin_fields=thin_fields
     )
+    if is_integral:
+        description = normalise.checked_description(model, description)
     limits.check_observables(description)
     # Beside another goal, num_draws is only a cap, and the run stops if it fills the memory.
     only_draws = not goal.errors and goal.seconds is None
     limits.check_stored(description, goal.num_draws if goal.num_draws and only_draws else 1)
-    return Job(model, seed, settings, goal, description, path, bool(overwrite), bool(progress_bar))
+    return Job(model, seed, settings, goal, description, path, *map(bool, flags.values()))
 
 
 def checked_seed(seed: Any) -> int:

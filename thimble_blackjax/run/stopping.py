@@ -12,9 +12,14 @@ from thimble_blackjax.results import batches
 from thimble_blackjax.results.batches import OBSERVABLE, Arrays
 from thimble_blackjax.results.estimate import (
     AVERAGE_PHASE,
+    INTEGRAL_OF,
+    LOG_INTEGRAL,
     Estimate,
+    bridge_counts,
     estimate_records,
+    integral_names,
 )
+from thimble_blackjax.stats import bridge
 from thimble_blackjax.stats.ratio import (
     MAX_PHASE_ERROR,
     RESOLVED_SIGMAS,
@@ -27,6 +32,8 @@ DEFAULT_SECONDS = 600.0
 MAX_DRAWS = 2**31 - 1
 _RELATIVE_ERROR = 0.01
 _NEGLIGIBLE_ERROR = 0.002  # of an observable's spread
+_NEGLIGIBLE_PHASE = 1e-3  # an error at which an integral that is compatible with zero is done
+_BRIDGE_MARGIN = 3.0  # over the counts at which a bridge gives a finding
 # With fewer, the error bar is noisy, and stopping when it dips would make it too small.
 _MIN_ESS = 400
 # Draws times variables after which a run whose phase is still lost in noise gives up, unless the
@@ -64,11 +71,13 @@ def make_goal(
     num_draws: int | None,
     target_error: float | Mapping[str, float] | None,
     max_seconds: float | None,
+    is_integral: bool = False,
 ) -> Goal:
-    """Check the stopping arguments of `sample`."""
-    names = list(observables) or [AVERAGE_PHASE]
+    """Check the stopping arguments of `sample` or `integrate`."""
+    names = [LOG_INTEGRAL] if is_integral else list(observables) or [AVERAGE_PHASE]
     if num_draws is None and target_error is None and max_seconds is None:
-        return Goal(None, dict.fromkeys(names), DEFAULT_SECONDS)
+        return Goal(None, dict.fromkeys([*names, *observables]), DEFAULT_SECONDS)
+    known = [*observables, AVERAGE_PHASE, *(integral_names(observables) if is_integral else ())]
     if num_draws is not None:
         num_draws = _checks.integer("num_draws", num_draws, 1, MAX_DRAWS)
     if max_seconds is not None:
@@ -78,7 +87,7 @@ def make_goal(
         if not target_error:
             raise ValueError('target_error names no observable; pass {"name": error} or a number.')
         for name, error in target_error.items():
-            _checks.choice("target_error's observable", name, [*observables, AVERAGE_PHASE])
+            _checks.choice("target_error's observable", name, known)
             errors[name] = _checks.number(f"target_error[{name!r}]", error, 0, strict=True)
     elif target_error is not None:
         errors = dict.fromkeys(names, _checks.number("target_error", target_error, 0, strict=True))
@@ -130,6 +139,13 @@ def _default_error(entry: Estimate, values: np.ndarray, moduli: np.ndarray) -> n
     return np.maximum(_RELATIVE_ERROR * scale, _NEGLIGIBLE_ERROR * spread)
 
 
+def _bridge_shortfalls(records: Arrays) -> list[float]:
+    """The like factors for a bridge. Chains that never cross are reported, and not waited for."""
+    passes, crossings = bridge_counts(records)
+    factors = [_BRIDGE_MARGIN * bridge.MIN_PASSES / max(passes, 1)]
+    return factors + ([_BRIDGE_MARGIN * bridge.MIN_CROSSINGS / crossings] if crossings else [])
+
+
 def shortfall(goal: Goal, records: Arrays) -> float:
     """How many times these draws the goal's errors need: at most 1 when they are reached.
 
@@ -137,25 +153,37 @@ def shortfall(goal: Goal, records: Arrays) -> float:
     """
     estimates = estimate_records(records, {})
     weights = weights_of(records["phase"], records["log_weight"])
-    draws = {name: records.get(OBSERVABLE + name, weights) for name in goal.errors}
+    is_integral = bridge.LOG_SCALE in records
+    # An integral's absolute error means something even where no ratio does.
+    absolute = {name for name in goal.errors if is_integral and name != LOG_INTEGRAL}
+    absolute -= {AVERAGE_PHASE, *(key.removeprefix(OBSERVABLE) for key in records)}
+    keys = {
+        name: OBSERVABLE + (name.removeprefix(INTEGRAL_OF) if name in absolute else name)
+        for name in goal.errors
+    }
+    draws = {name: records.get(key, weights) for name, key in keys.items()}
     if AVERAGE_PHASE in draws:
         draws[AVERAGE_PHASE] = np.exp(1j * np.angle(weights))
     terms = [weigh(values, weights) for values in draws.values()]
-    terms += [records.get(batches.BATCH + OBSERVABLE + name, weights) for name in goal.errors]
+    terms += [records.get(batches.BATCH + key, weights) for key in keys.values()]
     if not all(np.isfinite(values).all() for values in terms):
         return math.nan
-    if not all(entry.resolved for entry in estimates.values()):
-        return math.inf
-    factors, phase = [], estimates[AVERAGE_PHASE]
-    if set(goal.errors) != {AVERAGE_PHASE}:
-        noise = max(phase.error.real, phase.error.imag) / abs(phase.value)
-        factors.append((noise / MAX_PHASE_ERROR) ** 2)
+    factors, phase = _bridge_shortfalls(records) if is_integral else [], estimates[AVERAGE_PHASE]
+    noise = max(phase.error.real, phase.error.imag)
+    if set(goal.errors) != absolute and not all(entry.resolved for entry in estimates.values()):
+        is_zero = is_integral and goal.is_default and noise <= _NEGLIGIBLE_PHASE
+        return max(factors) if is_zero else math.inf
+    if set(goal.errors) - absolute - {AVERAGE_PHASE}:
+        factors.append((noise / abs(phase.value) / MAX_PHASE_ERROR) ** 2)
     for name, target in goal.errors.items():
         entry = estimates[name]
         with np.errstate(all="ignore"):
-            wanted = target or _default_error(entry, draws[name], np.abs(weights))
+            is_log = is_integral and name == LOG_INTEGRAL
+            wanted = target or (
+                _RELATIVE_ERROR if is_log else _default_error(entry, draws[name], np.abs(weights))
+            )
             error = np.maximum(np.real(entry.error), np.imag(entry.error))
-            exact = error <= ROUNDING * np.abs(entry.value)
+            exact = error <= ROUNDING * (1.0 if is_log else np.abs(entry.value))
             factor = np.maximum(np.where(exact, 0, error / wanted) ** 2, _MIN_ESS / entry.ess)
         factors.append(np.where(np.isnan(factor), math.inf, factor).max(initial=0.0))
     return float(max(factors))

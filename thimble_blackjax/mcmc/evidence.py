@@ -1,0 +1,81 @@
+"""The normalising constant of a target, from the swaps that parallel tempering proposed."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from thimble_blackjax.mcmc.parallel_tempering import ParallelInfo
+from thimble_blackjax.stats import bridge
+from thimble_blackjax.stats.ratio import MIN_DRAWS
+
+
+class Evidence(NamedTuple):
+    """The logarithm of the target's integral, over that of the ladder's last level.
+
+    Attributes
+    ----------
+    log_value, log_error
+        The estimate and its standard error. The error is infinite if some gap is too wide to
+        measure; ``overlaps`` shows which.
+    r_hat, ess
+        Split R-hat and effective sample size.
+    overlaps
+        For each gap, how much its two densities overlap, from 0 to 1.
+    """
+
+    log_value: float
+    log_error: float
+    r_hat: float
+    ess: float
+    overlaps: np.ndarray
+
+
+@np.errstate(all="ignore")
+def log_evidence(info: ParallelInfo) -> Evidence:
+    """The log-evidence of a posterior, if the ladder ends on a normalised density.
+
+    Each gap gives the ratio of its two levels' integrals by Bennett's acceptance ratio, as in
+    `integrate`. The error allows for autocorrelation, and for the correlation between gaps. It
+    cannot allow for a mode that no replica found, so check ``info.round_trips`` too.
+
+    Parameters
+    ----------
+    info
+        The infos of the steps after warm-up, on one fixed ladder, stacked along (step,) or
+        (chain, step).
+
+    Examples
+    --------
+    >>> import blackjax
+    >>> from blackjax.util import run_inference_algorithm
+    >>> def family(x, beta):
+    ...     return jax.scipy.stats.norm.logpdf(x) + beta * jax.scipy.stats.norm.logpdf(2.0, x)
+    >>> inner = blackjax.mala.build_kernel(), blackjax.mala.init, {"step_size": 0.5}
+    >>> kernel = tb.parallel_tempering(family, [1.0, 0.4, 0.0], *inner)
+    >>> _, (_, info) = run_inference_algorithm(jax.random.key(0), kernel, 5000, kernel.init(1.0))
+    >>> round(tb.parallel_tempering.log_evidence(info).log_value, 1)
+    -2.3
+    """
+    logs = np.asarray(getattr(info, "log_ratios", np.empty(0)), float)
+    if logs.ndim not in (3, 4) or logs.shape[-3] < MIN_DRAWS:
+        raise ValueError(
+            f"info must hold {MIN_DRAWS} or more steps of parallel_tempering, stacked along "
+            "(step,) or (chain, step); pass the infos that run_inference_algorithm returns."
+        )
+    logs = logs.reshape(-1, *logs.shape[-3:])
+    series, overlaps, is_measured = np.zeros(logs.shape[:2]), [], True
+    for gap in np.moveaxis(logs, (2, 3), (0, 1)):
+        if np.isnan(gap).all():  # padding
+            continue
+        log_scale, overlap = bridge.balance(*gap.reshape(2, -1))
+        forward, reverse = special.expit([gap[0] - log_scale, log_scale - gap[1]])
+        series += log_scale + np.log(forward.mean() / reverse.mean())
+        series += forward / forward.mean() - reverse / reverse.mean()
+        is_measured &= min(map(bridge.effective_count, (forward, reverse))) >= bridge.MIN_PASSES
+        overlaps.append(overlap)
+    # About its mean, so that a large constant is not taken for the scale of the rounding.
+    _, error, r_hat, ess = bridge.mean_of(series - series.mean())
+    log_error = float(error.real) if is_measured else math.inf
+    return Evidence(float(series.mean()), log_error, float(r_hat), float(ess), np.array(overlaps))

@@ -1,0 +1,72 @@
+"""The one call that takes a model to its integral."""
+
+import os
+
+from thimble_blackjax._types import Levels, PyTree
+from thimble_blackjax.contours.binding import ContourLike
+from thimble_blackjax.model import Model
+from thimble_blackjax.results.integral import Integral
+from thimble_blackjax.run.sample import finished, make_job
+
+
+def integrate(
+    model: Model,
+    *,
+    seed: int,
+    contour: ContourLike | None = None,
+    flow_time: float | str = "auto",
+    num_chains: int = 4,
+    num_draws: int | None = None,
+    method: str = "auto",
+    target_error: float | dict[str, float] | None = None,
+    max_seconds: float | None = None,
+    ladder: Levels | None = None,
+    num_rungs: int | None = None,
+    num_rung_steps: int | None = None,
+    num_local_steps: int | None = None,
+    plane: str | float | PyTree = "auto",
+    speed_limit: float | str | None = "auto",
+    checkpoint: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    thin_fields: int | str | None = "auto",
+    progress_bar: bool = True,
+) -> Integral:
+    """The integral of ``exp(-action)`` itself, and that of each observable times it.
+
+    It runs as `sample` does, with the same arguments, and also measures the integral of the
+    weight's modulus. With no goal it ends when the integral and the observables' means are known to
+    1%, when the integral is zero to a thousandth of that of the modulus, or after 10 minutes.
+
+    Parameters
+    ----------
+    model
+        The action, its observables and its domain.
+    seed
+        A whole number. It fixes the result, whatever the cores, processes and interruptions.
+    target_error
+        The relative error wanted on the integral, which is the error of its logarithm. A dict asks
+        for absolute errors on rows of `estimate`, as ``{"integral": 1e-3}`` does.
+
+    Returns
+    -------
+    An `Integral`, with ``value``, ``error``, ``log_value``, ``log_error``, ``observables`` and
+    ``run``. `diagnose`, `estimate`, `save` and `merge` take it in place of a run.
+
+    Raises
+    ------
+    ValueError
+        If the integral diverges.
+
+    Warns
+    -----
+    SamplingWarning
+        If the run ends short of its goal, or `diagnose` has a finding.
+
+    Examples
+    --------
+    >>> model = tb.Model(lambda x: (1 - 30j) * x, 1.0, bounds=(0, np.inf))
+    >>> result = tb.integrate(model, seed=0)
+    >>> abs(result.value - 1 / (1 - 30j)) < 4 * abs(result.error)
+    True
+    """
+    return Integral.of(finished(make_job(**locals(), is_integral=True)))

@@ -1,0 +1,96 @@
+"""The stage of warm-up that only an integral needs: pilot draws, and a bridge tuned on them."""
+
+import dataclasses
+import time
+from contextlib import closing
+
+import jax
+import numpy as np
+
+from thimble_blackjax._precision import float64
+from thimble_blackjax._types import PRNGKey
+from thimble_blackjax.adaptation.bridge import tune_bridge
+from thimble_blackjax.adaptation.clock import is_past
+from thimble_blackjax.geometry.zero_modes import fix_zero_modes
+from thimble_blackjax.model import Model
+from thimble_blackjax.presets import HMC_KERNEL, Plan
+from thimble_blackjax.results.description import Description, plain
+from thimble_blackjax.results.estimate import INTEGRAL, LOG_INTEGRAL, integral_names
+from thimble_blackjax.run.chains import Arrays, Chains, segments
+from thimble_blackjax.samplers.base import Setup
+from thimble_blackjax.samplers.bridge import POINT
+from thimble_blackjax.settings import Settings
+
+# Enough to show a part of the domain that the few chains of a run would all miss.
+_NUM_CHAINS = 16
+# Draws of each: on a contour without a flow, at least and for each variable; and with a flow.
+_PLANE_DRAWS, _PLANE_DRAWS_PER_VARIABLE, _FLOW_DRAWS, _FEWEST_DRAWS = 160, 4, 40, 8
+_MAX_NUMBERS, _MAX_SOLVES = 2**22, 2**19
+_SETTLING = 0.2  # the share of the draws that is left out
+_TIME_SHARE = 0.3
+_KEPT = (POINT, "phase", "log_weight", "flow_evaluations")
+
+
+@float64()
+def checked_description(model: Model, description: Description) -> Description:
+    """The description of a run of `integrate`, unless the model cannot have one."""
+    if taken := sorted(set(model.observables) & set(integral_names(model.observables))):
+        raise ValueError(f"observables may not hold {taken[0]!r}, which is reported; rename it.")
+    # An open zero mode cancels in ratios, but not here.
+    if (directions := fix_zero_modes(model.flat).zero_modes) is not None:
+        index = np.argmax(abs(directions[0] * model.flat.widths))
+        raise ValueError(
+            f"action gives an integral that diverges: the weight does not fall along a direction "
+            f"that moves variable {index}; give that variable a period or bounds, or fix the gauge."
+        )
+    known = model.exact_log_integral
+    return description | {
+        "settings": description["settings"] | {INTEGRAL: True},
+        "exact": description["exact"] | ({} if known is None else {LOG_INTEGRAL: plain(known)}),
+    }
+
+
+def earlier(deadline: float | None) -> float | None:
+    """The deadline of the earlier stages, which leaves this one its share of the time."""
+    return deadline and deadline - _TIME_SHARE * (deadline - time.monotonic())
+
+
+def with_pilot_chains(settings: Settings) -> Settings:
+    """Settings whose warm-up yields starts for all the chains of `with_bridge`."""
+    return dataclasses.replace(settings, num_chains=max(settings.num_chains, _NUM_CHAINS))
+
+
+def _pilot(chains: Chains, plan: Plan, size: int, deadline: float | None) -> tuple[Arrays, Arrays]:
+    """The records of a short run, without its start; and the states at its end."""
+    parts = [chains.submit(0, 1)()]
+    if plan.kernel == HMC_KERNEL:
+        wanted = max(_PLANE_DRAWS, _PLANE_DRAWS_PER_VARIABLE * size)
+        count = max(min(wanted, _MAX_NUMBERS // (_NUM_CHAINS * size)), _FLOW_DRAWS)
+    else:
+        affordable = _MAX_SOLVES // max(parts[0].records["flow_evaluations"].sum(), 1)
+        count = int(np.clip(affordable, _FEWEST_DRAWS, _FLOW_DRAWS))
+    done = 1
+    for segment in segments(chains, done, count, lambda _: count):
+        parts.append(segment._replace(records={key: segment.records[key] for key in _KEPT}))
+        done += segment.num_draws
+        if done >= _FEWEST_DRAWS and is_past(deadline):
+            break
+    records = {key: np.concatenate([part.records[key] for part in parts], axis=1) for key in _KEPT}
+    return {key: x[:, int(_SETTLING * done) :] for key, x in records.items()}, parts[-1].states
+
+
+def with_bridge(
+    plan: Plan, setup: Setup, num_chains: int, rng_key: PRNGKey, deadline: float | None
+) -> Plan:
+    """The plan with a bridge in its tuning, and with ``num_chains`` of its chains."""
+    draw_key, bridge_key = (jax.random.fold_in(rng_key, index) for index in (1, 2))
+    chains = Chains(setup, plan.states, draw_key, range(_NUM_CHAINS), keeps_points=True)
+    with closing(chains):
+        pilot, ends = _pilot(chains, plan, setup.model.size, deadline)
+    bridge, overlap = tune_bridge(setup, pilot, bridge_key, deadline)
+    states = {
+        name: np.concatenate([values, plan.states[name][_NUM_CHAINS:]])[:num_chains]
+        for name, values in ends.items()
+    }
+    report = {"bridge": {"num_steps": int(bridge.schedule.num_steps), "overlap": overlap}}
+    return Plan(plan.kernel, plan.tuning | bridge.to_tuning(), states, plan.report | report)
