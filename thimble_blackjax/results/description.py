@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from thimble_blackjax import __version__
+from thimble_blackjax._deferred import at_hand
 from thimble_blackjax._types import Json
 from thimble_blackjax.signature import signature_of
 from thimble_blackjax.stats.pairs import to_pairs
@@ -47,7 +48,7 @@ def describe(model: "Model", **extra: object) -> Description:
             "parameters": model.parameters or {},
             "layout": model.layout,
             "observables": {name: shapes[name].shape for name in model.observables or shapes},
-            "exact": {name: to_pairs(value) for name, value in (model.exact or {}).items()},
+            "exact": {name: to_pairs(value) for name, value in at_hand(model.exact or {}).items()},
             "fingerprint": model.fingerprint,
             "signature": signature,
             **extra,
