@@ -123,3 +123,11 @@ def test_a_log_density_and_its_draws_are_in_the_users_variables(ramp):
     np.testing.assert_allclose(idata.posterior["unweighted_x_re"][0], draws)
     with pytest.raises(ValueError, match="within the model's bounds"):
         tb.to_inference_data(ramp, draws + 1, contour=real)
+
+
+def test_a_function_as_contour_sees_the_users_variables(ramp):
+    logdensity_fn = tb.logdensity(ramp, lambda x: x + 0.5j * (x - 1) * (3 - x))
+    field, slope = 1.5 + 0.375j, 1 + 0.5j
+    assert float(logdensity_fn(1.5)) == pytest.approx(np.log(abs(np.exp((3j - 1) * field) * slope)))
+    with pytest.raises(ValueError, match="moves the bound 3"):
+        tb.logdensity(ramp, lambda x: x + 0.2j * (x - 1))

@@ -27,9 +27,9 @@ class Custom(Contour):
     def of(cls, function: Callable[[PyTree], PyTree], model: Model) -> "Custom":
         """Trace ``function``, so that maps which differ only in numbers share compiled code."""
 
-        def flat_function(position: jax.Array) -> list[jax.Array]:
+        def flat_function(position: Position) -> Field:
             try:
-                field = layout.lists_to_arrays(function(model.unravel(position.real)))
+                field = layout.lists_to_arrays(function(model.unravel(position)))
                 shapes = jax.tree.map(jnp.shape, field)
             except (TypeError, ValueError) as error:
                 cause = (str(error).splitlines() or [type(error).__name__])[0]
@@ -42,9 +42,15 @@ class Custom(Contour):
                     f"contour must return a position of shape {expected}, got {shapes}; "
                     "return x + 1j * (something shaped like x)."
                 )
-            return [jnp.asarray(layout.ravel(field), complex)]
+            return jnp.asarray(layout.ravel(field), complex)
 
-        dense = cls(trace("contour", flat_function, model.size, order=1))
+        bounds = model.flat.bounds
+        transform = flat_function if bounds is None else bounds.free_map(flat_function)
+        dense = cls(
+            trace("contour", lambda x: [jnp.asarray(transform(x.real))], model.size, order=1)
+        )
+        if bounds is not None:
+            bounds.check_ends(flat_function, model.flat.start)
         return dense.replace(is_diagonal=dense._has_diagonal_jacobian(model.flat))
 
     def transform(self, position: Position, model: FlatModel) -> Field:
