@@ -88,13 +88,8 @@ class Model:
         self.action = action
         self.initial_position = layout.real_position(initial_position)
         self.observables = _checked_observables(observables)
-<<<<<<< ours
         self.period, self.bounds = period, bounds
-        self.exact = dict(exact or {})
-=======
-        self.period = period
         self.exact: Mapping[str, ArrayLike] = dict(exact or {})
->>>>>>> theirs
         self._exact_log_integral = (
             exact_log_integral if callable(exact_log_integral) else _logarithm(exact_log_integral)
         )
