@@ -28,6 +28,8 @@ RICHER: tuple[type[Layer], ...] = (Linear, Sitewise, Coupling)
 EASY_PHASE = 0.6  # above it no richer family could save much more than its own compilation
 _LEAST_SAVING = 0.3  # of log(time to a given error), for a family to be kept
 _USEFUL_OFFSET, _USEFUL_SHARE = 0.03, 0.02  # of log(average phase), and of the gain so far
+_CHANCE = 6.0  # a useless weight seems to add up to this share of the gain, over the draws
+_MAX_ROUNDS = 3
 _HOPE = 2.0  # how many times its first step's promise a family may gain
 _NUM_DRAWS = 32
 _STEP_WORK = 2000  # of a leapfrog step and its share of a draw, beside the log-density
@@ -70,6 +72,7 @@ def _useful_offsets(contour: Trained, slopes: Complexes) -> Trained | None:
     columns = first + np.arange(layer.weights.size).reshape(len(layer.offsets), -1)
     is_kept = np.any(layer.weights, axis=(1, 2))
     count = is_kept.sum()
+    share = max(_USEFUL_SHARE, _CHANCE * columns.shape[1] / slopes[..., 0].size)
 
     def gain(*added: int) -> float:
         others = np.setdiff1d(np.arange(slopes.shape[2]), columns)
@@ -79,7 +82,7 @@ def _useful_offsets(contour: Trained, slopes: Complexes) -> Trained | None:
     while not is_kept.all():
         gains = [0.0 if flag else gain(index) for index, flag in enumerate(is_kept)]
         # The first steps gain so much that the noise in their gain hides a small one.
-        if max(gains) < gain() * (1 + _USEFUL_SHARE) + _USEFUL_OFFSET:
+        if max(gains) < gain() * (1 + share) + _USEFUL_OFFSET:
             break
         is_kept[np.argmax(gains)] = True
     return contour.with_layer(layer.keeping(is_kept)) if is_kept.sum() > count else None
@@ -107,7 +110,7 @@ def _with_family(
     if not isinstance(layer, Linear):
         return train(training._replace(contour=wider, chains=chains.on(wider)), guard, observe)
     trained = None
-    for _ in range(2):  # the second time the smaller gains show
+    for _ in range(_MAX_ROUNDS):  # each time smaller gains show
         if (contour := _useful_offsets(wider, slopes)) is None:
             break
         start = trained or training

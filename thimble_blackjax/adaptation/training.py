@@ -6,7 +6,8 @@ gradient -<Re D>, which has no sign problem. Its Hessian is Cov(Re D) + Cov(Im D
 shift and nearly so otherwise. Newton's steps therefore need no learning rate.
 """
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ _MAX_FAILURES = 4  # in a row; each quarters the trust in the next step
 _LEAST_GAIN = 0.01  # of log(average phase), for a step to be taken
 _SMALL_GAIN = 0.05
 _FIRST_DRAWS, _MAX_DRAWS_PER_WEIGHT = 12, 60
+_FIRST_DRAWS_PER_WEIGHT, _HESSIAN_DRAWS_PER_WEIGHT = 6, 24
 _RIDGE, _PRIOR = 1e-3, 0.02
 _STRESS_RADIUS, _STRESS_STEPS = 100.0, 25  # the radius is in widths of each variable
 
@@ -53,11 +55,21 @@ Observer = Callable[[Training, Evaluation], None]
 
 
 @np.errstate(all="ignore")
-def newton_step(slopes: Complexes, is_free: np.ndarray | bool = True) -> Newton:
-    """From the sensitivities (chain, draw, weight). The scatter between chains gives the noise."""
-    slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0) * is_free
-    means, size = slopes.real.mean(axis=1), slopes.shape[2]
-    centred = slopes.reshape(-1, size) - slopes.mean(axis=(0, 1))
+def newton_step(
+    slopes: Complexes, is_free: np.ndarray | bool = True, earlier: Sequence[Complexes] = ()
+) -> Newton:
+    """From the sensitivities (chain, draw, weight). The scatter between chains gives the noise.
+
+    A Hessian from too few draws makes the steps overshoot. A large model has few chains, so the
+    latest of the ``earlier`` sensitivities make up the number.
+    """
+    size = slopes.shape[2]
+    rows: list[Complexes] = []
+    for each in (slopes, *reversed(earlier)):
+        if sum(map(len, rows)) < _HESSIAN_DRAWS_PER_WEIGHT * size:
+            rows.append(np.nan_to_num(each, posinf=0.0, neginf=0.0).reshape(-1, size) * is_free)
+    means = rows[0].real.reshape(slopes.shape).mean(axis=1)
+    centred = np.concatenate([own - own.mean(axis=0) for own in rows])
     diagonal = np.mean(abs(centred) ** 2, axis=0)
     if len(centred) > size and size <= 1024:
         matrix = (centred.conj().T @ centred).real / len(centred)
@@ -153,9 +165,14 @@ def train(training: Training, guard: Guard, observe: Observer) -> Training:
     most = np.clip(needed // len(chains.step_sizes), 4 * count, chains.max_draws)
     trust = 2.0 + 0.02 * chains.model.size  # the gain that one step may aim at
     least, small = training.precision * _LEAST_GAIN, training.precision * _SMALL_GAIN
+    count = int(
+        np.clip(_FIRST_DRAWS_PER_WEIGHT * len(is_free) // len(chains.step_sizes), count, most)
+    )
     draws, slopes = measure(training, count)
+    earlier: deque[Complexes] = deque(maxlen=_HESSIAN_DRAWS_PER_WEIGHT // _FIRST_DRAWS_PER_WEIGHT)
     for _ in range(_MAX_STEPS):
-        newton = newton_step(slopes, is_free)
+        newton = newton_step(slopes, is_free, earlier)
+        earlier.append(slopes)
         if is_past(chains.deadline) or (
             newton.gain < least and (newton.noise <= least or count >= most)
         ):
