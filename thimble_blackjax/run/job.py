@@ -209,7 +209,9 @@ def _draw(
                 return "not_finite" if math.isnan(factor) else "target_error"
             if math.isfinite(factor):
                 bar.total = min(next_check(int(min(count * factor, last))), last)
-            elif not reason and stopping.is_hopeless(goal, count, job.model.size, pace * count):
+            elif not reason and stopping.is_hopeless(
+                goal, plan.kernel, count, job.model.size, pace * count
+            ):
                 return "hopeless"
         return reason
 

@@ -15,6 +15,7 @@ from thimble_blackjax.results.estimate import (
     INTEGRAL_OF,
     LOG_INTEGRAL,
     Estimate,
+    bridge_counts,
     estimate_records,
     integral_names,
 )
@@ -38,6 +39,7 @@ _MIN_ESS = 400
 # Draws times variables after which a run whose phase is still lost in noise gives up, unless the
 # user has limited it otherwise. That is about a minute, and the goal lies 25 times further or more.
 _HOPELESS_NUMBERS, _LEAST_HOPELESS_DRAWS, _LEAST_HOPELESS_SIZE = 2**25, 2**13, 8
+_FLOW_COST = 32  # a flowed draw takes at least this many times as long
 # The first check. Draws on the plane are cheap, and more of them show more of what is rare.
 _FIRST_CHECK, _FIRST_PLANE_CHECK = 128, 512
 _CHECKS_PER_DOUBLING = 16
@@ -140,8 +142,7 @@ def _default_error(entry: Estimate, values: np.ndarray, moduli: np.ndarray) -> n
 
 def _bridge_shortfalls(records: Arrays) -> list[float]:
     """The like factors for a bridge. Chains that never cross are reported, and not waited for."""
-    passes = batches.bridge_terms(records).num_passes()
-    crossings = bridge.num_crossings(records[bridge.SIDE])
+    passes, crossings = bridge_counts(records)
     factors = [_BRIDGE_MARGIN * bridge.MIN_PASSES / max(passes, 1)]
     return factors + ([_BRIDGE_MARGIN * bridge.MIN_CROSSINGS / crossings] if crossings else [])
 
@@ -189,10 +190,11 @@ def shortfall(goal: Goal, records: Arrays) -> float:
     return float(max(factors))
 
 
-def is_hopeless(goal: Goal, num_draws: int, size: int, seconds: float) -> bool:
+def is_hopeless(goal: Goal, kernel: str, num_draws: int, size: int, seconds: float) -> bool:
     """Whether a run that has no average phase yet, after ``seconds`` of drawing, should end."""
     is_open_ended = goal.num_draws is None and (goal.is_default or goal.seconds is None)
-    most = max(_HOPELESS_NUMBERS // max(size, _LEAST_HOPELESS_SIZE), _LEAST_HOPELESS_DRAWS)
+    work = max(size, _LEAST_HOPELESS_SIZE) * (1 if kernel == HMC_KERNEL else _FLOW_COST)
+    most = max(_HOPELESS_NUMBERS // work, _LEAST_HOPELESS_DRAWS)
     return is_open_ended and (num_draws >= most or seconds > DEFAULT_SECONDS)
 
 
