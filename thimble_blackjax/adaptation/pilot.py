@@ -39,9 +39,8 @@ _MAX_NUMBERS = 2**22  # positions' coordinates that one run keeps
 
 
 @jit
-def _propose(modes: Modes, period: jax.Array, seed: int, positions: jax.Array) -> tuple:
-    keys = jax.random.split(jax.random.key(seed), len(positions))
-    return jax.vmap(modes.propose, (0, 0, None))(keys, positions, period)
+def _propose(modes: Modes, period: jax.Array, noises: jax.Array, positions: jax.Array) -> tuple:
+    return jax.vmap(modes.propose, (0, 0, None))(noises, positions, period)
 
 
 class PilotChains:
@@ -122,7 +121,8 @@ class PilotChains:
     @np.errstate(all="ignore")
     def jump(self, modes: Modes) -> Reals:
         """One jump of every chain between the modes; returns the acceptance probabilities."""
-        arguments = self.model.period, self.random.integers(2**62), self.state.position
+        noises = self.random.normal(size=(len(self.step_sizes), modes.noise_size))
+        arguments = self.model.period, noises, self.state.position
         positions, log_bias = jax.device_get(_propose(modes, *arguments))
         proposal = evaluate(self.model, self.contour, positions)
         return self.accept(proposal, (self.state.action - proposal.action).real + log_bias)

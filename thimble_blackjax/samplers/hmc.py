@@ -1,6 +1,5 @@
 """BlackJAX's HMC on any contour with a cheap Jacobian, tempered if the weight has modes."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -22,7 +21,7 @@ from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.mcmc import tempered_sweep
 from thimble_blackjax.samplers.base import Record, Sampler, State
-from thimble_blackjax.samplers.jumps import Modes, jump
+from thimble_blackjax.samplers.jumps import Modes, metropolis
 from thimble_blackjax.samplers.measure import StepInfo, record_position, statistics
 
 HOTTEST_STEPS = 4  # trajectories on the last rung, where the chain changes mode
@@ -68,13 +67,8 @@ class HMC(Sampler):
     def step(
         self, rng_key: PRNGKey, state: State, model: FlatModel, contour: Contour
     ) -> tuple[State, Record]:
-        if "logdensity" in state:
-            start = hmc.HMCState(*(state[name] for name in hmc.HMCState._fields))
-            logdensity_fn = functools.partial(contour.logdensity, model=model)
-            end, info = self._trajectory(rng_key, start, logdensity_fn, self.step_size)
-            position, acceptance = end.position, info.acceptance_rate
-        else:
-            position, acceptance = self.move(rng_key, state["position"], model, contour)
+        start = hmc.HMCState(**state) if "logdensity" in state else None
+        position, acceptance = self.move(rng_key, state["position"], model, contour, start)
         record, slope = record_position(model, contour, contour.wrap(position, model.period))
         # The record needs the gradient anyway. Keeping it saves one, and a third of the compiling.
         known = hmc.HMCState(record["position"], record["lp"], -slope)._asdict()
@@ -85,14 +79,22 @@ class HMC(Sampler):
         self, positions: Positions, logdensities: Reals, slopes: Reals
     ) -> dict[str, Reals]:
         """The chains' states, with the log-density and its gradient if a draw can use them."""
-        if self.heating is None and self.modes is None:
+        if self.heating is None:
             return hmc.HMCState(positions, logdensities, -slopes)._asdict()
         return {"position": positions}
 
     def move(
-        self, rng_key: PRNGKey, position: Position, model: FlatModel, contour: Contour
+        self,
+        rng_key: PRNGKey,
+        position: Position,
+        model: FlatModel,
+        contour: Contour,
+        start: hmc.HMCState | None = None,
     ) -> tuple[Position, RealScalar]:
-        """One reversible move; returns the position and the acceptance probability."""
+        """One reversible move; returns the position and the acceptance probability.
+
+        ``start`` holds the log-density and its gradient at the position, if those are known.
+        """
 
         def logdensity_fn(position: Position) -> jax.Array:
             return contour.logdensity(position, model)
@@ -100,20 +102,25 @@ class HMC(Sampler):
         def local_move(key: PRNGKey) -> tuple[Position, RealScalar]:
             if self.heating is not None:
                 return self._tempered(key, position, logdensity_fn, self.heating)
-            start = hmc.init(position, logdensity_fn)
-            state, info = self._trajectory(key, start, logdensity_fn, self.step_size)
+            first = start or hmc.init(position, logdensity_fn)
+            state, info = self._trajectory(key, first, logdensity_fn, self.step_size)
             return state.position, info.acceptance_rate
 
         if (modes := self.modes) is None:
             return local_move(rng_key)
+        noise_key, key = jax.random.split(rng_key)
+        noise = jax.random.normal(noise_key, (modes.noise_size + 1,))
+
+        def jump(key: PRNGKey) -> tuple[Position, RealScalar]:
+            proposal, log_bias = modes.propose(noise[1:], position, model.period)
+            if start is None:  # one loop, so that the action compiles once
+                before, after = jax.lax.map(logdensity_fn, jnp.stack([position, proposal]))
+            else:
+                before, after = start.logdensity, logdensity_fn(proposal)
+            return metropolis(key, after - before + log_bias, position, proposal)
+
         # A random choice keeps the move reversible, as a rung of tempered transitions must be.
-        coin_key, key = jax.random.split(rng_key)
-        return jax.lax.cond(
-            jax.random.bernoulli(coin_key),
-            local_move,
-            lambda key: jump(key, position, logdensity_fn, modes, model.period),
-            key,
-        )
+        return jax.lax.cond(noise[0] > 0, local_move, jump, key)
 
     def rescaled(self, units: RealVector) -> "HMC":
         """The same sampler in the variables ``x / units``."""

@@ -1,6 +1,5 @@
 """Jumps between separate modes, which no small step connects."""
 
-from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -43,21 +42,26 @@ class Modes(Value):
         mode = jnp.argmax(jax.vmap(_log_student)(standard) - self.log_volumes)
         return mode, standard[mode]
 
+    @property
+    def noise_size(self) -> int:
+        """How many normal numbers a proposal takes. Each call for random ones compiles slowly."""
+        return self.centers.shape[1] + _TAIL + 2
+
     def propose(
-        self, rng_key: PRNGKey, position: Position, period: RealVector
+        self, noise: RealVector, position: Position, period: RealVector
     ) -> tuple[Position, RealScalar]:
         """A position in a random mode, and the log-ratio of the proposal's densities.
 
         Half of the time the position keeps its offset, stretched to the shape of the new mode.
         That works in any dimension between modes of like form. Otherwise the offset is drawn anew.
         """
-        mode_key, coin_key, noise_key = jax.random.split(rng_key, 3)
+        choice, coin, normals = jax.scipy.special.ndtr(noise[0]), noise[1] > 0, noise[2:]
         here = jax.tree.map(jnp.asarray, self)
         source, offset = here.locate(position, period)
-        target = jax.random.categorical(mode_key, here.log_shares)
-        normals = jax.random.normal(noise_key, (offset.size + _TAIL,))
+        cumulative = jnp.cumsum(jax.nn.softmax(here.log_shares))
+        target = jnp.sum(cumulative < choice * cumulative[-1])
         fresh = normals[_TAIL:] / jnp.sqrt(jnp.mean(normals[:_TAIL] ** 2))
-        new_offset = jnp.where(jax.random.bernoulli(coin_key), offset, fresh)
+        new_offset = jnp.where(coin, offset, fresh)
         move = _apply(here.scales[target], new_offset)
         proposal = here.centers[target] + move
         gains = here.log_volumes - here.log_shares
@@ -76,20 +80,6 @@ def metropolis(
     log_ratio = jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio)
     chosen, (_, acceptance, _) = static_binomial_sampling(rng_key, log_ratio, old, new)
     return chosen, acceptance
-
-
-def jump(
-    rng_key: PRNGKey,
-    position: Position,
-    logdensity_fn: Callable[[Position], jax.Array],
-    modes: Modes,
-    period: RealVector,
-) -> tuple[Position, RealScalar]:
-    """One Metropolis jump; returns the position and the acceptance probability."""
-    proposal_key, accept_key = jax.random.split(rng_key)
-    proposal, log_bias = modes.propose(proposal_key, position, period)
-    before, after = jax.lax.map(logdensity_fn, jnp.stack([position, proposal]))
-    return metropolis(accept_key, after - before + log_bias, position, proposal)
 
 
 def _apply(scale: RealMatrix, vector: RealVector) -> RealVector:

@@ -77,7 +77,8 @@ def jumps(
     """A few jumps between the modes of the surface."""
 
     def jump(point: Point, keys: PRNGKey) -> tuple[Point, None]:
-        proposal, log_bias = modes.propose(keys[0], point.position, surfaces.model.period)
+        noise = jax.random.normal(keys[0], (modes.noise_size,))
+        proposal, log_bias = modes.propose(noise, point.position, surfaces.model.period)
         return _metropolis(keys[1], point, surfaces.point(proposal, flow_time), log_bias)[0], None
 
     return jax.lax.scan(jump, point, jax.random.split(rng_key, (NUM_JUMPS, 2)))[0]
