@@ -17,6 +17,7 @@ from thimble_blackjax.contours.euler_flow import EulerFlow
 from thimble_blackjax.contours.layer import Layer
 from thimble_blackjax.contours.linear import Linear
 from thimble_blackjax.contours.plane import RotatedPlane
+from thimble_blackjax.contours.preconditioned import PreconditionedFlow
 from thimble_blackjax.contours.shift import Shift
 from thimble_blackjax.contours.sitewise import Sitewise
 from thimble_blackjax.contours.trained import FAMILIES
@@ -46,6 +47,9 @@ KINDS = {
     RotatedPlane: rotated,
     Flow: lambda model, _: bound(Flow(0.1, Plane(0.1), tolerance=1e-11), model),
     EulerFlow: lambda model, _: EulerFlow(0.1, np.zeros(model.size), np.full(2, 0.5), 10.0),
+    PreconditionedFlow: lambda model, lattice: PreconditionedFlow(
+        stack(model, lattice), np.eye(model.size) + 0.2, np.full(2, 0.05), 10.0
+    ),
     Custom: lambda model, _: bound(lambda x: x + 0.2j * jnp.sin(x + jnp.roll(x, 1)), model),
     "diagonal": lambda model, _: bound(lambda x: x + 0.2j * jnp.cos(x), model),
     Trained: stack,

@@ -13,8 +13,9 @@ import thimble_blackjax as tb
 from thimble_blackjax.adaptation.pilot import PilotChains
 from thimble_blackjax.contours.binding import bound
 from thimble_blackjax.contours.plane import Plane
+from thimble_blackjax.contours.preconditioned import PreconditionedFlow
 from thimble_blackjax.contours.surface import Surfaces
-from thimble_blackjax.samplers import hmc, jumps, surface_steps
+from thimble_blackjax.samplers import guided, hmc, jumps, surface_steps
 from thimble_blackjax.samplers.transport import lift, transport
 
 GRID = np.linspace(-16, 16, 4001)
@@ -71,22 +72,25 @@ MODES = jumps.Modes(
 )
 
 
-@pytest.mark.parametrize("period", [np.inf, 8.0])
-def test_jumps_are_invariant_unless_broken(period, monkeypatch):
-    def logdensity(x):
-        return jnp.sum(-((x * x - 4) ** 2) / 8 - 0.5 * x)
+@pytest.mark.parametrize(("period", "keeps_density"), [(np.inf, True), (8.0, False)])
+def test_jumps_are_invariant_unless_broken(period, keeps_density, monkeypatch):
+    def action(x):
+        y = x if np.isinf(period) else 2.5 * jnp.sin(2 * np.pi * x / period)
+        return (y * y - 4) ** 2 / 8 + 0.5 * y
+
+    model = tb.Model(action, 0.0, period=None if np.isinf(period) else period)
+    # The trajectories are too short to mend what a wrong jump does.
+    sampler, plane = hmc.HMC(1e-3, np.ones(1), 1.0, modes=MODES), Plane(np.zeros(1))
 
     def move(key, x):
-        def step(x, key):
-            x, _ = jumps.jump(key, x, lambda y: logdensity(wrap(y)), MODES, np.array([period]))
-            return wrap(x), None
+        def step(state, key):
+            return sampler.step(key, state, model.flat, plane)[0], None
 
-        return jax.lax.scan(step, x, jax.random.split(key, 6))[0]
+        value, gradient = jax.value_and_grad(plane.logdensity)(x, model.flat)
+        start = sampler.first_states(x, value, -gradient) if keeps_density else {"position": x}
+        return jax.lax.scan(step, start, jax.random.split(key, 12))[0]["position"]
 
-    def wrap(x):
-        return Plane().wrap(x, jnp.array([period]))
-
-    exact = np.where(abs(GRID) < period / 2, jax.vmap(logdensity)(GRID), -np.inf)
+    exact = np.where(abs(GRID) < period / 2, -action(GRID), -np.inf)
     assert p_value(exact, move) > 1e-3
     rule = jumps.static_binomial_sampling
     monkeypatch.setattr(jumps, "static_binomial_sampling", lambda k, r, *x: rule(k, r / 3, *x))
@@ -135,6 +139,30 @@ def test_hmc_is_invariant_unless_broken(variant, monkeypatch):
     assert p_value(logdensity, move) > 1e-3
     energy = hmc.hmc.safe_energy_diff
     monkeypatch.setattr(hmc.hmc, "safe_energy_diff", lambda *x: energy(*x) / 20)
+    assert p_value(logdensity, move) < 1e-6
+
+
+@pytest.mark.parametrize(("broken", "step_size"), [("first test", 1.5), ("second test", 0.7)])
+def test_guided_hmc_is_invariant_unless_broken(broken, step_size, monkeypatch):
+    model = tb.Model(lambda x: x**4 / 12 + (0.1 + 0.4j) * x * x + 0.3j * x, 0.0)
+    flow = PreconditionedFlow(Plane(np.zeros(1)), np.eye(1), np.full(2, 0.5), 3.0)
+    sampler = guided.GuidedHMC(step_size, np.array([[0.7]]), 1.0)
+
+    def move(key, x):
+        def step(state, key):
+            return sampler.step(key, state, model.flat, flow)[0], None
+
+        start = guided.state_at(x, model.flat, flow)
+        return jax.lax.scan(step, start, jax.random.split(key, 6))[0]["position"]
+
+    field = jax.vmap(lambda x: flow.transform(x, model.flat))(GRID[:, None])[:, 0]
+    logdensity = np.log(abs(np.gradient(field, GRID))) - model.action(field).real
+    assert p_value(logdensity, move) > 1e-3
+    if broken == "first test":
+        energy = hmc.hmc.safe_energy_diff
+        monkeypatch.setattr(hmc.hmc, "safe_energy_diff", lambda *x: energy(*x) / 1000)
+    else:
+        monkeypatch.setattr(guided, "log_correction", lambda *states: 0.0)
     assert p_value(logdensity, move) < 1e-6
 
 

@@ -21,7 +21,9 @@ from thimble_blackjax.settings import Settings
 _MAX_TEMPERED_SIZE = 256
 _MAX_FREE_TEMPERED_SIZE = 32  # when it may also take the worldvolume, which wins beyond
 _MAX_OSCILLATORY_TEMPERED_SIZE = 8
+_MAX_PRECONDITIONED_SIZE = 256
 _MAX_WORLDVOLUME_SIZE = 512
+_FEW = 4  # variables; up to here tempering is cheap, and finds thimbles that a search can miss
 _HOPED_PHASE = 0.5  # what a flow is assumed to reach, at best
 
 
@@ -42,6 +44,9 @@ def choose(stages: Stages, settings: Settings) -> Tuned:
     if settings.fixed_flow_time:
         return stages.flow(plane) or stages.without_flow(plane)
     if not plane.is_normalisable:
+        is_suited = is_free and _FEW < size <= _MAX_PRECONDITIONED_SIZE
+        if is_suited and (tuned := stages.preconditioned_flow(plane)):
+            return tuned
         is_large = _MAX_OSCILLATORY_TEMPERED_SIZE < size <= _sizes.WORLDVOLUME.variables
         if is_free and is_large and stages.is_one_region(plane):
             return stages.worldvolume(plane)
@@ -52,6 +57,9 @@ def choose(stages: Stages, settings: Settings) -> Tuned:
     if stages.may_deform and not is_enough(pilot):
         if size <= (_MAX_FREE_TEMPERED_SIZE if is_free else _MAX_TEMPERED_SIZE):
             return stages.flow(plane, rival=pilot) or stages.without_flow(pilot)
+        is_suited = is_free and size <= _MAX_PRECONDITIONED_SIZE
+        if is_suited and (tuned := stages.preconditioned_flow(pilot)):
+            return tuned
         if is_free and size <= _MAX_WORLDVOLUME_SIZE and not pilot.average_phase:
             return stages.worldvolume_if_better(plane, pilot) or stages.without_flow(pilot)
     return stages.without_flow(pilot)

@@ -14,8 +14,10 @@ from thimble_blackjax._types import Json
 from thimble_blackjax.contours import Contour, Flow, Plane, Trained
 from thimble_blackjax.contours.euler_flow import EulerFlow
 from thimble_blackjax.contours.plane import RotatedPlane
+from thimble_blackjax.contours.preconditioned import PreconditionedFlow
 from thimble_blackjax.flat import FlatModel, time_unit
 from thimble_blackjax.samplers.base import Sampler, Setup
+from thimble_blackjax.samplers.guided import GuidedHMC
 from thimble_blackjax.samplers.hmc import HMC, Heating, Stretch
 from thimble_blackjax.samplers.jumps import Modes
 from thimble_blackjax.samplers.local import Local
@@ -32,6 +34,7 @@ Arrays = dict[str, np.ndarray]
 
 AUTO = "auto"
 HMC_KERNEL = "plane"  # the stored name of HMC on any contour without a flow
+GUIDED_KERNEL = "guided"
 
 
 class Protocol(NamedTuple):
@@ -89,7 +92,7 @@ class Plan(NamedTuple):
     report: Json
 
 
-_KERNELS = {HMC_KERNEL: HMC} | {
+_KERNELS = {HMC_KERNEL: HMC, GUIDED_KERNEL: GuidedHMC} | {
     name: preset.sampler for name, preset in METHODS.items() if name != AUTO
 }
 
@@ -99,6 +102,8 @@ _KEYS: dict[type, dict[str, str]] = {
     RotatedPlane: {"rotation": "rotation", "center": "center", "angle": "rotation_angle"},
     Flow: {"time": "flow_time", "speed_limit": "speed_limit", "tolerance": "tolerance"},
     EulerFlow: {n: n for n in ("shift", "flow_steps", "speed_limit", "acceleration_limit")},
+    PreconditionedFlow: {n: f"flow_{n}" for n in ("matrix", "durations", "power_limit")},
+    GuidedHMC: {n: n for n in ("root", "step_size", "num_integration_steps")},
     HMC: {
         "step_size": "plane_step_size",
         "inverse_mass_matrix": "plane_variances",
@@ -137,6 +142,8 @@ def _keys(kind: type) -> dict[str, str]:
 
 
 def _write(value: object) -> Arrays:
+    if isinstance(value, Trained):
+        return {_TRAINED: np.frombuffer(value.to_json().encode(), np.uint8)}
     entries = {key: getattr(value, name) for name, key in _keys(type(value)).items()}
     tuning = {key: np.asarray(entry) for key, entry in entries.items() if entry is not None}
     for part in _PARTS:
@@ -162,9 +169,7 @@ def _in_units(tuning: Mapping[str, np.ndarray], power: int) -> Arrays:
 
 def contour_tuning(contour: Contour) -> Arrays:
     """The stored form of a contour; nothing for a user's own kind, which each call brings again."""
-    if isinstance(contour, Trained):
-        return {_TRAINED: np.frombuffer(contour.to_json().encode(), np.uint8)}
-    return _write(contour) if type(contour) in _KEYS else {}
+    return _write(contour) if type(contour) in (*_KEYS, Trained) else {}
 
 
 def to_plan(setup: Setup, states: Arrays, report: Json) -> Plan:
@@ -191,6 +196,9 @@ def to_setup(
     )
     if kind is HMC:
         return Setup(model, plane or given or trained_contour(tuning), hmc)
+    if kind is GuidedHMC:
+        flow = _read(PreconditionedFlow, tuning, base=plane or trained_contour(tuning))
+        return Setup(model, flow, _read(kind, tuning))
     if kind is WorldvolumeHMC:
         low, high = tuning["walls"]
         return Setup(

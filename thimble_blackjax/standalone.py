@@ -61,7 +61,7 @@ def warm_up(
         # Without what HMC keeps of the position, since a loop of the user's may replace that.
         state = (
             {"position": plan.states["position"]}
-            if plan.kernel == presets.HMC_KERNEL
+            if plan.kernel in (presets.HMC_KERNEL, presets.GUIDED_KERNEL)
             else plan.states
         )
         if num_chains is None:

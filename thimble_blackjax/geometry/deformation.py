@@ -30,7 +30,11 @@ class Guard:
 
     def obstacle(self, paths: Paths, typical: Positions) -> Obstacle | None:
         """What stands in the way of ``paths``. The search spreads from ``typical`` positions."""
-        return far_field.growth(self.model, paths, typical) or self._search.along(paths, typical)
+        return far_field.growth(self.model, paths, typical) or self.singularity(paths, typical)
+
+    def singularity(self, paths: Paths, typical: Positions) -> Obstacle | None:
+        """The same for paths that hardly move the far ends of the domain."""
+        return self._search.along(paths, typical)
 
     def obstacle_to_flow(self, paths: Paths, typical: Positions) -> Obstacle | None:
         """The same for a flow. The weight only falls along it, so it cannot grow or meet a pole."""
