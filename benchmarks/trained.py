@@ -4,8 +4,9 @@ Run: python benchmarks/trained.py [coverage] [cost] [volume] [--out FOLDER]   (d
 """
 
 import argparse
-import time
+import timeit
 import warnings
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -14,7 +15,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import thimble_blackjax as tb
+from thimble_blackjax import presets
 from thimble_blackjax._compile import jit
+from thimble_blackjax.samplers.hmc import jitter
 
 NUM_SEEDS = 100
 
@@ -39,37 +42,38 @@ def coverage(_):
     )
 
 
-def cpu_seconds(step, start, count):
-    """Of one step, once it is compiled."""
-    run = jit(lambda start, count: jax.lax.fori_loop(0, count, step, start))
-    jax.block_until_ready(run(start, 1))
-    begun = time.process_time()
-    jax.block_until_ready(run(start, count))
-    return (time.process_time() - begun) / count
+def seconds(step, start, data, count):
+    """Of one step, once it is compiled; the least of several timings."""
+    run = jit(lambda *given: jax.lax.fori_loop(0, count, partial(step, given[1]), given[0]))
+    jax.block_until_ready(run(start, data))
+    once = partial(timeit.timeit, lambda: jax.block_until_ready(run(start, data)), number=1)
+    return min(once() for _ in range(5)) / count
+
+
+def draw_seconds(setup, state, num_steps, count):
+    """Of a draw with this many leapfrog steps, as a run makes it."""
+    setup = setup._replace(sampler=setup.sampler.replace(num_integration_steps=num_steps))
+    return seconds(lambda setup, i, x: setup.draw(jax.random.key(i), x)[0], state, setup, count)
 
 
 def cost(_):
-    """A contour trained on 8 by 8 sites, carried to larger lattices."""
+    """A leapfrog step and a draw; run it on one core. One contour serves all the lattices."""
     contour, _ = tb.optimize_contour(
         lattices.bose_gas((8, 8), 1.0), seed=0, families=["linear"], progress_bar=False
     )
     sizes, draws = [], []
-    print(
-        "| variables | bare gradient, µs | gradient on the contour, µs | ratio | draw, µs |\n"
-        + "|---" * 5
-        + "|"
-    )
+    print("| variables | bare gradient, µs | step, µs | ratio | draw, µs |\n" + "|---" * 5 + "|")
     for length in (8, 16, 32, 64):
         model = lattices.bose_gas((length, length), 1.0)
         (state, parameters), _ = tb.warm_up(model, contour=contour).run(jax.random.key(0))
-        step, slope = tb.tuned_step(model, parameters), jax.grad(tb.logdensity(model, contour))
-        bare_slope = jax.grad(model.action, holomorphic=True)
-        position, count = model.unravel(state["position"]), 2_000_000 // model.size
-        bare = cpu_seconds(lambda _, z, f=bare_slope: z - 1e-6 * f(z), position + 0.1j, count)
-        trained = cpu_seconds(lambda _, x, f=slope: x + 1e-6 * f(x), position, count)
-        draw = cpu_seconds(lambda i, s, f=step: f(jax.random.key(i), s)[0], state, count // 8)
+        setup, count = presets.from_parameters(parameters, model.flat), 2**17 // model.size
+        field = state["position"] + 0.1j
+        bare = seconds(lambda flat, _, z: z - 1e-6 * flat.gradient(z), field, model.flat, 8 * count)
+        tuned = setup.sampler.num_integration_steps
+        draw, longer = (draw_seconds(setup, state, tuned + more, count) for more in (0.0, 40.0))
+        step = (longer - draw) / (40 * np.mean(jitter(0.5, np.linspace(0, 1))[1]))
         print(
-            f"| {model.size} | {bare * 1e6:.1f} | {trained * 1e6:.1f} | {trained / bare:.1f} "
+            f"| {model.size} | {bare * 1e6:.1f} | {step * 1e6:.1f} | {step / bare:.1f} "
             f"| {draw * 1e6:.0f} |",
             flush=True,
         )

@@ -9,7 +9,7 @@ from blackjax.util import run_inference_algorithm
 from small_models import assert_agrees, run, several_thimbles
 
 import thimble_blackjax as tb
-from thimble_blackjax.contours import Contour, Flow, Plane, Trained
+from thimble_blackjax.contours import Contour, Flow, Plane, Trained, linear
 from thimble_blackjax.contours.binding import bound
 from thimble_blackjax.contours.coupling import Coupling
 from thimble_blackjax.contours.custom import Custom
@@ -93,6 +93,24 @@ def test_the_determinant_is_the_jacobians_and_periods_are_kept(kind, shape, peri
     if period:
         turns = period * np.array([1, 0, -2, 1])
         np.testing.assert_allclose(both(position + turns)[0], field + turns, atol=1e-8)
+
+
+@pytest.mark.parametrize("shape", [(2, 7), (2, 4, 3, 2, 5)])
+def test_a_large_lattices_convolution_is_the_same_by_fourier_transform(shape, monkeypatch):
+    def action(x):
+        hops = sum(x[0] * jnp.roll(x[1], 1, axis) for axis in range(len(shape) - 1))
+        return jnp.sum(x * x) + 0.2j * jnp.sum(hops)
+
+    model = tb.Model(action, np.zeros(shape))
+    lattice = Lattice(shape, tuple(range(1, len(shape))))
+    direct = layer(Linear, model, lattice)
+    monkeypatch.setattr(linear, "_MAX_STACKED", 0)
+    transformed = direct.with_weights(direct.weights)
+    assert direct.spectrum is None and transformed.spectrum is not None
+    field = [1, 1j] @ np.random.default_rng(0).normal(size=(2, model.size))
+    for point in (field.real, field):
+        ours, theirs = (jax.jit(x.transform)(point, model.flat) for x in (transformed, direct))
+        np.testing.assert_allclose(ours, theirs, atol=1e-12)
 
 
 @each_kind

@@ -76,7 +76,7 @@ def _by_weights(
     def one(position: jax.Array, gradient: jax.Array) -> tuple:
         def action(weights: list[jax.Array]) -> jax.Array:
             pairs = zip(contour.layers, weights, strict=True)
-            layers = tuple(layer.replace(weights=own) for layer, own in pairs)
+            layers = tuple(layer.with_traced_weights(own) for layer, own in pairs)
             return _linearised(Trained(layers), model, position, gradient)
 
         # The action is holomorphic in the weights, so one pass gives both parts' derivatives.

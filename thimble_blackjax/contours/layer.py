@@ -2,6 +2,7 @@
 
 from typing import Self
 
+import jax
 import numpy as np
 
 from thimble_blackjax._types import Complexes, ComplexMatrix, Positions, Reals, RealVector
@@ -46,6 +47,10 @@ class Layer(Contour):
 
     def with_weights(self, weights: Reals) -> Self:
         return self.replace(weights=weights.reshape(self.weights.shape))
+
+    def with_traced_weights(self, weights: jax.Array) -> Self:
+        """The layer as a function of its weights, apart from `constant_slopes`."""
+        return self.replace(weights=weights)
 
     def constant_slopes(self) -> Complexes | float:
         """The derivative by the weights of a log-determinant that is stored and not traced."""

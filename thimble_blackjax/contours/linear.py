@@ -2,11 +2,13 @@
 
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from thimble_blackjax._types import (
     Complexes,
+    ComplexMatrix,
     ComplexScalar,
     Field,
     Position,
@@ -21,8 +23,8 @@ from thimble_blackjax.geometry.lattice import Lattice, Offset, couplings, shorte
 
 _MAX_WEIGHTS = 600
 _MAX_NEIGHBOURS, _MAX_OFFSETS, _MAX_HOPS = 8, 24, 4
-# One matrix product is the faster way until the rolled copies outgrow the cache.
-_MAX_STACKED, _FUSED_CHANNELS = 2**15, 4
+# One product with rolled copies beats a Fourier transform until they outgrow the cache.
+_MAX_STACKED = 2**15
 
 
 def _stencil(model: FlatModel, lattice: Lattice) -> tuple[Offset, ...]:
@@ -45,11 +47,12 @@ class Linear(Layer):
     """x + iKx for a real symmetric K, which leaves angles alone.
 
     The weights are (offset, channel, channel). The determinant is a constant, a product over
-    momenta that `with_weights` works out once.
+    momenta that `with_weights` works out once, as it does K at each momentum for a large lattice.
     """
 
     log_det: ComplexScalar
     offsets: tuple[Offset, ...] = static()
+    spectrum: ComplexMatrix | None = None  # (channel, channel, *shape)
 
     @classmethod
     def identity(cls, model: FlatModel, lattice: Lattice, draws: Positions) -> Self | None:
@@ -77,8 +80,16 @@ class Linear(Layer):
 
     def with_weights(self, weights: Reals) -> Self:
         layer = super().with_weights(weights)
-        signs, log_moduli = np.linalg.slogdet(layer._jacobians())
-        return layer.replace(log_det=np.sum(log_moduli + 1j * np.angle(signs)))
+        jacobians, count = layer._jacobians(), self.lattice.num_channels
+        signs, log_moduli = np.linalg.slogdet(jacobians)
+        spectrum = None
+        if self.lattice.axes and 2 * len(self.offsets) * count * len(jacobians) > _MAX_STACKED:
+            kernel = (jacobians - np.eye(count)) / 1j
+            spectrum = kernel.transpose(1, 2, 0).reshape(count, count, *self.lattice.shape)
+        return layer.replace(log_det=np.sum(log_moduli + 1j * np.angle(signs)), spectrum=spectrum)
+
+    def with_traced_weights(self, weights: jax.Array) -> Self:
+        return self.replace(weights=weights, spectrum=None)
 
     def constant_slopes(self) -> Complexes:
         inverses, waves = np.linalg.inv(self._jacobians()), self._waves().T
@@ -100,18 +111,21 @@ class Linear(Layer):
         weights[[self.offsets.index(offset) for offset in smaller.offsets]] = smaller.weights
         return self.with_weights(weights)
 
+    def _convolved(self, x: jax.Array) -> jax.Array:
+        axes, weights = tuple(range(1, x.ndim)), self.weights * self._open_pairs()
+        if self.spectrum is None:
+            shifts = [[s * r for r in offset] for s in (-1, 1) for offset in self.offsets]
+            rolled = jnp.stack([jnp.roll(x, shift, axes) for shift in shifts])
+            matrices = jnp.concatenate([weights, weights.swapaxes(1, 2)])
+            return jnp.tensordot(matrices, rolled, ((0, 2), (0, 1)))
+        if jnp.iscomplexobj(x):
+            return self._convolved(x.real) + 1j * self._convolved(x.imag)
+        waves = jnp.fft.rfftn(x, axes=axes)
+        waves = jnp.sum(self.spectrum[..., : waves.shape[-1]] * waves, axis=1)
+        return jnp.fft.irfftn(waves, x.shape[1:], axes)
+
     def transform_and_log_det(
         self, position: Position, model: FlatModel
     ) -> tuple[Field, ComplexScalar]:
-        x = jnp.asarray(self.standardised(self.lattice.split(position)))
-        axes, weights = tuple(range(1, x.ndim)), self.weights * self._open_pairs()
-        rolled = [
-            jnp.roll(x, [s * r for r in offset], axes) for s in (-1, 1) for offset in self.offsets
-        ]
-        matrices = jnp.concatenate([weights, weights.swapaxes(1, 2)])
-        if len(rolled) * x.size <= _MAX_STACKED or len(x) > _FUSED_CHANNELS:
-            lift = jnp.tensordot(matrices, jnp.stack(rolled), ((0, 2), (0, 1)))
-        else:
-            matrices = matrices.reshape(*matrices.shape, *[1] * len(axes))
-            lift = sum(jnp.sum(m * r, axis=1) for m, r in zip(matrices, rolled, strict=True))  # type: ignore[assignment]
+        lift = self._convolved(jnp.asarray(self.standardised(self.lattice.split(position))))
         return position + 1j * self.lattice.join(self.per_channel(self.scale) * lift), self.log_det

@@ -26,6 +26,7 @@ FAMILIES: dict[str, type[Layer]] = {
     "linear": Linear,
     "shift": Shift,
 }
+_DERIVED = ("log_det", "spectrum")  # from the weights, and so not saved
 _FORMAT, _VERSION = "thimble_blackjax contour", 1
 
 
@@ -85,7 +86,7 @@ class Trained(Contour):
         names = {kind: name for name, kind in FAMILIES.items()}
         layers = [
             {"family": names[type(layer)]}
-            | {name: value for name, value in layer.fields.items() if name != "log_det"}
+            | {name: value for name, value in layer.fields.items() if name not in _DERIVED}
             for layer in self.layers
         ]
         content = {"format": _FORMAT, "format_version": _VERSION, "layers": layers}
