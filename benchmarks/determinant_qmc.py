@@ -56,7 +56,7 @@ def sweep(fields, signs, hop, coupling, random):
 
 
 def run(hopping, u, beta, mu, n_time, seconds, seed=0):
-    """The sign, the charge and the double occupancy, each with its error, after so much CPU time."""
+    """The sign, the charge and the double occupancy, with their errors, in so much CPU time."""
     start, random, step = time.process_time(), np.random.default_rng(seed), beta / n_time
     hop = linalg.expm(step * (hopping + mu * np.eye(len(hopping))))
     coupling = np.arccosh(np.exp(step * u / 2))

@@ -1,6 +1,7 @@
 """tb.linalg against NumPy, mpmath and JAX's own derivatives."""
 
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -195,3 +196,13 @@ def test_a_contour_may_not_cross_a_pole_or_a_cut(term, observable, name):
 def test_only_the_determinant_is_searched():
     found = sites(tb.Model(lambda x: x * x - linalg.fermion_log_det(slices_of(x)), 0.3).flat)
     assert [(site.operation, site.size) for site in found] == [("tb.linalg.fermion_log_det", 1)] * 2
+
+
+def test_rounding_errors_at_large_fields_are_not_taken_for_poles():
+    hop = expm(0.375 * (1 - np.eye(4)))
+
+    def action(x):
+        return jnp.sum(x * x) / 2 - linalg.fermion_log_det(hop * jnp.exp(x)[:, None], 8)
+
+    with warnings.catch_warnings(action="error"):
+        tb.Model(action, np.zeros((16, 4)))

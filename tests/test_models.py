@@ -191,7 +191,8 @@ def test_a_changed_parameter_keeps_the_traced_program(name):
     defaults = {k: p.default for k, p in inspect.signature(function).parameters.items()}
     first = function()
     second = function(**{k: 1.1 * v for k, v in defaults.items() if isinstance(v, float | complex)})
-    assert (first.name, first.parameters) == (name, defaults)
+    chosen = {key: first.parameters[key] for key, value in defaults.items() if value == "auto"}
+    assert (first.name, first.parameters) == (name, defaults | chosen)
     assert first.fingerprint != second.fingerprint
     assert jax.tree.structure(first.flat) == jax.tree.structure(second.flat)
 

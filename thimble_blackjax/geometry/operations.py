@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from thimble_blackjax.linalg.sealing import SEALED
+from thimble_blackjax.linalg.sealing import HARMLESS, SEALED
 
 
 class Kind(enum.IntEnum):
@@ -93,6 +93,8 @@ def singular_points(
     """The markers of one equation. They may be harmless: `cauchy.is_singular` has the last word."""
     name, x = equation.primitive.name, inputs[0]
     if sealed := _sealed_name(equation):  # x is a log-determinant, unless this is the work itself
+        if sealed.endswith(HARMLESS):  # the weight has zeros, but there is nothing to search for
+            return [(Kind.ZERO, jnp.zeros(0))]
         has_cut = sealed.endswith("log_det")
         return [] if sealed == SEALED else [(Kind.ZERO, x)] + [(Kind.CUT, x)] * has_cut
     is_iterative = name == "custom_linear_solve" and "triangular_solve" not in str(equation)
@@ -241,7 +243,7 @@ def evaluate(
     """The outputs of a function of its last input, its sites, and their flat complex markers."""
     varying = [False] * (len(inputs) - 1) + [True]
     outputs, marked = _run(rule, jaxpr, inputs, varying, "")
-    marked = [entry for entry in marked if entry[2].size]
+    marked = [entry for entry in marked if entry[2].size or entry[0].endswith(HARMLESS)]
     sites = [Site(operation, kind, marker.size) for operation, kind, marker in marked]
     return outputs, sites, [marker.ravel().astype(complex) for _, _, marker in marked]
 

@@ -93,9 +93,9 @@ class Search:
         self._kinds = np.array([site.kind for site in self._sites], int)[self._site_of]
         self._is_thorough = model.size <= _FEW
         self._least_score = 0.0 if self._is_thorough else _BENT
-        self._doubts = np.minimum(sizes, _PROOFS) * (
-            np.inf if self._is_thorough else float(_PROOFS)
-        )
+        self._doubts = np.minimum(sizes, _PROOFS) * float(_PROOFS)
+        if self._is_thorough:
+            self._doubts[sizes > 0] = np.inf
 
     @np.errstate(all="ignore")
     def along(

@@ -5,8 +5,10 @@ none. So the work is sealed in a call that the search does not enter. A second c
 log-determinant, whose zeros are the only places where the result can be singular.
 """
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,21 @@ from jax.typing import ArrayLike
 from thimble_blackjax._precision import float64, is_traced, require_float64
 
 SEALED = "tb.linalg"  # the name of the first call; the second adds a dot and the function's name
+HARMLESS = "harmless"  # takes the place of that name within `harmless_zeros`
+_is_harmless = contextvars.ContextVar("is_harmless", default=False)
+
+
+@contextlib.contextmanager
+def harmless_zeros() -> Iterator[None]:
+    """Trace a model whose weight, alone and times each observable, is known to be entire.
+
+    The search would take many seconds to find that out on a large lattice.
+    """
+    token = _is_harmless.set(True)
+    try:
+        yield
+    finally:
+        _is_harmless.reset(token)
 
 
 def _named(function: Callable, name: str) -> Callable:
@@ -50,7 +67,7 @@ def evaluate(
         array = _checked(array, rank)
         results = _sealed(function, array.ndim - rank, options)(array)
         if is_traced(results):
-            _marker(name)(jax.lax.stop_gradient(results[0]))
+            _marker(HARMLESS if _is_harmless.get() else name)(jax.lax.stop_gradient(results[0]))
     return results
 
 

@@ -14,13 +14,14 @@ from thimble_blackjax._deferred import Deferred
 from thimble_blackjax._types import Array, Reals
 from thimble_blackjax.model import Model
 from thimble_blackjax.models import _hubbard_exact, _limits
-from thimble_blackjax.models._joint import JointModel, joint
+from thimble_blackjax.models._fermions import FermionModel, joint
 from thimble_blackjax.models.graphs import Hopping, hopping_matrix
 
 _NAMES = "charge", "double_occupancy", "energy", "spin_correlation", "correlator"
 # Bounds on the logarithm of the range of scales in a product that is not stabilised, and of its
 # size. Hopping and fields rarely pull the same way, so about ten digits are left.
 _MAX_SPREAD, _MAX_GROWTH = 18.0, 200.0
+_BEST_WANDERING, _LARGEST_SHARE = 10.0, 0.3
 
 
 def hubbard(
@@ -30,7 +31,7 @@ def hubbard(
     mu: float = 2.0,
     n_time: int = 16,
     *,
-    charge_share: float = 0.1,
+    charge_share: float | str = "auto",
     by_site: bool = False,
 ) -> Model:
     """Electrons that hop on a graph and repel each other on its sites.
@@ -55,6 +56,7 @@ def hubbard(
     charge_share
         The share of ``u`` that the charge field carries, above 0 and up to 1. It changes no
         result, only the errors. At 1 there is no spin field, and the first axis has length 1.
+        ``"auto"`` is ``10 / (u beta sites)`` up to 0.3, and 1 unless ``u`` is positive.
     by_site
         Whether to keep the observables' site indices instead of averaging over them.
 
@@ -74,9 +76,7 @@ def hubbard(
     matrix, label = hopping_matrix(hopping)
     u, beta = _checks.number("u", u), _checks.number("beta", beta, 0, strict=True)
     mu, n_time = _checks.number("mu", mu), _checks.integer("n_time", n_time)
-    share = _checks.number("charge_share", charge_share, 0, strict=True)
-    if share > 1:
-        raise ValueError(f"charge_share must be at most 1, got {share!r}; pass a smaller value.")
+    share = _share(charge_share, u * beta * len(matrix))
     if not isinstance(by_site, bool | np.bool_):
         raise ValueError(f"by_site must be True or False, got {by_site!r}; pass one of them.")
     shape = (1 if share == 1 else 2, n_time, len(matrix))
@@ -117,7 +117,7 @@ def hubbard(
     solved = None
     if len(matrix) <= _hubbard_exact.MAX_SITES:
         solved = _hubbard_exact.Solution(matrix, u, beta, mu, n_time)
-    model = JointModel(
+    model = FermionModel(
         action,
         np.zeros(shape),
         joint(measure, _NAMES),
@@ -134,6 +134,20 @@ def hubbard(
 
 def _plain(values: Mapping[str, Array]) -> dict[str, Array | float]:
     return {name: value if np.ndim(value) else float(value) for name, value in values.items()}
+
+
+def _share(given: float | str, strength: float) -> float:
+    """The charge field's share, for an interaction of this strength in all of space and time.
+
+    That field makes the phase wander by about the root of ``share * strength``. Some wandering
+    lets the chains go round the determinant's zeros, and more only costs phase. An attraction
+    couples to the charge with no phase at all. benchmarks/charge_share.py measures the optimum.
+    """
+    if isinstance(given, str) and given == "auto":
+        return min(_BEST_WANDERING / strength, _LARGEST_SHARE) if strength > 0 else 1.0
+    if (share := _checks.number("charge_share", given, 0, strict=True)) > 1:
+        raise ValueError(f'charge_share must be at most 1, got {share!r}; lower it or pass "auto".')
+    return share
 
 
 def _group(levels: Reals, u: float, beta: float, mu: float, n_time: int) -> int:

@@ -12,7 +12,7 @@ from thimble_blackjax import _checks, linalg
 from thimble_blackjax._deferred import Deferred
 from thimble_blackjax.model import Model
 from thimble_blackjax.models import _limits, _staggered_exact
-from thimble_blackjax.models._joint import JointModel, joint
+from thimble_blackjax.models._fermions import FermionModel, joint
 
 Shape = tuple[int, ...]
 LogDet = Callable[[jax.Array, jax.Array | float, jax.Array | float], jax.Array]
@@ -79,7 +79,7 @@ def staggered_thirring(
 
     is_solved = len(shape) == 2 and shape[1] <= _staggered_exact.MAX_SITES
     solve = functools.cache(lambda: _staggered_exact.solve(shape[0], shape[1], mass, g2, mu))
-    model = JointModel(
+    model = FermionModel(
         action,
         np.zeros((len(shape), *shape)),
         joint(measure, _NAMES),

@@ -1,4 +1,4 @@
-"""A model whose observables come from one calculation."""
+"""What the lattice fermions share: observables from one calculation, and an entire weight."""
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from thimble_blackjax._types import Array
+from thimble_blackjax.linalg.sealing import harmless_zeros
 from thimble_blackjax.model import Model
 
 Measure = Callable[[jax.Array], Mapping[str, Array]]
@@ -23,14 +24,20 @@ class Joint:
 
 
 def joint(measure: Measure, names: Iterable[str]) -> dict[str, Joint]:
-    """The observables of a `JointModel`."""
+    """The observables of a `FermionModel`."""
     return {name: Joint(measure, name) for name in names}
 
 
-class JointModel(Model):
-    """It traces ``measure`` once. Otherwise each observable would compile its own inverses."""
+class FermionModel(Model):
+    """Its weight is a determinant, which cancels the only poles of its observables."""
 
+    @harmless_zeros()
+    def _flat_action(self, field: jax.Array) -> list[jax.Array]:
+        return super()._flat_action(field)
+
+    @harmless_zeros()
     def _flat_observables(self, field: jax.Array) -> list[jax.Array]:
+        # Traced one by one, each observable would compile its own Green's functions.
         position = self.unravel(field)
         measured = functools.cache(lambda measure: measure(position))
         return [
