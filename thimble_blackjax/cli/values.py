@@ -30,6 +30,14 @@ def number(word: str) -> Any:
     )
 
 
+def number_or_word(word: str) -> complex | str:
+    """Read a number if it is one, and else leave the word for the model to judge."""
+    try:
+        return number(word)
+    except ArgumentTypeError:
+        return word
+
+
 def _fraction(word: str) -> float:
     numerator, denominator = word.split("/")
     return float(numerator) / float(denominator)
