@@ -1,5 +1,8 @@
 """`integrate` against closed forms and quadrature, on every kind of contour."""
 
+import json
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,6 +10,7 @@ from run_helpers import assert_same_run
 from scipy import special
 
 import thimble_blackjax as tb
+from thimble_blackjax.cli import main, runtime
 from thimble_blackjax.results.container import batch_size_of, datasets, in_batches_of
 from thimble_blackjax.run import limits
 from thimble_blackjax.stats import bridge
@@ -144,6 +148,22 @@ def test_a_bridge_without_overlap_and_chains_that_stay_apart_are_findings():
     ):
         findings = tb.diagnose(groups | {"sample_stats": stats.assign(change)}).findings
         assert code in [finding.code for finding in findings]
+
+
+def test_the_command_and_a_scan(capsys, monkeypatch):
+    monkeypatch.setattr(runtime, "_use_cache", lambda enabled: None)
+    flags = ["--integral", "--flow-time", "0", "--target-error", "0.02", "--quiet", "--json"]
+    with warnings.catch_warnings():
+        assert main(["run", "airy", "--t", "1", *flags]) == 0
+        entries = [json.loads(capsys.readouterr().out)["estimates"]["integral"]]
+        assert main(["scan", "airy", "--t", "2", "3", *flags]) == 0
+    entries += [
+        one["estimates"]["integral"] for one in json.loads(capsys.readouterr().out)["points"]
+    ]
+    for t, entry in enumerate(entries, 1):
+        value, error, exact = (complex(*entry[key]) for key in ("value", "error", "exact"))
+        assert exact == pytest.approx(2 * np.pi * special.airy(t)[0])
+        assert_agrees(value, error, exact, 0.03)
 
 
 def on_a_grid(model, reach, count):

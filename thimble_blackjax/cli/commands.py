@@ -29,10 +29,12 @@ def run(arguments: Namespace) -> Report | None:
     model = arguments.function(**arguments.parameters)
 
     from thimble_blackjax.run.distributed import current_team
+    from thimble_blackjax.run.integrate import integrate
     from thimble_blackjax.run.sample import sample
 
     options = arguments.settings | _shared_options(arguments)
-    idata = sample(model, checkpoint=arguments.out, **options)
+    function = integrate if arguments.integral else sample
+    idata = function(model, checkpoint=arguments.out, **options)
     return None if current_team().rank else reports.of_run(idata)
 
 
@@ -52,11 +54,12 @@ def scan(arguments: Namespace) -> Report | None:
         raise ValueError(
             "scan needs a flag with several values; pass --mu 0.8:1.4:7 or --mu 0.8 1.1, say."
         )
-    options |= _shared_options(arguments)
+    options |= _shared_options(arguments) | {"integral": arguments.integral}
     file = None
     if arguments.out is not None:
         model = os.path.basename(arguments.model)
         identity = {"model": model, "grid": sorted(grid), "fixed": fixed, "seed": options["seed"]}
+        identity |= {"integral": True} if arguments.integral else {}
         file = ScanFile(arguments.out, identity, arguments.overwrite)
 
     warnings.filterwarnings("ignore", r"\d+ of \d+ points need a look")  # the report lists them

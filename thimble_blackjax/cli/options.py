@@ -85,6 +85,11 @@ def _add_sampling(parser: Parser, command: str) -> None:
         help="flow times of the rungs, target first: 0.5 0.2 0 or 0.5:0:6 (default: tuned)",
     )
     group.add_argument("--contour", metavar="FILE", help="a trained contour that `save` wrote")
+    group.add_argument(
+        "--integral",
+        action="store_true",
+        help="also measure the integral itself; --target-error is then its relative error",
+    )
     group.add_argument("--seed", metavar="N", type=values.number, help="(default: 0)")
 
     out = "save to this netCDF file as the run goes"

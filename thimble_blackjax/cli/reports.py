@@ -90,6 +90,8 @@ def of_scan(table: xr.Dataset, axes: Sequence[str]) -> Report:
             text = "undetermined"
             if np.isfinite([entry["value"], entry["error"]]).all():
                 text = formatting.complex_with_error(entry["value"], entry["error"])
+            elif np.isinf(entry["value"]) and not np.isnan(entry["value"]):
+                text = "overflows"
             known = "" if entry["exact"] is None else formatting.complex_number(entry["exact"])
             rows.append([*map(values.text, place), name, text, known])
     if not any(row[-1] for row in rows[1:]):

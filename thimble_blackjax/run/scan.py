@@ -38,6 +38,7 @@ def scan(
     seed: int,
     fixed: Mapping[str, object] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    integral: bool = False,
     **sample_options: Any,
 ) -> xr.Dataset:
     """Run `sample` at every combination of the values in ``grid``.
@@ -57,6 +58,9 @@ def scan(
         Arguments of ``model_fn`` that are the same at every point.
     checkpoint
         A folder, which gets one checkpoint for each point. The same call again resumes the scan.
+    integral
+        Whether to run `integrate` instead, which adds ``"integral"``, ``"log_integral"`` and
+        ``"integral of <name>"`` to the observables.
     **sample_options
         Options of `sample`, which apply to each point.
 
@@ -82,6 +86,7 @@ def scan(
         arguments = {name: value for name, value in point.items() if name not in varied}
         return make_job(
             model_fn(**fixed, **arguments),
+            is_integral=integral,
             seed=grids.point_seed(seed, point),
             checkpoint=folder and folder / grids.file_name(point),
             **{**options, **{name: point[name] for name in varied}, "progress_bar": False},
