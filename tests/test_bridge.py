@@ -10,6 +10,7 @@ from scipy import integrate, signal, special, stats
 
 import thimble_blackjax as tb
 from thimble_blackjax.adaptation.reference import fit_mixture, fit_windows
+from thimble_blackjax.samplers import annealing
 from thimble_blackjax.samplers import bridge as passes
 from thimble_blackjax.samplers.base import Setup
 from thimble_blackjax.samplers.hmc import HMC
@@ -30,8 +31,8 @@ def setup():
     return Setup(model.flat, tb.contours.Plane(np.zeros(2)), HMC(1.0, np.ones(2), 1.0))
 
 
-def measured(setup, num_steps, count=20_000):
-    """log Z and its error from exact draws, with a poor reference and steps that are too long."""
+def poor_bridge(num_steps, count=20_000):
+    """A bridge with a poor reference and steps that are too long, and exact draws for it."""
     random = np.random.default_rng(0)
     points = np.stack([random.vonmises(0, 1.5, count), np.log(random.gamma(2, size=count))], 1)
     scales = np.array([[[2.0, 0.0], [0.5, 1.5]], [[0.7, 0.2], [0.0, 0.4]]])
@@ -43,10 +44,16 @@ def measured(setup, num_steps, count=20_000):
         np.linalg.slogdet(scales)[1],
     )
     windows = Windows(np.array([1.0, 0.0]), np.array([2.0, 1.0]), PERIOD)
-    schedule = passes.Schedule(num_steps, 0.9, 1.5)
+    schedule = annealing.Schedule(num_steps, 0.9, 1.5)
     tuned = passes.Bridge(mixture, windows, schedule, passes.Divide(np.ones(3), 0.0), 1.0)
+    return tuned, points
+
+
+def measured(setup, num_steps):
+    """log Z and its error."""
+    tuned, points = poor_bridge(num_steps)
     records = tuned.records(setup, jax.random.key(0), 0, 0, points)
-    ones = np.ones((1, count))
+    ones = np.ones((1, len(points)))
     terms = bridge.Terms(
         ones, records[bridge.FORWARD][None], records[bridge.REVERSE][None], ones[0, :1]
     )
@@ -60,13 +67,30 @@ def test_passes_are_exact_at_any_step_size(setup, num_steps):
     assert abs(value - LOG_INTEGRAL) < 3 * error < 0.05
 
 
-def test_passes_that_leave_out_the_kicks_work_are_seen(setup, monkeypatch):
-    monkeypatch.setattr(passes, "_kinetic_change", lambda before, after: 0.0)
-    unbroken = passes._passes.__wrapped__
-    broken = jax.jit(lambda *arguments, has_steps: unbroken(*arguments, True))
+def jump_test(setup, num_steps):
+    """The least p-value of exact draws' marginals after a jump, and the share that moved."""
+    tuned, points = poor_bridge(num_steps)
+    jump = jax.jit(jax.vmap(lambda key, x: jax.device_put(tuned.annealing).jump(setup, key, x)))
+    landings = np.asarray(jump(jax.random.split(jax.random.key(1), len(points)), points))
+    angles, sizes = np.angle(np.exp(1j * landings[:, 0])), np.exp(landings[:, 1])
+    tests = stats.kstest(angles, stats.vonmises(1.5).cdf), stats.kstest(sizes, stats.gamma(2).cdf)
+    return min(test.pvalue for test in tests), np.mean(landings != points)
+
+
+@pytest.mark.parametrize("num_steps", [0, 5])
+def test_a_jump_keeps_the_density(setup, num_steps):
+    p_value, moved = jump_test(setup, num_steps)
+    assert p_value > 1e-3 and moved > 0.15
+
+
+def test_passes_that_leave_out_the_work_of_the_kicks_are_seen(setup, monkeypatch):
+    monkeypatch.setattr(annealing, "_kinetic_change", lambda before, after: 0.0)
+    uncompiled = passes._passes.__wrapped__
+    broken = jax.jit(lambda *arguments: uncompiled(*arguments))
     monkeypatch.setattr(passes, "_passes", broken)
     value, error = measured(setup, 5)
     assert abs(value - LOG_INTEGRAL) > 6 * error
+    assert jump_test(setup, 5)[0] < 1e-6
 
 
 def test_the_copies_of_a_window_add_up_to_one():

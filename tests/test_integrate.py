@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from run_helpers import assert_same_run
 from scipy import special
+from scipy.integrate import quad
 
 import thimble_blackjax as tb
 from thimble_blackjax.cli import main, runtime
@@ -96,6 +97,18 @@ def test_a_weight_far_from_a_gaussian_is_annealed():
     assert_agrees(result.log_value, result.log_error, 120 * special.gammaln(0.5), 1e-3)
 
 
+def test_the_copies_of_a_broken_symmetry_all_count(tmp_path):
+    def action(x):
+        return 1.5 * (x[0] ** 2 - 4) ** 2 + jnp.sum((x[1:] - x[0] / 2) ** 2) / 2
+
+    model = tb.Model(action, np.full(40, 2.0))
+    integrate(model, num_draws=602, checkpoint=tmp_path / "run.nc")
+    result = integrate(model, num_draws=1000, checkpoint=tmp_path / "run.nc")
+    exact = (2 * np.pi) ** 19.5 * quad(lambda t: np.exp(-1.5 * (t * t - 4) ** 2), -4, 4)[0]
+    assert_agrees(result.value, result.error, exact, 0.05)
+    assert result.run.tuning["bridge_jump_share"] > 0
+
+
 def test_zero_is_a_valid_result():
     model = tb.Model(lambda x: -1j * x, 0.0, period=2 * np.pi)
     result = integrate(model, plane="real", flow_time=0, target_error={"integral": 0.05})
@@ -113,6 +126,24 @@ def test_what_has_no_integral_is_refused():
         tb.sample(gauge, seed=0, target_error={"integral": 0.1})
     with pytest.raises(ValueError, match="exact_log_integral must be a number"):
         tb.Model(lambda x: x * x, 0.0, exact_log_integral="1")
+
+
+@pytest.mark.parametrize(
+    ("action", "size", "message"),
+    [
+        (lambda x: jnp.log(1 + x @ x) / 2, 1, "power -1 along variable 0"),
+        (lambda x: jnp.log(1 + x @ x), 2, "power -2 in 2 dimensions"),
+        (lambda x: -2j * x[0], 1, "plane wave"),
+    ],
+)
+def test_a_weight_that_falls_too_slowly_is_named(action, size, message):
+    with pytest.raises(ValueError, match=f"diverges.*{message}"):
+        integrate(tb.Model(action, np.zeros(size)))
+
+
+def test_a_heavy_tail_that_converges():
+    result = integrate(tb.Model(lambda x: jnp.log(1 + x * x), 0.0), target_error=0.01)
+    assert_agrees(result.value, result.error, np.pi, 0.015)
 
 
 def test_a_checkpoint_resumes_to_the_same_result_and_runs_merge(tmp_path):
@@ -144,6 +175,7 @@ def test_a_bridge_without_overlap_and_chains_that_stay_apart_are_findings():
     stats = groups["sample_stats"]
     for code, change in (
         ("low_overlap", {bridge.FORWARD: stats[bridge.FORWARD] * (stats["draw"] < 5)}),
+        ("growing", {bridge.REVERSE: stats[bridge.REVERSE] * (stats["draw"] < 200)}),
         ("partial_domain", {bridge.SIDE: stats[bridge.SIDE] * (stats["chain"] > 0)}),
     ):
         findings = tb.diagnose(groups | {"sample_stats": stats.assign(change)}).findings

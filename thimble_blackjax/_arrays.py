@@ -1,14 +1,20 @@
 """Small operations that the solvers share."""
 
+from types import ModuleType
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax._types import ComplexMatrix, Flag, RealMatrix, RealVector
+from thimble_blackjax._types import Array, ComplexMatrix, Flag, RealMatrix, RealVector
 
 Tree = TypeVar("Tree")
+
+
+def library_of(*arrays: Array) -> ModuleType:
+    """NumPy for arrays on the host, where JAX would compile each operation for each new shape."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 def squared_norm(array: ComplexMatrix) -> jax.Array:
@@ -22,7 +28,6 @@ def select(condition: Flag, chosen: Tree, otherwise: Tree) -> Tree:
 
 def nearest_image(offsets: RealMatrix, period: RealVector) -> RealMatrix:
     """The same offsets with each periodic one within half a period of zero."""
-    # On the host NumPy does it, where JAX would compile each operation for each new shape.
-    library = jnp if isinstance(offsets, jax.Array) or isinstance(period, jax.Array) else np
+    library = library_of(offsets, period)
     length = library.where(library.isfinite(period), period, 0.0)
     return offsets - length * library.round(offsets / period)

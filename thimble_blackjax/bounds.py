@@ -6,13 +6,13 @@ lies at infinity in the free variable, so every contour keeps its end points.
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
-from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from thimble_blackjax import layout
+from thimble_blackjax._arrays import library_of
 from thimble_blackjax._types import Array, Field, Position, PyTree, Reals, RealVector
 from thimble_blackjax._value import Value, static
 
@@ -22,10 +22,6 @@ _FREE, _ABOVE, _BELOW, _BETWEEN = range(4)
 _REACH = 18.0
 _NOISY = 1e-9  # of an edge's own size
 _KEPT = 1e-3  # of the domain's scale: how near to an edge a contour must be at that coordinate
-
-
-def _library(*arrays: Array) -> ModuleType:
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 class Bounds(Value):
@@ -43,7 +39,7 @@ class Bounds(Value):
             yield kind, (..., members), self.low[members], self.high[members]
 
     def _each(self, vector: Array, maps: Mapping[int, Callable]) -> Array:
-        result = _library(vector, self.low).array(vector)
+        result = library_of(vector, self.low).array(vector)
         for kind, index, low, high in self._groups():
             values = maps[kind](vector[index], low, high)
             if isinstance(result, jax.Array):
@@ -54,7 +50,7 @@ class Bounds(Value):
 
     def bounded(self, free: Field) -> Field:
         """The user's variables."""
-        exp = _library(free, self.low).exp
+        exp = library_of(free, self.low).exp
         maps = {
             _ABOVE: lambda u, low, _: low + exp(u),
             _BELOW: lambda u, _, high: high - exp(-u),
@@ -64,7 +60,7 @@ class Bounds(Value):
 
     def free(self, field: Field) -> Field:
         """The inverse of `bounded`."""
-        log = _library(field, self.low).log
+        log = library_of(field, self.low).log
         maps = {
             _ABOVE: lambda x, low, _: log(x - low),
             _BELOW: lambda x, _, high: -log(high - x),

@@ -9,13 +9,14 @@ import numpy as np
 from thimble_blackjax._types import Positions, PRNGKey, Reals
 from thimble_blackjax.adaptation.clock import is_past
 from thimble_blackjax.adaptation.density import evaluate
-from thimble_blackjax.adaptation.reference import fit_mixture, fit_windows
+from thimble_blackjax.adaptation.reference import fit_mixture, fit_windows, padded, with_tails
+from thimble_blackjax.samplers.annealing import POINT, Schedule, points_of
 from thimble_blackjax.samplers.base import Setup
-from thimble_blackjax.samplers.bridge import POINT, Bridge, Divide, Schedule, features, points_of
+from thimble_blackjax.samplers.bridge import Bridge, Divide, features
 from thimble_blackjax.samplers.hmc import HMC
 from thimble_blackjax.samplers.jumps import Modes
 from thimble_blackjax.samplers.worldvolume import WorldvolumeHMC
-from thimble_blackjax.stats.bridge import balance
+from thimble_blackjax.stats.bridge import balance, mean_of
 from thimble_blackjax.stats.ratio import reweight, weights_of
 
 _HELD_BACK = 0.25  # of the pilot's draws
@@ -28,6 +29,7 @@ _DIRECT_PASSES, _TRIAL_PASSES, _FINAL_PASSES = 256, 16, 64
 _LEAST_OVERLAP, _GOOD_OVERLAP = 0.08, 0.35
 _HOPELESS_GAP = 30.0  # between the two ways' log-weights; the overlap is then out of sight
 _MAX_STRIDE = 16
+_SLOW_CROSSING = 20  # draws for each independent side, beyond which the chains jump
 _LEAST_VARIANCE = 0.05  # of a pass: a trial cannot vouch for less
 
 
@@ -35,6 +37,10 @@ class _Trial(NamedTuple):
     schedule: Schedule
     log_scale: float
     overlap: float
+
+    @property
+    def work(self) -> int:
+        return 2 * (int(self.schedule.num_steps) + 1)
 
 
 class _Costs(NamedTuple):
@@ -45,10 +51,9 @@ class _Costs(NamedTuple):
 
     def best_stride(self, trial: _Trial) -> tuple[int, float]:
         """The draws between passes, and the work for unit variance that results."""
-        work = 2 * (int(trial.schedule.num_steps) + 1)
         variance = max(2 / max(trial.overlap, 1e-9) - 2, _LEAST_VARIANCE)
         strides = np.arange(1, _MAX_STRIDE + 1)
-        totals = (self.variance + strides * variance) * (self.work + work / strides)
+        totals = (self.variance + strides * variance) * (self.work + trial.work / strides)
         return int(strides[totals.argmin()]), float(totals.min())
 
 
@@ -95,14 +100,14 @@ def _locate(modes: Modes, positions: jax.Array, period: jax.Array) -> jax.Array:
 
 def _untuned(
     setup: Setup, points: Positions, random: np.random.Generator
-) -> tuple[Bridge, Positions]:
-    """A bridge without steps, fitted to draws (chain, draw, N); and those that it has not seen."""
+) -> tuple[Bridge, Positions, bool]:
+    """A bridge without steps for draws (chain, draw, N), those held back, and if it has tails."""
     model, size = setup.model, points.shape[2]
     period = np.append(model.in_user_units(model.period), np.full(size - model.size, np.inf))
     divide = _divide(features(points, period))
     cut = max(int(points.shape[1] * (1 - _HELD_BACK)), 1)
     seen, unseen = points[:, :cut].reshape(-1, size), points[:, cut - 1 :].reshape(-1, size)
-    labellings = _labellings(setup, seen, features(seen, period) @ divide.normal > divide.offset)
+    labellings = _labellings(setup, seen, divide.sides(seen, period))
     windows = fit_windows(seen, period)
     seen, held_back = (
         np.asarray(windows.unrolled(x, random.uniform(size=x.shape))) for x in (seen, unseen)
@@ -111,7 +116,21 @@ def _untuned(
     if isinstance(setup.sampler, HMC):  # the warm-up has compiled these gradients
         slopes = np.asarray(windows.slopes(seen)) - evaluate(model, setup.contour, seen).slope
     mixture = fit_mixture(seen, slopes, labellings, held_back, random)
-    return Bridge(mixture, windows, _schedule(0), divide), random.permutation(unseen)
+    whole = mixture
+    if isinstance(setup.sampler, HMC):
+
+        def logdensity_fn(rows: Positions) -> Reals:
+            return (
+                np.asarray(windows.log_value(rows))
+                - evaluate(model, setup.contour, rows).action.real
+            )
+
+        whole = with_tails(mixture, logdensity_fn, held_back, np.isinf(period), random)
+    return (
+        Bridge(padded(whole), windows, _schedule(0), divide),
+        random.permutation(unseen),
+        whole is not mixture,
+    )
 
 
 def _schedule(num_steps: int, step_size: float = _FIRST_STEP_SIZE, power: float = 1.0) -> Schedule:
@@ -123,14 +142,14 @@ def tune_bridge(
 ) -> tuple[Bridge, float]:
     """The bridge for a sampler whose records (chain, draw) are ``pilot``, and its overlap."""
     random = np.random.default_rng(np.asarray(jax.random.bits(rng_key, (4,))))
-    bridge, starts = _untuned(setup, points_of(setup, pilot[POINT]), random)
+    points = points_of(setup, pilot[POINT])
+    bridge, starts, has_tails = _untuned(setup, points, random)
     costs = _costs(setup, pilot)
 
     # Every trial has the same random numbers, which makes close ones easier to rank.
     def log_weights(schedule: Schedule, count: int) -> Reals:
-        points = starts[:count]
-        tried = bridge._replace(schedule=schedule)
-        return tried.log_weights(setup, rng_key, 0, np.arange(len(points)), points).T
+        some, tried = starts[:count], bridge._replace(schedule=schedule)
+        return tried.log_weights(setup, rng_key, 0, np.arange(len(some)), some).T
 
     def gap(schedule: Schedule) -> float:
         """The variance of the log-weights, were they normal; failed passes count as very bad."""
@@ -174,6 +193,11 @@ def tune_bridge(
             trials.append(trial(schedule, _TRIAL_PASSES if is_past(deadline) else _FINAL_PASSES))
     usable = [one for one in trials if one.overlap > _LEAST_OVERLAP] or trials[-1:]
     best = min(usable, key=lambda one: costs.best_stride(one)[1])
-    stride = np.int64(costs.best_stride(best)[0])
-    tuned = bridge._replace(schedule=best.schedule, log_scale=best.log_scale, stride=stride)
-    return tuned, best.overlap
+    sides = bridge.divide.sides(points, np.asarray(bridge.windows.period))
+    is_slow = has_tails or not mean_of(1.0 * sides).ess > sides.size / _SLOW_CROSSING
+    # Only HMC's state is no more than a position. Jumps may take as much work as its draws.
+    share = min(costs.work / best.work, 1.0) * (is_slow and isinstance(setup.sampler, HMC))
+    numbers = np.float64(best.log_scale), np.int64(costs.best_stride(best)[0]), np.float64(share)
+    return Bridge(
+        bridge.mixture, bridge.windows, best.schedule, bridge.divide, *numbers
+    ), best.overlap

@@ -1,5 +1,6 @@
 """Fitting the reference of a bridge to draws, and choosing among fits by draws held back."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 
@@ -11,13 +12,17 @@ from thimble_blackjax._types import Positions, Reals
 from thimble_blackjax.samplers.reference import Mixture, Windows
 
 _MAX_DENSE = 256  # variables; beyond, a dense matrix costs more than the action
-_MAX_CLUSTERED = 32  # variables
+_MAX_CLUSTERED, _MAX_PADDED = 32, 8  # variables
 _NUM_CLUSTERS = (2, 4, 8, 16)
 _NUM_REASSIGNMENTS = 4
 _LEAST_MEMBERS = 8
 _LEAST_GAIN = 0.1  # of the mean log-density, for a dearer reference
 _OUTLIERS = 0.01  # the share of draws that a score overlooks, since a bridge needs no tails
 _LEAST_RESULTANT = 0.1  # an angle that is spread more evenly gets a window of this resultant
+_WIDENINGS = 3.0 ** np.arange(1, 25)  # of the main component, in the search for far tails
+_NUM_PROBES = 256  # at each widening
+_TOO_LIGHT = 3.0  # the log-ratio of the density to the reference, beyond which weight is missed
+_NEGLIGIBLE, _MAX_MISSED = 1e-5, 1e-3  # shares of the weight
 
 # From draws and the log-density's gradients there, if known, to a centre and a scale.
 Fit = Callable[[Positions, Reals | None], tuple[Reals, Reals]]
@@ -67,7 +72,11 @@ def _mixture(fit: Fit, labels: np.ndarray, points: Positions, slopes: Reals | No
     groups = [labels == name for name in names[is_kept]]
     fits = [fit(points[own], None if slopes is None else slopes[own]) for own in groups]
     centers, scales = map(np.array, zip(*fits, strict=True))
-    log_shares = np.log(counts[is_kept] / counts[is_kept].sum())
+    return _assembled(centers, scales, counts[is_kept])
+
+
+def _assembled(centers: Reals, scales: Reals, weights: np.ndarray) -> Mixture:
+    log_shares = np.log(weights / weights.sum())
     if scales.ndim == 2:
         return Mixture(centers, scales, 1 / scales, log_shares, np.log(scales).sum(axis=1))
     return Mixture(centers, scales, np.linalg.inv(scales), log_shares, np.linalg.slogdet(scales)[1])
@@ -81,8 +90,12 @@ def _log_terms(mixture: Mixture, points: Positions) -> Reals:
     return np.asarray(mixture.log_terms(np.stack(noises, axis=1)))
 
 
+def _log_density(mixture: Mixture, points: Positions) -> Reals:
+    return special.logsumexp(_log_terms(mixture, points), axis=1)
+
+
 def _score(mixture: Mixture, points: Positions) -> float:
-    values = special.logsumexp(_log_terms(mixture, points), axis=1)
+    values = _log_density(mixture, points)
     score = np.maximum(values, np.quantile(values, _OUTLIERS)).mean()
     return float(score) if np.isfinite(score) else -np.inf
 
@@ -126,3 +139,56 @@ def fit_mixture(
             if (score := _score(mixture, held_back)) > best_score + _LEAST_GAIN * is_dearer:
                 best, best_score = mixture, score
     return best
+
+
+@np.errstate(all="ignore")
+def with_tails(
+    mixture: Mixture,
+    logdensity_fn: Callable[[Positions], Reals],
+    typical: Positions,
+    is_open: np.ndarray,
+    random: np.random.Generator,
+) -> Mixture:
+    """``mixture``, or one with wider components too if it misses weight that lies far out.
+
+    Chains reach a tail that falls as a power too rarely to show it, so it is probed directly.
+    """
+    main, size = int(np.argmax(mixture.log_shares)), len(is_open)
+    if size > _MAX_CLUSTERED or not is_open.any():
+        return mixture
+    center, typical = np.asarray(mixture.centers)[main], typical[:_NUM_PROBES]
+    log_integral = np.median(logdensity_fn(typical) - _log_density(mixture, typical))
+    scales, missed = [], []
+    for widening in _WIDENINGS:
+        scale = (np.where(is_open, widening, 1.0) * np.asarray(mixture.scales)[main].T).T
+        noise = random.normal(size=(_NUM_PROBES, size))
+        points = center + (noise @ scale.T if scale.ndim == 2 else noise * scale)
+        logs = logdensity_fn(points) - log_integral
+        wide = _assembled(center[None], scale[None], np.ones(1))
+        # Each widening answers for the shell in which most of its probes lie.
+        radii = np.sqrt(np.mean(noise[:, is_open] ** 2, axis=1))
+        shares = np.exp(logs - _log_density(wide, points)) * ((radii > 0.55) & (radii < 1.65))
+        if not _NEGLIGIBLE < shares.mean() < np.inf:
+            break
+        scales.append(scale)
+        missed.append(np.mean(shares * (logs - _log_density(mixture, points) > _TOO_LIGHT)))
+    if sum(missed) < _MAX_MISSED:
+        return mixture
+    # Too much in a tail costs little, and too little would leave chains stuck there.
+    weights = np.append(np.exp(mixture.log_shares), 3 * np.clip(missed, _MAX_MISSED, 1))
+    centers = np.vstack([mixture.centers, np.tile(center, (len(scales), 1))])
+    return _assembled(centers, np.concatenate([mixture.scales, scales]), weights)
+
+
+def padded(mixture: Mixture) -> Mixture:
+    """A small model's mixture in one of few shapes, so that a scan's points share compilations."""
+    count, size = mixture.centers.shape
+    if size > _MAX_PADDED:
+        return mixture
+    scales = np.asarray(mixture.scales)
+    scales = scales if scales.ndim == 3 else scales[..., None] * np.eye(size)
+    places = np.arange(4 ** math.ceil(math.log(max(count, 2), 4)))
+    chosen = np.minimum(places, count - 1)
+    with np.errstate(divide="ignore"):
+        weights = np.exp(mixture.log_shares)[chosen] * (places < count)
+        return _assembled(np.asarray(mixture.centers)[chosen], scales[chosen], weights)

@@ -16,6 +16,7 @@ _LARGE = 256  # variables
 _FEW, _PARALLEL = 4, 6
 _MAX_AXES = 16
 _MARGIN = 3.0  # of log |integrand|
+_POWER_MARGIN = 1e-4
 _MAX_NUMBERS = 2**21  # evaluated at once
 
 
@@ -140,13 +141,51 @@ def check_convergence(model: FlatModel) -> None:
         )
 
 
+def _power(model: FlatModel, ray: Positions, rises: Complexes) -> float | None:
+    """Re p, if far along a ray the weight falls as the distance to the power -p."""
+    distances = np.linalg.norm((ray[1:] - ray[0]) / model.widths, axis=1)
+    powers = (np.diff(rises[1:]) / np.diff(np.log(distances)))[-2:]
+    is_steady = len(powers) == 2 and abs(powers[1] - powers[0]) < 1e-4 * abs(powers[1])
+    return float(powers[1].real) if is_steady else None
+
+
+def _is_wave(ray: Positions, rises: Complexes) -> bool:
+    """Whether far along a ray the weight keeps its modulus and its wavelength."""
+    near, far = (np.diff(rises) / np.linalg.norm(np.diff(ray, axis=0), axis=1))[-2:]
+    return abs(far - near) < 1e-6 * abs(far) and abs(rises[-1].real - rises[-2].real) < 1e-3
+
+
+@np.errstate(all="ignore")
 def check_periods(model: FlatModel) -> None:
-    """Refuse an action that stays bounded along an open variable, as it does along an angle."""
+    """Refuse a weight that stays bounded along an open variable, or falls too slowly."""
+    powers, is_wave = [], []
     for ray, rises in _real_rises(model):
-        half = len(rises) // 2
-        if 1e-6 < abs(rises[half:]).max() < 10 * abs(rises[:half]).max():
-            index = np.argmax(abs(ray[-1] - ray[0]) / model.widths)
+        half, index = len(rises) // 2, np.argmax(abs(ray[-1] - ray[0]) / model.widths)
+        powers.append(power := _power(model, ray, rises))
+        is_wave.append(_is_wave(ray, rises))
+        if power is None and 1e-6 < abs(rises[half:]).max() < 10 * abs(rises[:half]).max():
             raise ValueError(
                 f"action stays bounded along variable {index}, so its weight does not decay and "
                 "the integral diverges; if that variable is an angle, declare its period."
             )
+        if power is not None and power < 1 + _POWER_MARGIN:
+            raise _too_slow(power, f"along variable {index}")
+    num_open, rays = np.isinf(model.period).sum(), _rays(model, np.asarray(model.start), np.ones(1))
+    if not powers or len(powers) < sum(map(len, rays)):
+        return
+    # In all directions at once, the weight must outrun the volume.
+    known = [power for power in powers if power is not None]
+    if len(known) == len(powers) and max(known) < num_open + _POWER_MARGIN:
+        raise _too_slow(max(known), f"in {num_open} dimensions")
+    if all(is_wave):
+        raise ValueError(
+            "action gives an integral that diverges: far away the weight is a plane wave, which "
+            "neither decays nor speeds up; pass bounds or a period, or add a damping term."
+        )
+
+
+def _too_slow(power: float, place: str) -> ValueError:
+    return ValueError(
+        f"action gives an integral that diverges: the weight goes like the distance to the power "
+        f"{-power:.3g} {place}; pass bounds, or add a term that makes it fall faster."
+    )

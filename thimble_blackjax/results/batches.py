@@ -14,6 +14,7 @@ import numpy as np
 
 from thimble_blackjax.stats import bridge
 from thimble_blackjax.stats.pairs import from_pairs
+from thimble_blackjax.stats.ratio import weights_of
 
 Arrays = dict[str, np.ndarray]  # each (chain, draw, ...)
 
@@ -100,11 +101,13 @@ def mean_weights(rows: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray
     return factors * _mean_weight(rows), factors * rows[_MODULUS]
 
 
-def bridge_terms(rows: Mapping[str, np.ndarray], moduli: np.ndarray) -> bridge.Terms:
-    """The series of a run of `integrate`, given each row's mean of |w|."""
+def bridge_terms(rows: Mapping[str, np.ndarray]) -> bridge.Terms:
+    """The series of a run of `integrate`, on the scale of its weights."""
     if is_batched(rows):
+        moduli = mean_weights(rows)[1]
         terms = [rows[BATCH + key] / (rows[_MODULUS] + (moduli == 0)) for key in BY_MODULUS]
     else:
+        moduli = np.abs(weights_of(rows["phase"], rows["log_weight"]))
         terms = [rows[key] for key in BY_MODULUS]
     return bridge.Terms(moduli, moduli * terms[0], moduli * terms[1], rows[bridge.LOG_SCALE][:, 0])
 

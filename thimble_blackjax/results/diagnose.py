@@ -9,6 +9,7 @@ import xarray as xr
 
 from thimble_blackjax._types import Json
 from thimble_blackjax.results import consistency
+from thimble_blackjax.results.bridge_checks import bridge_findings
 from thimble_blackjax.results.consistency import Surface
 from thimble_blackjax.results.container import (
     Groups,
@@ -24,7 +25,6 @@ from thimble_blackjax.results.estimate import (
     INTEGRAL,
     Estimate,
     Estimates,
-    bridge_counts,
     estimate,
     runs_in,
     weights_in,
@@ -90,29 +90,9 @@ def _value_findings(estimates: Estimates) -> Iterator[Finding]:
         )
 
 
-def _bridge_findings(groups: Groups) -> Iterator[Finding]:
-    counts = [bridge_counts(records_of(_chains(groups, own))) for own, _ in runs_in(groups)]
-    passes, crossings = map(min, zip(*counts, strict=True))
-    if passes < bridge.MIN_PASSES:
-        yield Finding(
-            "low_overlap",
-            f"The integral of the weight's modulus rests on {passes:.0f} effective passes from its "
-            f"reference; below {bridge.MIN_PASSES} its error is not to be trusted.",
-            "Draw more, and allow the warm-up more time. If the number stays low, change variables "
-            "so that the weight is nearer to a Gaussian.",
-        )
-    if crossings < bridge.MIN_CROSSINGS:
-        yield Finding(
-            "partial_domain",
-            "The chains rarely or never cross from one part of the domain to another. If a "
-            "symmetry relates the parts the means are right, but the integral may lack some.",
-            "Draw more. If that does not help, fix the symmetry with bounds and multiply by the "
-            "number of copies, or integrate over each part in turn.",
-        )
-
-
 def _stuck_findings(stats: xr.Dataset, observables: Mapping[str, np.ndarray]) -> Iterator[Finding]:
     series = [stats["lp"].values, stats["phase"].values, *observables.values()]
+    series += [stats[bridge.SIDE].values] if bridge.SIDE in stats else []  # S may be constant
     stuck = [
         int(chain)
         for row, chain in enumerate(stats["chain"].values)
@@ -235,7 +215,8 @@ def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
     means = Estimates({name: estimates[name] for name in (*observables, AVERAGE_PHASE)})
     yield from (f for f in _value_findings(means) if not (is_integral and f.code == "sign_problem"))
     if is_integral:
-        yield from _bridge_findings(groups)
+        for own, report in runs_in(groups):
+            yield from bridge_findings(records_of(_chains(groups, own)), report)
     yield from _stuck_findings(stats, observables)
     labels, identities = check_of(groups, "critical_action"), check_of(groups, "identities")
     if labels is not None:

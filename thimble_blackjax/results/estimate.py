@@ -216,16 +216,6 @@ def runs_in(idata: Run) -> list[tuple[np.ndarray, Json]]:
     return [(mask, report) for mask, report in owned if mask.any()]
 
 
-def bridge_counts(records: Arrays) -> tuple[float, float]:
-    """Of a run of `integrate`: the effective passes of its bridge, and crossings of its domain."""
-    if batches.is_batched(records):
-        moduli = batches.mean_weights(records)[1]
-    else:
-        moduli = np.abs(weights_of(records["phase"], records["log_weight"]))
-    terms = batches.bridge_terms(records, moduli)
-    return terms.num_passes(), bridge.num_crossings(records[bridge.SIDE])
-
-
 def average_phase(idata: Run, weights: np.ndarray) -> Ratio:
     """sum(w) / sum(|w|), over every draw of a batched run."""
     means = batch_means_of(idata)
@@ -281,10 +271,8 @@ def _scaled(numbers: np.ndarray, log_scale: float) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def _integrals(
-    records: Arrays, weights: np.ndarray, moduli: np.ndarray, exact: Json
-) -> dict[str, Estimate]:
-    terms = batches.bridge_terms(records, moduli)
+def _integrals(records: Arrays, weights: np.ndarray, exact: Json) -> dict[str, Estimate]:
+    terms = batches.bridge_terms(records)
     known = from_pairs(exact[LOG_INTEGRAL]).item() if LOG_INTEGRAL in exact else None
 
     def entry(log_scale: float, series: np.ndarray, mean: list | None) -> Estimate:
@@ -333,7 +321,7 @@ def estimate_records(records: Arrays, exact: Json, runs: Sequence[np.ndarray] = 
             entries[name] = _entry(ratio, exact.get(name), resolved)
     entries[AVERAGE_PHASE] = _entry(phase)
     if bridge.LOG_SCALE in records:
-        entries |= _integrals(records, weights, moduli, exact)
+        entries |= _integrals(records, weights, exact)
     return Estimates(entries)
 
 

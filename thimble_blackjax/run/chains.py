@@ -16,8 +16,9 @@ import numpy as np
 
 from thimble_blackjax import _compile
 from thimble_blackjax._precision import float64
+from thimble_blackjax.samplers.annealing import POINT, raw_point
 from thimble_blackjax.samplers.base import Record, Setup, State
-from thimble_blackjax.samplers.bridge import POINT, Bridge, raw_point
+from thimble_blackjax.samplers.bridge import Bridge
 
 Arrays = dict[str, np.ndarray]
 
@@ -148,13 +149,14 @@ class Chains:
         bridge: Bridge | None = None,
         keeps_points: bool = False,
     ) -> None:
-        self._bridge, self._keeps_points = bridge, keeps_points
+        self._setup, self._bridge, self._keeps_points = setup, bridge, keeps_points
         # No chain has this number.
         self._bridge_key = key if bridge is None else jax.random.fold_in(key, 2**32 - 1)
         self._block = _block_function()
         self._indices = indices
         devices = jax.local_devices()[: len(indices)]
-        self._fixed = [jax.device_put((key, setup), device) for device in devices]
+        drawing = setup if bridge is None else bridge.with_jumps(setup)
+        self._fixed = [jax.device_put((key, drawing), device) for device in devices]
         states = [
             {name: np.asarray(values[chain]) for name, values in starts.items()}
             for chain in indices
@@ -187,9 +189,9 @@ class Chains:
         points = buffer[POINT][:count] if self._keeps_points else buffer.pop(POINT)[:count]
         records = {name: values[:count].copy() for name, values in buffer.items()}
         if self._bridge is not None:
-            setup, chain = self._fixed[slot % len(self._fixed)][1], self._indices[slot]
+            arguments = self._setup, self._bridge_key, self._indices[slot], first, points
             with float64():
-                records |= self._bridge.records(setup, self._bridge_key, chain, first, points)
+                records |= self._bridge.records(*arguments)
         return Segment(records, state, time.perf_counter() - start)
 
     def submit(self, first: int, count: int) -> Callable[[], Segment]:

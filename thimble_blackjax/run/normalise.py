@@ -17,14 +17,14 @@ from thimble_blackjax.presets import HMC_KERNEL, Plan
 from thimble_blackjax.results.description import Description, plain
 from thimble_blackjax.results.estimate import INTEGRAL, LOG_INTEGRAL, integral_names
 from thimble_blackjax.run.chains import Arrays, Chains, segments
+from thimble_blackjax.samplers.annealing import POINT
 from thimble_blackjax.samplers.base import Setup
-from thimble_blackjax.samplers.bridge import POINT
 from thimble_blackjax.settings import Settings
 
 # Enough to show a part of the domain that the few chains of a run would all miss.
-_NUM_CHAINS = 16
+_NUM_CHAINS, _NUM_FLOW_CHAINS = 32, 16
 # Draws of each: on a contour without a flow, at least and for each variable; and with a flow.
-_PLANE_DRAWS, _PLANE_DRAWS_PER_VARIABLE, _FLOW_DRAWS, _FEWEST_DRAWS = 160, 4, 40, 8
+_PLANE_DRAWS, _PLANE_DRAWS_PER_VARIABLE, _FLOW_DRAWS, _FEWEST_DRAWS = 96, 2, 40, 8
 _MAX_NUMBERS, _MAX_SOLVES = 2**22, 2**19
 _SETTLING = 0.2  # the share of the draws that is left out
 _TIME_SHARE = 0.3
@@ -84,13 +84,15 @@ def with_bridge(
 ) -> Plan:
     """The plan with a bridge in its tuning, and with ``num_chains`` of its chains."""
     draw_key, bridge_key = (jax.random.fold_in(rng_key, index) for index in (1, 2))
-    chains = Chains(setup, plan.states, draw_key, range(_NUM_CHAINS), keeps_points=True)
+    count = _NUM_CHAINS if plan.kernel == HMC_KERNEL else _NUM_FLOW_CHAINS
+    chains = Chains(setup, plan.states, draw_key, range(count), keeps_points=True)
     with closing(chains):
         pilot, ends = _pilot(chains, plan, setup.model.size, deadline)
     bridge, overlap = tune_bridge(setup, pilot, bridge_key, deadline)
     states = {
-        name: np.concatenate([values, plan.states[name][_NUM_CHAINS:]])[:num_chains]
+        name: np.concatenate([values, plan.states[name][count:]])[:num_chains]
         for name, values in ends.items()
+        if name == "position" or not bridge.jump_share  # a jump outdates what HMC keeps of it
     }
     report = {"bridge": {"num_steps": int(bridge.schedule.num_steps), "overlap": overlap}}
     return Plan(plan.kernel, plan.tuning | bridge.to_tuning(), states, plan.report | report)

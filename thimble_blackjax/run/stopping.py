@@ -15,7 +15,6 @@ from thimble_blackjax.results.estimate import (
     INTEGRAL_OF,
     LOG_INTEGRAL,
     Estimate,
-    bridge_counts,
     estimate_records,
     integral_names,
 )
@@ -142,7 +141,8 @@ def _default_error(entry: Estimate, values: np.ndarray, moduli: np.ndarray) -> n
 
 def _bridge_shortfalls(records: Arrays) -> list[float]:
     """The like factors for a bridge. Chains that never cross are reported, and not waited for."""
-    passes, crossings = bridge_counts(records)
+    passes = batches.bridge_terms(records).num_passes()
+    crossings = bridge.num_crossings(records[bridge.SIDE])
     factors = [_BRIDGE_MARGIN * bridge.MIN_PASSES / max(passes, 1)]
     return factors + ([_BRIDGE_MARGIN * bridge.MIN_CROSSINGS / crossings] if crossings else [])
 

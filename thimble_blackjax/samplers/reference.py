@@ -8,10 +8,9 @@ import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax._arrays import nearest_image
+from thimble_blackjax._arrays import library_of, nearest_image
 from thimble_blackjax._types import Array, Count, Position, RealMatrix, RealVector
 
 _TURNS = np.arange(-2.0, 3.0)  # of an angle, that its window reaches
@@ -52,7 +51,7 @@ class Windows(NamedTuple):
 
     def _copies(self, points: Array) -> tuple[Array, Array]:
         """The offsets from the centre of each point's copies, and their shares, on a last axis."""
-        library = jnp if isinstance(self.period, jax.Array) else np
+        library = library_of(self.period)
         turn = library.where(library.isfinite(self.period), self.period, 0.0)[:, None]
         nearest = nearest_image(points - self.centers, self.period)[..., None]
         offsets = nearest + turn * _TURNS
@@ -66,12 +65,12 @@ class Windows(NamedTuple):
         chosen = (totals < uniforms[..., None] * totals[..., -1:]).sum(axis=-1, keepdims=True)
         return self.centers + (offsets * (chosen == np.arange(len(_TURNS)))).sum(axis=-1)
 
-    def log_value(self, point: Position) -> jax.Array:
-        offsets, shares = self._copies(point)
-        own, nearest = point - self.centers, offsets[:, len(_TURNS) // 2]
-        logs = (nearest**2 - own**2) / (2 * self.widths**2) - jnp.log(shares.sum(axis=-1))
-        logs = jnp.where(jnp.abs(own) < self.period * len(_TURNS) / 2, logs, -jnp.inf)
-        return jnp.sum(jnp.where(jnp.isfinite(self.period), logs, 0.0))
+    def log_value(self, points: Array) -> Array:
+        library, (offsets, shares) = library_of(self.period), self._copies(points)
+        own, nearest = points - self.centers, offsets[..., len(_TURNS) // 2]
+        logs = (nearest**2 - own**2) / (2 * self.widths**2) - library.log(shares.sum(axis=-1))
+        logs = library.where(library.abs(own) < self.period * len(_TURNS) / 2, logs, -np.inf)
+        return library.where(library.isfinite(self.period), logs, 0.0).sum(axis=-1)
 
     def slopes(self, points: Array) -> Array:
         """The gradient of `log_value`, at rows of points."""

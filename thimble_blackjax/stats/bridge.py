@@ -64,7 +64,15 @@ class Terms(NamedTuple):
     def num_passes(self) -> float:
         """The effective number of passes, of the way and the run that have fewest."""
         ways = self.forward, self.reverse
-        return min(effective_count(terms[own]) for own in self._runs() for terms in ways)
+        counts = [effective_count(terms[own]) for own in self._runs() for terms in ways]
+        # A pass adds about 2 to the variance, so this counts them with their autocorrelation.
+        error = mean_of(self.linearised(self.modulus)[1]).error.real
+        return float(min(*counts, np.nan_to_num(2 / (error**2 + 1e-300))))
+
+    @np.errstate(all="ignore")
+    def growth(self) -> float:
+        """The modulus's integral over the warm-up's guess at it."""
+        return float(max(self.forward[own].sum() / self.reverse[own].sum() for own in self._runs()))
 
     def _runs(self) -> list[np.ndarray]:
         return [self.log_scale == value for value in np.unique(self.log_scale)]
