@@ -9,7 +9,14 @@ import numpy as np
 from thimble_blackjax._types import Positions, PRNGKey, Reals
 from thimble_blackjax.adaptation.clock import is_past
 from thimble_blackjax.adaptation.density import evaluate
-from thimble_blackjax.adaptation.reference import fit_mixture, fit_windows, padded, with_tails
+from thimble_blackjax.adaptation.reference import (
+    MAX_PADDED,
+    fit_mixture,
+    fit_windows,
+    padded,
+    unit_gaussian,
+    with_tails,
+)
 from thimble_blackjax.samplers.annealing import POINT, Schedule, points_of
 from thimble_blackjax.samplers.base import Setup
 from thimble_blackjax.samplers.bridge import Bridge, Divide, features
@@ -98,12 +105,27 @@ def _locate(modes: Modes, positions: jax.Array, period: jax.Array) -> jax.Array:
     return jax.lax.map(lambda position: modes.locate(position, period)[0], positions)
 
 
+def _period(setup: Setup) -> Reals:
+    """Of each coordinate of a pass. The worldvolume has one more, which is open."""
+    period = np.asarray(setup.model.in_user_units(setup.model.period))
+    return np.append(period, [np.inf] * isinstance(setup.sampler, WorldvolumeHMC))
+
+
+def stand_in(setup: Setup) -> Bridge | None:
+    """For a small model, a bridge with the shapes that the tuned one most likely has."""
+    period = _period(setup)
+    if len(period) > MAX_PADDED:
+        return None
+    windows = fit_windows(np.zeros((1, len(period))), period)
+    return Bridge(padded(unit_gaussian(len(period))), windows, _schedule(0), Divide(period, 0.0))
+
+
 def _untuned(
     setup: Setup, points: Positions, random: np.random.Generator
 ) -> tuple[Bridge, Positions, bool]:
     """A bridge without steps for draws (chain, draw, N), those held back, and if it has tails."""
     model, size = setup.model, points.shape[2]
-    period = np.append(model.in_user_units(model.period), np.full(size - model.size, np.inf))
+    period = _period(setup)
     divide = _divide(features(points, period))
     cut = max(int(points.shape[1] * (1 - _HELD_BACK)), 1)
     seen, unseen = points[:, :cut].reshape(-1, size), points[:, cut - 1 :].reshape(-1, size)
@@ -194,9 +216,10 @@ def tune_bridge(
     usable = [one for one in trials if one.overlap > _LEAST_OVERLAP] or trials[-1:]
     best = min(usable, key=lambda one: costs.best_stride(one)[1])
     sides = bridge.divide.sides(points, np.asarray(bridge.windows.period))
-    is_slow = has_tails or not mean_of(1.0 * sides).ess > sides.size / _SLOW_CROSSING
+    is_useful = has_tails or not mean_of(1.0 * sides).ess > sides.size / _SLOW_CROSSING
+    is_useful |= points.shape[2] <= MAX_PADDED  # the pilot has compiled the jumps anyway
     # Only HMC's state is no more than a position. Jumps may take as much work as its draws.
-    share = min(costs.work / best.work, 1.0) * (is_slow and isinstance(setup.sampler, HMC))
+    share = min(costs.work / best.work, 1.0) * (is_useful and isinstance(setup.sampler, HMC))
     numbers = np.float64(best.log_scale), np.int64(costs.best_stride(best)[0]), np.float64(share)
     return Bridge(
         bridge.mixture, bridge.windows, best.schedule, bridge.divide, *numbers

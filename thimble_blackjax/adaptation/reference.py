@@ -1,6 +1,5 @@
 """Fitting the reference of a bridge to draws, and choosing among fits by draws held back."""
 
-import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 
@@ -12,7 +11,8 @@ from thimble_blackjax._types import Positions, Reals
 from thimble_blackjax.samplers.reference import Mixture, Windows
 
 _MAX_DENSE = 256  # variables; beyond, a dense matrix costs more than the action
-_MAX_CLUSTERED, _MAX_PADDED = 32, 8  # variables
+_MAX_CLUSTERED = 32  # variables
+MAX_PADDED = 8  # variables
 _NUM_CLUSTERS = (2, 4, 8, 16)
 _NUM_REASSIGNMENTS = 4
 _LEAST_MEMBERS = 8
@@ -180,14 +180,18 @@ def with_tails(
     return _assembled(centers, np.concatenate([mixture.scales, scales]), weights)
 
 
+def unit_gaussian(size: int) -> Mixture:
+    return _assembled(np.zeros((1, size)), np.ones((1, size)), np.ones(1))
+
+
 def padded(mixture: Mixture) -> Mixture:
-    """A small model's mixture in one of few shapes, so that a scan's points share compilations."""
+    """A small model's mixture in one of few shapes, so that it can be compiled in advance."""
     count, size = mixture.centers.shape
-    if size > _MAX_PADDED:
+    if size > MAX_PADDED:
         return mixture
     scales = np.asarray(mixture.scales)
     scales = scales if scales.ndim == 3 else scales[..., None] * np.eye(size)
-    places = np.arange(4 ** math.ceil(math.log(max(count, 2), 4)))
+    places = np.arange(-(-count // _NUM_CLUSTERS[-1]) * _NUM_CLUSTERS[-1])
     chosen = np.minimum(places, count - 1)
     with np.errstate(divide="ignore"):
         weights = np.exp(mixture.log_shares)[chosen] * (places < count)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 
 from thimble_blackjax._precision import float64
 from thimble_blackjax._types import PRNGKey
-from thimble_blackjax.adaptation.bridge import tune_bridge
+from thimble_blackjax.adaptation.bridge import stand_in, tune_bridge
 from thimble_blackjax.adaptation.clock import is_past
 from thimble_blackjax.geometry.zero_modes import fix_zero_modes
 from thimble_blackjax.model import Model
@@ -17,7 +18,7 @@ from thimble_blackjax.presets import HMC_KERNEL, Plan
 from thimble_blackjax.results.description import Description, plain
 from thimble_blackjax.results.estimate import INTEGRAL, LOG_INTEGRAL, integral_names
 from thimble_blackjax.run.chains import Arrays, Chains, segments
-from thimble_blackjax.samplers.annealing import POINT
+from thimble_blackjax.samplers.annealing import POINT, Jumping
 from thimble_blackjax.samplers.base import Setup
 from thimble_blackjax.settings import Settings
 
@@ -85,9 +86,17 @@ def with_bridge(
     """The plan with a bridge in its tuning, and with ``num_chains`` of its chains."""
     draw_key, bridge_key = (jax.random.fold_in(rng_key, index) for index in (1, 2))
     count = _NUM_CHAINS if plan.kernel == HMC_KERNEL else _NUM_FLOW_CHAINS
-    chains = Chains(setup, plan.states, draw_key, range(count), keeps_points=True)
-    with closing(chains):
-        pilot, ends = _pilot(chains, plan, setup.model.size, deadline)
+    drawing, starts, likely = setup, plan.states, stand_in(setup)
+    if likely is not None and plan.kernel == HMC_KERNEL:
+        # The run will jump. A pilot that could, but never does, shares its compiled code.
+        drawing = setup._replace(sampler=Jumping(setup.sampler, likely.annealing, np.float64(0)))
+        starts = {"position": starts["position"]}
+    with ThreadPoolExecutor(1) as pool:
+        if likely is not None:  # to compile the passes meanwhile
+            point = np.zeros((1, len(likely.windows.period)))
+            pool.submit(float64()(likely.log_weights), setup, bridge_key, 0, np.arange(1), point)
+        with closing(Chains(drawing, starts, draw_key, range(count), keeps_points=True)) as chains:
+            pilot, ends = _pilot(chains, plan, setup.model.size, deadline)
     bridge, overlap = tune_bridge(setup, pilot, bridge_key, deadline)
     states = {
         name: np.concatenate([values, plan.states[name][count:]])[:num_chains]

@@ -22,7 +22,6 @@ from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.contours.euler_flow import EulerFlow
 from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.samplers.base import Record, Sampler, Setup, State
-from thimble_blackjax.samplers.jumps import metropolis
 from thimble_blackjax.samplers.reference import Mixture, Windows
 from thimble_blackjax.samplers.worldvolume import WorldvolumeHMC
 
@@ -41,6 +40,12 @@ class Schedule(NamedTuple):
     power: RealScalar
 
 
+class Pass(NamedTuple):
+    log_weights: jax.Array  # forward and reverse
+    end: Position  # of the forward way
+    uniforms: jax.Array  # two that are left over
+
+
 class Annealing(Value):
     """What a pass needs, with nothing to compile for windows or steps that are not there."""
 
@@ -49,19 +54,29 @@ class Annealing(Value):
     schedule: Schedule
     has_steps: bool = static()
 
-    def one_pass(
-        self, setup: Setup, rng_key: PRNGKey, point: Position
-    ) -> tuple[jax.Array, Position]:
-        """The forward and the reverse log-weight, and where the forward way ends."""
-        ways = jax.random.split(rng_key), jnp.array([False, True])
-        logs, ends = jax.lax.map(lambda way: _one_way(self, setup, way[0], point, way[1]), ways)
-        return logs, ends[0]
+    def one_pass(self, setup: Setup, rng_key: PRNGKey, point: Position) -> Pass:
+        # One call makes all but the steps' random numbers, since each call is slow to compile.
+        rng_key, steps_key = jax.random.split(rng_key) if self.has_steps else (rng_key, rng_key)
+        normals = jax.random.normal(rng_key, (2, 2 + 2 * point.size))
+        drawn, uniforms = normals[:, : point.size], jax.scipy.special.ndtr(normals[:, point.size :])
+        ways = jnp.arange(2), drawn, uniforms[:, 1:]
+        logs, ends = jax.lax.map(lambda way: _one_way(self, setup, steps_key, point, *way), ways)
+        return Pass(logs, ends[0], uniforms[:, 0])
 
-    def jump(self, setup: Setup, rng_key: PRNGKey, position: Position) -> Position:
-        """A pass as a tempered transition, out to the reference and back from a fresh draw."""
-        pass_key, accept_key = jax.random.split(rng_key)
-        (forward, reverse), end = self.one_pass(setup, pass_key, position)
-        return metropolis(accept_key, forward - reverse, position, end)[0]
+    def jump(
+        self, setup: Setup, rng_key: PRNGKey, position: Position, share: RealScalar = 1.0
+    ) -> Position:
+        """With probability ``share``, a pass as a tempered transition through the reference."""
+
+        def attempt(key: PRNGKey) -> Position:
+            (forward, reverse), end, uniforms = self.one_pass(setup, key, position)
+            is_accepted = jnp.log(uniforms[0]) < forward - reverse  # never if that is NaN
+            return jnp.where(is_accepted & (self.has_steps | (uniforms[1] < share)), end, position)
+
+        if not self.has_steps:  # cheaper to make in vain than to compile a choice
+            return attempt(rng_key)
+        coin_key, key = jax.random.split(rng_key)
+        return jax.lax.cond(jax.random.bernoulli(coin_key, share), attempt, lambda _: position, key)
 
 
 class Jumping(Sampler):
@@ -78,14 +93,9 @@ class Jumping(Sampler):
     def step(
         self, rng_key: PRNGKey, state: State, model: FlatModel, contour: Contour
     ) -> tuple[State, Record]:
-        coin_key, jump_key, key = jax.random.split(rng_key, 3)
+        jump_key, key = jax.random.split(rng_key)
         setup = Setup(model, contour, self.sampler)
-        position = jax.lax.cond(
-            jax.random.bernoulli(coin_key, self.share),
-            lambda position: self.annealing.jump(setup, jump_key, position),
-            lambda position: position,
-            state["position"],
-        )
+        position = self.annealing.jump(setup, jump_key, state["position"], self.share)
         return self.sampler.step(key, {"position": position}, model, contour)
 
 
@@ -132,12 +142,16 @@ def _kinetic_change(before: jax.Array, after: jax.Array) -> jax.Array:
 
 
 def _one_way(
-    annealing: Annealing, setup: Setup, rng_key: PRNGKey, point: Position, is_reverse: jax.Array
+    annealing: Annealing,
+    setup: Setup,
+    steps_key: PRNGKey,
+    point: Position,
+    is_reverse: jax.Array,
+    drawn: jax.Array,
+    uniforms: jax.Array,
 ) -> tuple[jax.Array, Position]:
     """Half a pass: the log-weight that its path has when taken forwards, and where it ends."""
     mixture, windows, schedule = annealing.mixture, annealing.windows, annealing.schedule
-    normal_key, uniform_key = jax.random.split(rng_key)
-    uniforms = jax.random.uniform(uniform_key, (1 + point.size * (windows is not None),))
     point = point if windows is None else windows.unrolled(point, uniforms[1:])
     noises = mixture.standardised(point)
     shares = jax.nn.softmax(jnp.where(is_reverse, mixture.log_terms(noises), mixture.log_shares))
@@ -161,7 +175,9 @@ def _one_way(
         is_end = rung == schedule.num_steps
         size = jnp.where(is_end, 0.0, schedule.step_size)
         kept = jnp.exp(-_FRICTION * schedule.step_size) * (index > 0)
-        fresh = jax.random.normal(jax.random.fold_in(normal_key, index + 1), noise.shape)
+        fresh = jax.random.normal(
+            jax.random.fold_in(steps_key, 2 * index + is_reverse), noise.shape
+        )
         noise, momentum = rotated(noise, kept * momentum + jnp.sqrt(1 - kept**2) * fresh, size / 2)
         value, force = jax.value_and_grad(excess)(noise)
         share = ((rung + 0.5) / jnp.maximum(schedule.num_steps, 1)) ** schedule.power
@@ -169,7 +185,6 @@ def _one_way(
         work = jnp.where(is_reverse, 1, -1) * _kinetic_change(momentum, kicked)
         return *rotated(noise, kicked, size / 2), log_weight + jnp.where(is_end, value, work)
 
-    drawn = jax.random.normal(jax.random.fold_in(normal_key, 0), point.shape)
     start = jnp.where(is_reverse, noises[component], drawn)
     if annealing.has_steps:
         end, _, log_weight = jax.lax.fori_loop(0, schedule.num_steps + 1, step, (start, drawn, 0.0))

@@ -81,7 +81,7 @@ class Bridge(NamedTuple):
     ) -> Reals:
         """Those of a pass for each point, as (pass, 2), keyed by its chain and its number."""
         rows = int(np.clip(_NUMBERS_PER_CALL // points.shape[1], 1, _MAX_PASSES_PER_CALL))
-        fixed, found = (self.annealing, setup, key, chain), [np.empty((0, 2))]
+        fixed, found = (self.annealing, setup, jax.random.fold_in(key, chain)), [np.empty((0, 2))]
         for first in range(0, len(points), rows):
             count = min(rows, len(points) - first)
             chosen = np.minimum(first + np.arange(rows), len(points) - 1)
@@ -120,13 +120,12 @@ def _passes(
     annealing: Annealing,
     setup: Setup,
     rng_key: PRNGKey,
-    chain: Count,
     numbers: jax.Array,
     points: jax.Array,
     count: Count,
 ) -> jax.Array:
     def one(row: jax.Array, logs: jax.Array) -> jax.Array:
-        key = jax.random.fold_in(jax.random.fold_in(rng_key, chain), numbers[row])
-        return logs.at[row].set(annealing.one_pass(setup, key, points[row])[0])
+        key = jax.random.fold_in(rng_key, numbers[row])
+        return logs.at[row].set(annealing.one_pass(setup, key, points[row]).log_weights)
 
     return jax.lax.fori_loop(0, count, one, jnp.zeros((len(points), 2)))
