@@ -139,6 +139,8 @@ def add_parameters(parser: Parser, defaults: Mapping[str, object], grid: bool) -
         read: Callable[[str], object] = values.number
         if isinstance(default, bool | str):
             read = str if isinstance(default, str) else values.truth
+        if isinstance(default, str) and default == "auto":  # a number may take its place
+            read = values.number_or_word
         required = default is inspect.Parameter.empty
         group.add_argument(
             flag(f"model_{name}" if flag(name) in parser.flags else name),
