@@ -33,6 +33,7 @@ SAMPLING = {
     "speed_limit": ("V", "cap on the flow's speed: auto (default), a number or none"),
     "thin_fields": ("N", "store the fields of every Nth draw; 0 stores none (default: auto)"),
 }
+_LEFT_OPEN = "auto"  # a model's default, whose place a number may take
 _PARAMETER = "parameter:"  # keeps a model's names apart from the command's
 
 
@@ -139,7 +140,7 @@ def add_parameters(parser: Parser, defaults: Mapping[str, object], grid: bool) -
         read: Callable[[str], object] = values.number
         if isinstance(default, bool | str):
             read = str if isinstance(default, str) else values.truth
-        if isinstance(default, str) and default == "auto":  # a number may take its place
+        if isinstance(default, str) and default == _LEFT_OPEN:
             read = values.number_or_word
         required = default is inspect.Parameter.empty
         group.add_argument(

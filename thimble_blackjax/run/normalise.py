@@ -24,8 +24,8 @@ from thimble_blackjax.settings import Settings
 
 # Enough to show a part of the domain that the few chains of a run would all miss.
 _NUM_CHAINS, _NUM_FLOW_CHAINS = 32, 16
-# Draws of each: on a contour without a flow, at least and for each variable; and with a flow.
-_PLANE_DRAWS, _PLANE_DRAWS_PER_VARIABLE, _FLOW_DRAWS, _FEWEST_DRAWS = 96, 2, 40, 8
+# Draws of each chain: without a flow, for each variable, with a flow, and when time is short.
+_PLANE_DRAWS, _DRAWS_PER_VARIABLE, _FLOW_DRAWS, _FEWEST_DRAWS = 96, 2, 40, 8
 _MAX_NUMBERS, _MAX_SOLVES = 2**22, 2**19
 _SETTLING = 0.2  # the share of the draws that is left out
 _TIME_SHARE = 0.3
@@ -65,11 +65,13 @@ def _pilot(chains: Chains, plan: Plan, size: int, deadline: float | None) -> tup
     """The records of a short run, without its start; and the states at its end."""
     parts = [chains.submit(0, 1)()]
     if plan.kernel == HMC_KERNEL:
-        wanted = max(_PLANE_DRAWS, _PLANE_DRAWS_PER_VARIABLE * size)
+        wanted = max(_PLANE_DRAWS, _DRAWS_PER_VARIABLE * size)
         count = max(min(wanted, _MAX_NUMBERS // (_NUM_CHAINS * size)), _FLOW_DRAWS)
     else:
         affordable = _MAX_SOLVES // max(parts[0].records["flow_evaluations"].sum(), 1)
-        count = int(np.clip(affordable, _FEWEST_DRAWS, _FLOW_DRAWS))
+        count = int(
+            np.clip(affordable, _FEWEST_DRAWS, max(_FLOW_DRAWS, _DRAWS_PER_VARIABLE * size))
+        )
     done = 1
     for segment in segments(chains, done, count, lambda _: count):
         parts.append(segment._replace(records={key: segment.records[key] for key in _KEPT}))

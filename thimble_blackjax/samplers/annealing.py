@@ -8,7 +8,9 @@ the log-weight, so any step size is exact (Geffner and Domke, arXiv:2107.04150).
 force is integrated exactly, as a rotation, so a step feels only how the two densities differ.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,6 +22,7 @@ from thimble_blackjax._types import Count, Position, Positions, PRNGKey, RealSca
 from thimble_blackjax._value import Value, static
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.contours.euler_flow import EulerFlow
+from thimble_blackjax.contours.preconditioned import PreconditionedFlow
 from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.samplers.base import Record, Sampler, Setup, State
 from thimble_blackjax.samplers.reference import Mixture, Windows
@@ -57,7 +60,8 @@ class Annealing(Value):
     def one_pass(self, setup: Setup, rng_key: PRNGKey, point: Position) -> Pass:
         # One call makes all but the steps' random numbers, since each call is slow to compile.
         rng_key, steps_key = jax.random.split(rng_key) if self.has_steps else (rng_key, rng_key)
-        normals = jax.random.normal(rng_key, (2, 2 + 2 * point.size))
+        normals = jax.random.normal(rng_key, (4 + 4 * point.size,))
+        normals = jax.lax.optimization_barrier(normals).reshape(2, -1)
         drawn, uniforms = normals[:, : point.size], jax.scipy.special.ndtr(normals[:, point.size :])
         ways = jnp.arange(2), drawn, uniforms[:, 1:]
         logs, ends = jax.lax.map(lambda way: _one_way(self, setup, steps_key, point, *way), ways)
@@ -157,12 +161,17 @@ def _one_way(
     shares = jax.nn.softmax(jnp.where(is_reverse, mixture.log_terms(noises), mixture.log_shares))
     component = jnp.minimum(jnp.sum(jnp.cumsum(shares) < uniforms[0]), len(shares) - 1)
 
-    def excess(noise: jax.Array) -> jax.Array:
+    # Any force is exact, so a contour with a cheap stand-in for its density steers by that.
+    exact, guide = functools.partial(log_modulus, setup), None
+    if isinstance(setup.contour, PreconditionedFlow):
+        guide = functools.partial(setup.contour.guide, model=setup.model)
+
+    def excess(noise: jax.Array, logdensity_fn: Callable) -> jax.Array:
         """The log-ratio of the weight's modulus to the reference."""
         place = mixture.place(component, noise)
         others = noise[None] if len(shares) == 1 else mixture.standardised(place)
         window = 0.0 if windows is None else windows.log_value(place)
-        return log_modulus(setup, place) + window - jax.nn.logsumexp(mixture.log_terms(others))
+        return logdensity_fn(place) + window - jax.nn.logsumexp(mixture.log_terms(others))
 
     def rotated(noise: jax.Array, momentum: jax.Array, angle: jax.Array) -> tuple:
         cosine, sine = jnp.cos(angle), jnp.sin(angle)
@@ -179,15 +188,19 @@ def _one_way(
             jax.random.fold_in(steps_key, 2 * index + is_reverse), noise.shape
         )
         noise, momentum = rotated(noise, kept * momentum + jnp.sqrt(1 - kept**2) * fresh, size / 2)
-        value, force = jax.value_and_grad(excess)(noise)
+        value, force = jax.value_and_grad(excess)(noise, guide or exact)
         share = ((rung + 0.5) / jnp.maximum(schedule.num_steps, 1)) ** schedule.power
         kicked = momentum + jnp.clip(jnp.nan_to_num(size * share * force), -_MAX_KICK, _MAX_KICK)
         work = jnp.where(is_reverse, 1, -1) * _kinetic_change(momentum, kicked)
-        return *rotated(noise, kicked, size / 2), log_weight + jnp.where(is_end, value, work)
+        return *rotated(noise, kicked, size / 2), log_weight + jnp.where(
+            is_end, 0.0 if guide else value, work
+        )
 
-    start = jnp.where(is_reverse, noises[component], drawn)
-    if annealing.has_steps:
-        end, _, log_weight = jax.lax.fori_loop(0, schedule.num_steps + 1, step, (start, drawn, 0.0))
-    else:  # spares compiling the gradient, which for a flow takes seconds
-        end, log_weight = start, excess(start)
+    end = start = jnp.where(is_reverse, noises[component], drawn)
+    log_weight = jnp.zeros(())
+    if annealing.has_steps:  # else no gradient is compiled, which for a flow takes seconds
+        carry = start, drawn, log_weight
+        end, _, log_weight = jax.lax.fori_loop(0, schedule.num_steps + 1, step, carry)
+    if guide or not annealing.has_steps:
+        log_weight += excess(jnp.where(is_reverse, start, end), exact)
     return jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight), mixture.place(component, end)
