@@ -80,14 +80,16 @@ def test_dear_exact_values_wait_until_they_are_asked_for(monkeypatch):
 
 
 def test_hubbard_chains_cross_the_zeros_at_large_beta():
-    # Chains that kept their first sign of the determinant would miss these by many errors.
-    model = models.hubbard("ring:3", u=3, beta=12, mu=0.5, n_time=24)
-    options = {"target_error": {"charge": 0.004}, "progress_bar": False}
-    idata = tb.sample(model, seed=0, **options)
+    model = models.hubbard("ring:3", u=3, beta=12, mu=1.7, n_time=24)
+    idata = tb.sample(model, seed=0, num_draws=3000, flow_time=0, progress_bar=False)
     assert not tb.diagnose(idata).findings
+    estimates = tb.estimate(idata)
     for name in ("charge", "double_occupancy", "energy"):
-        result = tb.estimate(idata)[name]
+        result = estimates[name]
         assert abs(result.value.real - model.exact[name]) < 3 * result.error.real < 0.05
+    # Every chain changes the sign of the weight again and again.
+    is_negative = np.cos(idata["sample_stats"]["phase"].values) < 0
+    assert np.diff(is_negative, axis=1).sum(axis=1).min() > 20
 
 
 @pytest.mark.parametrize(
@@ -174,3 +176,9 @@ def test_su3_measure_counts_singlets():
     # The colour singlets are k quarks with k antiquarks for k up to 3, a baryon and an antibaryon.
     model = models.su3_one_link(beta=0, kappa=1, mu=0)
     assert np.exp(model.exact_log_integral) == pytest.approx(6)
+
+
+def test_stephanov_sums_to_its_exact_values():
+    # The determinant is of second degree in each variable, so two points integrate a Gaussian.
+    measure = 8 * (0.5 + np.log(np.pi / 8) / 2)
+    assert_sums_are_exact(models.stephanov(2, 0.1, 0.75), all_signs(8) / 2, measure)

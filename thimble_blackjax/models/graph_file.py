@@ -15,9 +15,11 @@ from thimble_blackjax._types import Reals
 from thimble_blackjax.models._limits import MAX_SITES
 
 _MAX_BYTES = 2**24
-_COMMENT = re.compile(r"#|//|^\W*[%!]|\s[%!](?=\s*[^\W\d])")
+# A spreadsheet's error, such as #N/A or #DIV/0!, is a cell and not a comment.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]{3,}[!?])|^```|//|^\W*[%!]|\s[%!](?=\s*[^\W\d])")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([ed][-+]?\d+)?", re.ASCII | re.IGNORECASE)
-_STRENGTH = re.compile(r"strength|weight|hop|coupling|amplitude|value|^(t|w|k|t_?ij)\b", re.I)
+_STRENGTH = re.compile(r"strength|weight|hop|coupling|amplitude|value|^(t|w|k|t_?ij)$", re.I)
+_OTHER = re.compile(r"length|dist|order|type", re.I)
 _ROW_NUMBER = re.compile(r"|unnamed: 0|index|id|no\.?|nr\.?|row|edge|bond", re.I)
 _FORM = "write two site numbers and an optional strength, as in `0 1 1.5`"
 
@@ -27,6 +29,12 @@ class _Edge(NamedTuple):
     first: int
     second: int
     strength: float | None
+
+
+class _Columns(NamedTuple):
+    places: list[int]  # of the two sites, and of the strength
+    fewest: int  # cells on a line
+    most: int
 
 
 class _Fault(Exception):
@@ -58,6 +66,7 @@ def read_graph(path: str | os.PathLike[str]) -> Reals:
     name = os.fspath(path)
     try:
         if edges := list(_edges(_text(name))):
+            _refuse_other_formats(edges)
             return _matrix(edges)
     except _Fault as fault:
         raise ValueError(f"graph file {name!r}, line {fault.args[0]}: {fault.args[1]}.") from None
@@ -137,35 +146,49 @@ def _is_heading(cells: list[str]) -> bool:
     return not (len(cells) > 1 and _is_numeric(cells[1:]) and (is_short or len(cells) > 2))
 
 
-def _columns(line: int, names: list[str], count: int) -> list[int]:
-    """Which columns hold the two sites and the strength. The header may say that they are moved."""
-    columns = list(range(max(count, 3)))
-    if len(names) != count or count < 3:
-        return columns
-    if _ROW_NUMBER.fullmatch(names[0]):
-        columns = [*columns[1:], count]
-    strengths = [index for index in columns[:3] if index < count and _STRENGTH.search(names[index])]
-    if len(strengths) == 1 and columns[2] < count:
-        columns.remove(strengths[0])
-        columns.insert(2, strengths[0])
-    elif columns[2] < count and re.search(r"length|dist|order|type", names[columns[2]], re.I):
+def _columns(line: int, names: list[str], count: int) -> _Columns:
+    """Where the sites and the strength are, from the header and the first edge's count of cells."""
+    if len(names) < max(count, 3) or not all(names[1:]):
+        return _Columns([0, 1, 2], 2, 3)
+    places = list(range(bool(_ROW_NUMBER.fullmatch(names[0])), len(names)))
+    named = [index for index in places if _STRENGTH.search(names[index])]
+    if len(named) == 1 and len(places) > 2:  # any further column is then a note
+        places = [index for index in places if index not in named][:2] + named
+        return _Columns(places, max(places) + 1, len(names))
+    if len(names) > count:  # these words were a title
+        return _Columns([0, 1, 2], 2, 3)
+    if unclear := [names[index] for index in places[2:] if _OTHER.search(names[index])]:
         raise _Fault(
             line,
-            f"the column {names[columns[2]]!r} may not be a strength of hopping; remove it, or "
-            "name it strength",
+            f"the column {unclear[0]!r} may not be a strength of hopping; remove it, or name it "
+            "strength",
         )
-    return columns
+    return _Columns(places[:3], places[1] + 1, places[:3][-1] + 1)
 
 
-def _edge(line: int, cells: list[str], columns: list[int]) -> _Edge:
-    if not max(columns[:2]) < len(cells) <= max(columns[:3]) + 1:
-        shown = " ".join(cells)
-        raise _Fault(
-            line, f"{shown[:60]!r} has {len(cells)} field{'s' * (len(cells) > 1)}; {_FORM}"
-        )
-    first, second, *rest = (cells[index] for index in columns[:3] if index < len(cells))
+def _edge(line: int, cells: list[str], columns: _Columns) -> _Edge:
+    if not columns.fewest <= len(cells) <= columns.most:
+        amount = "few" if len(cells) < columns.fewest else "many"
+        raise _Fault(line, f"{' '.join(cells)[:60]!r} has too {amount} fields; {_FORM}")
+    first, second, *rest = (cells[index] for index in columns.places if index < len(cells))
     sites = _site(line, first), _site(line, second)
     return _Edge(line, *sites, _strength(line, rest[0]) if rest else None)
+
+
+def _refuse_other_formats(edges: list[_Edge]) -> None:
+    """A line of counts, or a small matrix, would pass for edges and give another graph."""
+    top, *rest = edges
+    num_sites = len({site for edge in rest for site in (edge.first, edge.second)})
+    counts = [(num_sites, len(rest), None), (num_sites, num_sites, len(rest))]
+    if len(rest) > 1 and top[1:] in counts:
+        raise _Fault(
+            top.line,
+            "it may be an edge, or the numbers of sites and edges; move an edge further down, or "
+            "start the line with #",
+        )
+    rows = [edge[1:] for edge in edges]
+    if len(rows) == 3 and rows == list(zip(*rows, strict=True)) and top.first == 0 == rows[1][1]:
+        raise _Fault(top.line, f"the file looks like a matrix and not a list of edges; {_FORM}")
 
 
 def _value(cell: str) -> float:

@@ -63,21 +63,23 @@ def stephanov(n: int = 2, mass: float = 0.004, mu: float = 0.75) -> Model:
         upper, lower, matrix = blocks(parts)
         return mu - 0.5j / n * jnp.sum(linalg.inverse(matrix).T * (upper + lower))
 
+    exact, log_integral = _exact(n, mass, mu)
     return Model(
         action,
         # X = 0 would be a zero of the determinant at mass = mu; X = 1 is one for no real mu.
         np.stack([np.eye(n), np.zeros((n, n))]),
         {"condensate": condensate, "density": density},
-        exact=_exact(n, mass, mu),
+        exact=exact,
+        exact_log_integral=log_integral,
         name="stephanov",
         parameters={"n": n, "mass": mass, "mu": mu},
     )
 
 
-def _exact(n: int, mass: float, mu: float) -> dict[str, float]:
-    """Derivatives of ``Z = exp(n mu**2) P``, with ``P`` a polynomial in ``mass`` and ``mu``.
+def _exact(n: int, mass: float, mu: float) -> tuple[dict[str, float], complex]:
+    """The derivatives and the logarithm of ``Z = (pi / n)**(n**2) exp(n mu**2) P / n**n``.
 
-    Up to a constant, ``P = sum_k C(n, k) k! (-n mu**2)**(n - k) L_k(-n mass**2)`` with Laguerre
+    Here ``P = sum_k C(n, k) k! (-n mu**2)**(n - k) L_k(-n mass**2)`` with Laguerre
     polynomials ``L_k``. The terms cancel badly, so they are summed as exact fractions.
     """
     x, y = n * Fraction(mass) ** 2, -n * Fraction(mu) ** 2
@@ -91,4 +93,7 @@ def _exact(n: int, mass: float, mu: float) -> dict[str, float]:
         by_y += math.perm(n, k) * (n - k) * y ** max(n - k - 1, 0) * laguerre
     if total == 0:
         raise ValueError(f"mu = {mu!r} is a zero of the partition function; pass another value.")
-    return {"condensate": mass * float(by_x / total), "density": mu * float(1 - by_y / total)}
+    log_total = math.log(abs(total.numerator)) - math.log(total.denominator)
+    log_total += n * (n * math.log(math.pi / n) + mu**2 - math.log(n))
+    means = {"condensate": mass * float(by_x / total), "density": mu * float(1 - by_y / total)}
+    return means, complex(log_total, math.pi * (total < 0))
