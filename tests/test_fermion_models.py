@@ -61,7 +61,8 @@ def test_hubbard_transfer_matrix_matches_an_independent_one(arguments, log_parti
     assert solution.equal_time["charge"].mean() == pytest.approx(charge, abs=1e-6)
 
 
-def test_free_electrons_on_six_sites_follow_fermi():
+def test_free_electrons_on_six_sites_follow_fermi(monkeypatch):
+    monkeypatch.setattr(_hubbard_exact, "_CHUNK", 50)  # so that some chunks have no weight
     hopping, beta, mu = models.ring(6), 30.0, 0.9
     solution = _hubbard_exact.Solution(hopping, 0.0, beta, mu, 10)
     energies, orbitals = np.linalg.eigh(-hopping - mu * np.eye(6))
