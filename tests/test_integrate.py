@@ -1,7 +1,7 @@
 """`integrate` against closed forms and quadrature, on every kind of contour."""
 
+import inspect
 import json
-import warnings
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,6 +40,10 @@ def fourier(k=1.0, constant=0.0, width=1.0):
         exact_log_integral=np.log(2 * np.pi / stiffness) / 2 - k**2 / stiffness / 2 - constant,
         parameters={"k": k},
     )
+
+
+def test_it_takes_the_arguments_of_sample():
+    assert inspect.signature(tb.integrate).parameters == inspect.signature(tb.sample).parameters
 
 
 def test_the_integral_and_that_of_an_observable():
@@ -185,10 +189,9 @@ def test_a_bridge_without_overlap_and_chains_that_stay_apart_are_findings():
 def test_the_command_and_a_scan(capsys, monkeypatch):
     monkeypatch.setattr(runtime, "_use_cache", lambda enabled: None)
     flags = ["--integral", "--flow-time", "0", "--target-error", "0.02", "--quiet", "--json"]
-    with warnings.catch_warnings():
-        assert main(["run", "airy", "--t", "1", *flags]) == 0
-        entries = [json.loads(capsys.readouterr().out)["estimates"]["integral"]]
-        assert main(["scan", "airy", "--t", "2", "3", *flags]) == 0
+    assert main(["run", "airy", "--t", "1", *flags]) == 0
+    entries = [json.loads(capsys.readouterr().out)["estimates"]["integral"]]
+    assert main(["scan", "airy", "--t", "2", "3", *flags]) == 0
     entries += [
         one["estimates"]["integral"] for one in json.loads(capsys.readouterr().out)["points"]
     ]

@@ -35,6 +35,7 @@ _DIRECT_PASSES, _TRIAL_PASSES, _FINAL_PASSES = 256, 16, 64
 # Overlaps: one that a trial can measure, and one beyond which more steps do not pay.
 _LEAST_OVERLAP, _GOOD_OVERLAP = 0.08, 0.35
 _HOPELESS_GAP = 30.0  # between the two ways' log-weights; the overlap is then out of sight
+_OUTLIER = 8.0  # a log-weight further off than this counts by its logarithm
 _MAX_STRIDE = 16
 _SLOW_CROSSING = 20  # draws for each independent side, beyond which the chains jump
 _LEAST_VARIANCE = 0.05  # of a pass: a trial cannot vouch for less
@@ -124,8 +125,7 @@ def _untuned(
     setup: Setup, points: Positions, random: np.random.Generator
 ) -> tuple[Bridge, Positions, bool]:
     """A bridge without steps for draws (chain, draw, N), those held back, and if it has tails."""
-    model, size = setup.model, points.shape[2]
-    period = _period(setup)
+    size, period = points.shape[2], _period(setup)
     divide = _divide(features(points, period))
     cut = max(int(points.shape[1] * (1 - _HELD_BACK)), 1)
     seen, unseen = points[:, :cut].reshape(-1, size), points[:, cut - 1 :].reshape(-1, size)
@@ -134,25 +134,19 @@ def _untuned(
     seen, held_back = (
         np.asarray(windows.unrolled(x, random.uniform(size=x.shape))) for x in (seen, unseen)
     )
-    slopes = None
-    if isinstance(setup.sampler, HMC):  # the warm-up has compiled these gradients
-        slopes = np.asarray(windows.slopes(seen)) - evaluate(model, setup.contour, seen).slope
-    mixture = fit_mixture(seen, slopes, labellings, held_back, random)
-    whole = mixture
-    if isinstance(setup.sampler, HMC):
 
-        def logdensity_fn(rows: Positions) -> Reals:
-            return (
-                np.asarray(windows.log_value(rows))
-                - evaluate(model, setup.contour, rows).action.real
-            )
+    def logdensity_fn(rows: Positions) -> Reals:
+        heights = evaluate(setup.model, setup.contour, rows).action.real
+        return np.asarray(windows.log_value(rows)) - heights
 
-        whole = with_tails(mixture, logdensity_fn, held_back, np.isinf(period), random)
-    return (
-        Bridge(padded(whole), windows, _schedule(0), divide),
-        random.permutation(unseen),
-        whole is not mixture,
-    )
+    if isinstance(setup.sampler, HMC):  # the warm-up has compiled its density and gradient
+        slopes = np.asarray(windows.slopes(seen)) - evaluate(setup.model, setup.contour, seen).slope
+        bulk = fit_mixture(seen, slopes, labellings, held_back, random)
+        mixture = with_tails(bulk, logdensity_fn, held_back, np.isinf(period), random)
+    else:
+        bulk = mixture = fit_mixture(seen, None, labellings, held_back, random)
+    bridge = Bridge(padded(mixture), windows, _schedule(0), divide)
+    return bridge, random.permutation(unseen), mixture is not bulk
 
 
 def _schedule(num_steps: int, step_size: float = _FIRST_STEP_SIZE, power: float = 1.0) -> Schedule:
@@ -173,13 +167,13 @@ def tune_bridge(
         some, tried = starts[:count], bridge._replace(schedule=schedule)
         return tried.log_weights(setup, rng_key, 0, np.arange(len(some)), some).T
 
+    @np.errstate(all="ignore")
     def gap(schedule: Schedule) -> float:
         """The variance of the log-weights, were they normal; failed passes count as very bad."""
         forward, reverse = log_weights(schedule, _TRIAL_PASSES)
         level = np.median(reverse)
-        return float(
-            np.mean(np.arcsinh(np.nan_to_num([reverse - level, level - forward]) / 8)) * 16
-        )
+        misses = np.nan_to_num([reverse - level, level - forward])
+        return float(2 * _OUTLIER * np.mean(np.arcsinh(misses / _OUTLIER)))
 
     def trial(schedule: Schedule, count: int) -> _Trial:
         return _Trial(schedule, *balance(*log_weights(schedule, count)))
@@ -204,7 +198,7 @@ def tune_bridge(
     trials, schedule = [trial(_schedule(0), _DIRECT_PASSES)], _schedule(0)
     for length in _LENGTHS:
         last = trials[-1]
-        # No number of steps can save more than a perfect bridge without any would.
+        # Even a perfect bridge of this length may cost more than the last one.
         hope = costs.best_stride(_Trial(_schedule(length), 0.0, 1.0))[1]
         is_enough = last.overlap > _LEAST_OVERLAP and costs.best_stride(last)[1] < 1.5 * hope
         if is_enough or last.overlap > _GOOD_OVERLAP or is_past(deadline):
@@ -220,7 +214,10 @@ def tune_bridge(
     is_useful |= points.shape[2] <= MAX_PADDED  # the pilot has compiled the jumps anyway
     # Only HMC's state is no more than a position. Jumps may take as much work as its draws.
     share = min(costs.work / best.work, 1.0) * (is_useful and isinstance(setup.sampler, HMC))
-    numbers = np.float64(best.log_scale), np.int64(costs.best_stride(best)[0]), np.float64(share)
-    return Bridge(
-        bridge.mixture, bridge.windows, best.schedule, bridge.divide, *numbers
-    ), best.overlap
+    tuned = bridge._replace(
+        schedule=best.schedule,
+        log_scale=np.float64(best.log_scale),
+        stride=np.int64(costs.best_stride(best)[0]),
+        jump_share=np.float64(share),
+    )
+    return tuned, best.overlap

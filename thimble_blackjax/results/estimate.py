@@ -178,7 +178,8 @@ class Estimates(Mapping[str, Estimate]):
     def _remark(self) -> str:
         if all(entry.resolved for entry in self.values()):
             return ""
-        return _ZERO if INTEGRAL in self and self[INTEGRAL].resolved else _UNRESOLVED
+        is_zero = INTEGRAL in self and self[INTEGRAL].resolved and np.isfinite(self[INTEGRAL].error)
+        return _ZERO if is_zero else _UNRESOLVED
 
     def __repr__(self) -> str:
         table = formatting.text_table(self._rows())

@@ -69,9 +69,8 @@ def _pilot(chains: Chains, plan: Plan, size: int, deadline: float | None) -> tup
         count = max(min(wanted, _MAX_NUMBERS // (_NUM_CHAINS * size)), _FLOW_DRAWS)
     else:
         affordable = _MAX_SOLVES // max(parts[0].records["flow_evaluations"].sum(), 1)
-        count = int(
-            np.clip(affordable, _FEWEST_DRAWS, max(_FLOW_DRAWS, _DRAWS_PER_VARIABLE * size))
-        )
+        wanted = max(_FLOW_DRAWS, _DRAWS_PER_VARIABLE * size)
+        count = int(np.clip(affordable, _FEWEST_DRAWS, wanted))
     done = 1
     for segment in segments(chains, done, count, lambda _: count):
         parts.append(segment._replace(records={key: segment.records[key] for key in _KEPT}))

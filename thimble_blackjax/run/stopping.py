@@ -217,9 +217,10 @@ def complaint(
         return f"Stopped {done}, the most that fit in memory; run other seeds for more."
     if reason == "hopeless":
         least = (1 / (RESOLVED_SIGMAS * MAX_PHASE_ERROR)) ** 2 * seconds
+        other = ', or an absolute target_error={"integral": ...}' * (LOG_INTEGRAL in goal.errors)
         return (
             f"Stopped {done}, with the average phase still compatible with zero: the goal would "
-            f"take over {_duration(least)}, perhaps far more; pass max_seconds to go on."
+            f"take over {_duration(least)}, perhaps far more; pass max_seconds to go on{other}."
         )
     is_default = goal.is_default
     if factor is not None and factor > 1:
