@@ -16,6 +16,7 @@ nav:
       - method.md
       - contours.md
       - writing-models.md
+      - integrals.md
       - fermions.md
       - choosing.md
       - diagnostics.md
