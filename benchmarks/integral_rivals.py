@@ -76,8 +76,8 @@ def by_scipy(size, k):
 
     def mapped(uniform, width=0.6):  # onto a Gaussian of about the weight's own width
         normal = special.ndtri(uniform.T.clip(1e-16, 1 - 1e-16))
-        density = np.prod(stats.norm.pdf(normal) / width, axis=-1)
-        return parts(width * normal, k)[..., 1] / density
+        log_density = np.sum(stats.norm.logpdf(normal) - np.log(width), axis=-1)
+        return np.exp(-action(width * normal, k) - log_density).real
 
     estimates, engines = [], np.random.default_rng(0)
     while True:
@@ -109,7 +109,7 @@ def main():
         for method, function in METHODS.items():
             limit = None if function is by_thimble else arguments.limit
             if found := fresh.timed(__file__, method, size, arguments.k, limit=limit):
-                cells.append(f"{found['seconds']:.1f} s, off by {found['value'] / truth - 1:.1%}")
+                cells.append(f"{found['seconds']:.1f} s, off by {found['value'] / truth - 1:z.1%}")
             else:
                 cells.append(f"over {limit:g} s")
         fresh.row(size, f"{truth / exact(size, 0):.1g}", *cells)

@@ -18,7 +18,7 @@ from blackjax.smc import resampling
 
 import thimble_blackjax as tb
 
-NUM_PARTICLES, NUM_REPLICAS, NUM_LEAPFROGS = 128, 32, 3
+NUM_PARTICLES, NUM_REPLICAS, NUM_LEAPFROGS = 64, 24, 3
 CASES = {
     "quartic": (lambda x: jnp.sum(x**2 / 2 + x**4 / 4), 64),
     "skewed": (lambda x: jnp.sum(jnp.exp(x) - x / 2), 64),
@@ -58,7 +58,7 @@ def smc_gradients(action, center, scale):
         return jax.lax.fori_loop(0, num_levels, step, (start, 0.0))[1]
 
     costs, keys = [], jax.random.split(jax.random.key(0), NUM_REPLICAS)
-    for num_levels, step_size in itertools.product((4, 16, 64), (0.1, 0.2, 0.4)):
+    for num_levels, step_size in itertools.product((8, 48), (0.12, 0.35)):
         variance = np.var([replica(key, num_levels, step_size) for key in keys], ddof=1)
         # The replicas are averaged as integrals, and their logarithms are about normal.
         costs.append(np.expm1(min(variance, 50)) * NUM_PARTICLES * num_levels * NUM_LEAPFROGS)
@@ -70,11 +70,11 @@ def main():
     fresh.heading("weight", "variables", "steps in a pass", "bridge", "tempered SMC")
     for name, (action, size) in CASES.items():
         model = tb.Model(action, np.full(size, 0.5))
-        result = tb.integrate(model, seed=0, num_draws=2000, progress_bar=False)
+        result = tb.integrate(model, seed=0, num_draws=1000, progress_bar=False)
         tuning = {key: x.values for key, x in result.run.tuning.data_vars.items()}
         steps = int(tuning["bridge_schedule_num_steps"])
         passes = 1 / tuning["bridge_stride"] + tuning["bridge_jump_share"]
-        gradients = 4 * 2000 * (tuning["plane_num_steps"] + 2 + 2 * (steps + 1) * passes)
+        gradients = 4 * 1000 * (tuning["plane_num_steps"] + 2 + 2 * (steps + 1) * passes)
         main_one = np.argmax(tuning["bridge_mixture_log_shares"])
         center, scale = (tuning[f"bridge_mixture_{key}"][main_one] for key in ("centers", "scales"))
         theirs = smc_gradients(action, center, scale if scale.ndim == 2 else np.diag(scale))
