@@ -103,14 +103,16 @@ def test_a_large_lattices_convolution_is_the_same_by_fourier_transform(shape, mo
 
     model = tb.Model(action, np.zeros(shape))
     lattice = Lattice(shape, tuple(range(1, len(shape))))
-    direct = layer(Linear, model, lattice)
-    monkeypatch.setattr(linear, "_MAX_STACKED", 0)
-    transformed = direct.with_weights(direct.weights)
-    assert direct.spectrum is None and transformed.spectrum is not None
+    monkeypatch.setattr(linear, "_LEAST_BLURRED_SIZE", 0)
+    transformed = layer(Linear, model, lattice)
+    direct = transformed.with_traced_weights(transformed.weights)
+    assert any(direct.blurs) and direct.spectrum is None and transformed.spectrum is not None
     field = [1, 1j] @ np.random.default_rng(0).normal(size=(2, model.size))
     for point in (field.real, field):
         ours, theirs = (jax.jit(x.transform)(point, model.flat) for x in (transformed, direct))
         np.testing.assert_allclose(ours, theirs, atol=1e-12)
+    jacobian = jax.jacfwd(transformed.transform)(field.real, model.flat)
+    np.testing.assert_allclose(np.exp(transformed.log_det), np.linalg.det(jacobian), rtol=1e-9)
 
 
 @each_kind

@@ -145,7 +145,7 @@ def test_training_stays_where_the_integral_converges(monkeypatch):
     assert 0.2 < angle() < np.pi / 8
     # Without the checks it runs off, which the search for modes notices; it then goes back.
     monkeypatch.setattr(training, "obstacle_to", lambda *_: None)
-    monkeypatch.setattr(training, "_weak_direction", lambda *_: None)
+    monkeypatch.setattr(training, "wall_before", lambda *_: None)
     assert angle() == 0
 
 

@@ -14,15 +14,15 @@ import numpy as np
 
 from thimble_blackjax._types import Complexes, Reals
 from thimble_blackjax.adaptation.clock import is_past
-from thimble_blackjax.adaptation.density import Evaluation, evaluate, sensitivities
+from thimble_blackjax.adaptation.density import Evaluation, sensitivities
 from thimble_blackjax.adaptation.pilot import FAST, MEDIUM, PilotChains
 from thimble_blackjax.adaptation.start import obstacle_to
+from thimble_blackjax.adaptation.walls import MARGIN, Wall, slide, wall_before
 from thimble_blackjax.contours.linear import Linear
 from thimble_blackjax.contours.trained import Trained
 from thimble_blackjax.geometry.deformation import Guard
 from thimble_blackjax.geometry.obstacle import Cause, Obstacle
 
-MARGIN = 1.1  # the contour must be sound this much further out too, or its tails would be heavy
 _MAX_STEPS = 40
 _MAX_FAILURES = 4  # in a row; each quarters the trust in the next step
 _LEAST_GAIN = 0.01  # of log(average phase), for a step to be taken
@@ -30,7 +30,8 @@ _SMALL_GAIN = 0.05
 _FIRST_DRAWS, _MAX_DRAWS_PER_WEIGHT = 12, 60
 _FIRST_DRAWS_PER_WEIGHT, _HESSIAN_DRAWS_PER_WEIGHT = 6, 24
 _RIDGE, _PRIOR = 1e-3, 0.02
-_STRESS_RADIUS, _STRESS_STEPS = 100.0, 25  # the radius is in widths of each variable
+_MAX_SLIDES = 4  # in a row, before a step that meets a wall is shortened instead
+_GROWTH = Obstacle(Cause.GROWTH, "the weight", "far out on a steeper contour")
 
 
 class Newton(NamedTuple):
@@ -39,6 +40,7 @@ class Newton(NamedTuple):
     step: Reals
     gain: float  # of log(average phase), that it promises
     noise: float  # the gain that the draws would promise by chance
+    hessian: Reals | None = None  # unless there are too many weights for it
 
 
 class Training(NamedTuple):
@@ -74,15 +76,25 @@ def newton_step(
     if len(centred) > size and size <= 1024:
         matrix = (centred.conj().T @ centred).real / len(centred)
         ridge = (_RIDGE + (size / len(centred)) ** 2) * diagonal + _PRIOR
-        steps = np.linalg.solve(matrix + np.diag(ridge), means.T).T
+        hessian = matrix + np.diag(ridge)
+        steps = np.linalg.solve(hessian, means.T).T
     else:
-        steps = means / (diagonal + _PRIOR)
+        hessian, steps = None, means / (diagonal + _PRIOR)
     step, mean = steps.mean(axis=0), means.mean(axis=0)
     total = float(step @ mean) / 2
     noise = float(np.sum((steps - step) * (means - mean))) / (2 * len(steps) * (len(steps) - 1))
     if not total > noise * (1 + 3 / np.sqrt(size)):
         return Newton(0 * step, 0.0, noise)
-    return Newton(step * (1 - noise / total), total - noise, noise)
+    return Newton(step * (1 - noise / total), total - noise, noise, hessian)
+
+
+def _within(walls: Sequence[Wall], newton: Newton, weights: Reals) -> Newton:
+    """The best step that crosses none of the walls."""
+    if not walls or newton.hessian is None:
+        return newton
+    step = slide(newton.step, newton.hessian, weights, walls)
+    loss = (step - newton.step) @ newton.hessian @ (step - newton.step) / 2
+    return newton._replace(step=step, gain=newton.gain - loss)
 
 
 def log_gain_between(before: Complexes, after: Complexes, step: Reals) -> float:
@@ -90,15 +102,18 @@ def log_gain_between(before: Complexes, after: Complexes, step: Reals) -> float:
     return float(sum(np.nanmean(slopes.real, axis=(0, 1)) for slopes in (before, after)) @ step / 2)
 
 
-def moved(training: Training, step: Reals, guard: Guard | None) -> Training | Obstacle | None:
+def moved(
+    training: Training, step: Reals, guard: Guard | None
+) -> Training | Obstacle | Wall | None:
     """The contour after a step, with settled chains; else what is in the way, if that is known.
 
     Without a ``guard`` the step must lead back along a way that has been checked.
     """
     contour, old = training.contour.with_weights(training.contour.weights + step), training.chains
     if guard is not None:
-        obstacle = obstacle_to(guard, contour.simplified(), old.state.position, MARGIN)
-        if obstacle := obstacle or _weak_direction(old, contour):
+        if wall := wall_before(old, contour):
+            return wall
+        if obstacle := obstacle_to(guard, contour.simplified(), old.state.position, MARGIN):
             return obstacle
     chains = old.on(contour.simplified())
     if not np.isfinite(chains.state.action).all():
@@ -107,43 +122,6 @@ def moved(training: Training, step: Reals, guard: Guard | None) -> Training | Ob
     if chains.has_run_away(np.median(old.state.action.real)):
         return None
     return training._replace(contour=contour, chains=chains)
-
-
-@np.errstate(all="ignore")
-def _weak_direction(chains: PilotChains, contour: Trained) -> Obstacle | None:
-    """Growth far out under a linear layer, sought by descent on a sphere: rays could miss it."""
-    if not any(isinstance(layer, Linear) for layer in contour.layers):
-        return None
-    model, stretched = chains.model, contour.with_weights(MARGIN * contour.weights)
-    widths = np.isinf(model.period) * np.sqrt(chains.variances[0])
-    center, random = chains.state.position[0], np.random.default_rng(0)
-    units = random.normal(size=chains.variances.shape) ** 9 * (
-        widths > 0
-    )  # a few variables dominate
-    radius = _STRESS_RADIUS * np.sqrt(model.size)
-    here, rates = None, np.full(len(units), 0.5)
-    trials = units / np.linalg.norm(units, axis=1, keepdims=True)
-    for _ in range(_STRESS_STEPS):
-        found = evaluate(model, stretched, center + radius * widths * trials)
-        is_lower = (
-            np.full(len(units), True) if here is None else found.action.real < here.action.real
-        )
-        here, units = (
-            found.where(is_lower, here or found),
-            np.where(is_lower[:, None], trials, units),
-        )
-        rates = np.where(is_lower, np.minimum(1.5 * rates, 0.7), rates / 3)
-        slopes = here.slope * widths
-        slopes -= units * np.sum(slopes * units, axis=1, keepdims=True)
-        trials = units - rates[:, None] * slopes / (
-            np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
-        )
-        trials /= np.linalg.norm(trials, axis=1, keepdims=True)
-    assert here is not None
-    bulk = evaluate(model, stretched, center[None]).action.real
-    if np.any(here.action.real < bulk + _STRESS_RADIUS):
-        return Obstacle(Cause.GROWTH, "the weight", "far out on a steeper contour")
-    return None
 
 
 def measure(training: Training, count: int) -> tuple[Evaluation, Complexes]:
@@ -170,9 +148,10 @@ def train(training: Training, guard: Guard, observe: Observer) -> Training:
     )
     draws, slopes = measure(training, count)
     earlier: deque[Complexes] = deque(maxlen=_HESSIAN_DRAWS_PER_WEIGHT // _FIRST_DRAWS_PER_WEIGHT)
+    walls: list[Wall] = []
+    slides = 0
     for _ in range(_MAX_STEPS):
-        newton = newton_step(slopes, is_free, earlier)
-        earlier.append(slopes)
+        newton = _within(walls, newton_step(slopes, is_free, earlier), training.contour.weights)
         if is_past(chains.deadline) or (
             newton.gain < least and (newton.noise <= least or count >= most)
         ):
@@ -180,11 +159,19 @@ def train(training: Training, guard: Guard, observe: Observer) -> Training:
         if newton.noise > max(newton.gain / 4, least):
             count = min(2 * count, int(most))
         if newton.gain < least:
+            earlier.append(slopes)
             draws, slopes = measure(training, count)
             continue
         step = newton.step * min(1.0, np.sqrt(trust / newton.gain))
         trial = moved(training, step, guard)
+        if isinstance(trial, Wall):
+            if slides < _MAX_SLIDES and is_free.all():
+                walls, slides = [*walls, trial], slides + 1
+                continue
+            trial = _GROWTH
         if isinstance(trial, Training):
+            earlier.append(slopes)
+            slides = 0
             new_draws, new_slopes = measure(trial, count)
             gain = log_gain_between(slopes, new_slopes, step)
             if gain > -newton.noise and not trial.chains.has_run_away(np.median(draws.action.real)):
@@ -209,7 +196,8 @@ def train(training: Training, guard: Guard, observe: Observer) -> Training:
             and (is_free & is_linear).any()
             and len(layers) > 2
         ):
-            is_free, failures, trust = ~is_linear, 0, 16 * trust  # the bounded layers can go on
+            # The bounded layers can go on.
+            is_free, failures, trust, walls = ~is_linear, 0, 16 * trust, []
         if failures >= _MAX_FAILURES:
             break
     return training

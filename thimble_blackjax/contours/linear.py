@@ -1,5 +1,7 @@
 """The linear family: a convolution on a lattice, or a dense matrix for a few variables."""
 
+import itertools
+from collections.abc import Sequence
 from typing import Self
 
 import jax
@@ -25,6 +27,8 @@ _MAX_WEIGHTS = 600
 _MAX_NEIGHBOURS, _MAX_OFFSETS, _MAX_HOPS = 8, 24, 4
 # One product with rolled copies beats a Fourier transform until they outgrow the cache.
 _MAX_STACKED = 2**15
+# The best K falls off as a propagator does. Its far tail matters only on a large lattice.
+_BLURS, _LEAST_BLURRED_SIZE = (0.25, 1.0, 4.0), 2048
 
 
 def _stencil(model: FlatModel, lattice: Lattice) -> tuple[Offset, ...]:
@@ -40,18 +44,39 @@ def _stencil(model: FlatModel, lattice: Lattice) -> tuple[Offset, ...]:
         if len(wider) > _MAX_OFFSETS:
             break
         offsets = wider
-    return tuple(offsets[: _MAX_WEIGHTS // lattice.num_channels**2])
+    return tuple(offsets)
+
+
+def _momenta(lattice: Lattice) -> Reals:
+    return 2 * np.pi * np.array(list(np.ndindex(lattice.shape))) / np.array(lattice.shape)
+
+
+def _damping(lattice: Lattice, blurs: Sequence[float]) -> Reals:
+    """1 / (1 + blur * p^2) with the lattice's own p^2, as (momentum, blur)."""
+    return 1 / (1 + np.outer(np.sum(2 - 2 * np.cos(_momenta(lattice)), axis=1), blurs))
+
+
+def _filtered(spectrum: ComplexMatrix, x: jax.Array) -> jax.Array:
+    """Sites (channel, *shape) times a matrix at each momentum, that of a real convolution."""
+    if jnp.iscomplexobj(x):
+        return _filtered(spectrum, x.real) + 1j * _filtered(spectrum, x.imag)
+    axes = tuple(range(1, x.ndim))
+    waves = jnp.fft.rfftn(x, axes=axes)
+    waves = jnp.sum(spectrum[..., : waves.shape[-1]] * waves, axis=1)
+    return jnp.fft.irfftn(waves, x.shape[1:], axes)
 
 
 class Linear(Layer):
     """x + iKx for a real symmetric K, which leaves angles alone.
 
-    The weights are (offset, channel, channel). The determinant is a constant, a product over
+    Each term of K reads the field at an offset, after blurring it over the root of ``blurs``
+    sites. The weights are (term, channel, channel). The determinant is a constant, a product over
     momenta that `with_weights` works out once, as it does K at each momentum for a large lattice.
     """
 
     log_det: ComplexScalar
     offsets: tuple[Offset, ...] = static()
+    blurs: tuple[float, ...] = static()
     spectrum: ComplexMatrix | None = None  # (channel, channel, *shape)
 
     @classmethod
@@ -59,19 +84,23 @@ class Linear(Layer):
         count = lattice.num_channels
         if np.isfinite(model.period).all() or count**2 > _MAX_WEIGHTS:
             return None
-        offsets = _stencil(model, lattice)
+        stencil = _stencil(model, lattice)
+        terms = [(offset, 0.0) for offset in stencil]
+        if lattice.axes and model.size >= _LEAST_BLURRED_SIZE:
+            straight = [offset for offset in stencil if np.count_nonzero(offset) <= 1]
+            terms += [(offset, blur) for offset in straight for blur in _BLURS]
+        offsets, blurs = zip(*terms[: _MAX_WEIGHTS // count**2], strict=True)
         center, scale, frequency, _ = cls.frame(model, lattice, draws)
         weights = np.zeros((len(offsets), count, count))
-        return cls(weights, center, scale, frequency, lattice, np.complex128(0), offsets)
+        return cls(weights, center, scale, frequency, lattice, np.complex128(0), offsets, blurs)
 
     def _open_pairs(self) -> RealMatrix:
         return (self.frequency == 0)[:, None] * (self.frequency == 0)
 
     def _waves(self) -> Complexes:
-        """exp(i p r), as (momentum, offset)."""
-        shape = self.lattice.shape
-        momenta = 2 * np.pi * np.array(list(np.ndindex(shape))) / np.array(shape)
-        return np.exp(1j * momenta @ np.array(self.offsets, float).T)
+        """Each term's factor, as (momentum, term)."""
+        phases = _momenta(self.lattice) @ np.array(self.offsets, float).T
+        return np.exp(1j * phases) * _damping(self.lattice, self.blurs)
 
     def _jacobians(self) -> Complexes:
         """1 + iK at each momentum."""
@@ -83,7 +112,8 @@ class Linear(Layer):
         jacobians, count = layer._jacobians(), self.lattice.num_channels
         signs, log_moduli = np.linalg.slogdet(jacobians)
         spectrum = None
-        if self.lattice.axes and 2 * len(self.offsets) * count * len(jacobians) > _MAX_STACKED:
+        is_large = 2 * len(self.offsets) * count * len(jacobians) > _MAX_STACKED
+        if self.lattice.axes and (is_large or any(self.blurs)):
             kernel = (jacobians - np.eye(count)) / 1j
             spectrum = kernel.transpose(1, 2, 0).reshape(count, count, *self.lattice.shape)
         return layer.replace(log_det=np.sum(log_moduli + 1j * np.angle(signs)), spectrum=spectrum)
@@ -98,31 +128,39 @@ class Linear(Layer):
         )
         return 1j * (slopes * self._open_pairs()).ravel()
 
+    @property
+    def terms(self) -> list[tuple[Offset, float]]:
+        return list(zip(self.offsets, self.blurs, strict=True))
+
     def keeping(self, is_kept: np.ndarray) -> Self:
-        """The layer with only some of its offsets."""
-        offsets = tuple(offset for offset, flag in zip(self.offsets, is_kept, strict=True) if flag)
+        """The layer with only some of its terms."""
+        offsets, blurs = zip(*itertools.compress(self.terms, is_kept), strict=True)
         weights = np.asarray(self.weights)[is_kept]
-        return self.replace(offsets=offsets, weights=weights).with_weights(weights)
+        return self.replace(offsets=offsets, blurs=blurs, weights=weights).with_weights(weights)
 
     def holding(self, smaller: Layer) -> Self:
-        """The layer with the weights of one that has some of its offsets."""
+        """The layer with the weights of one that has some of its terms."""
         assert isinstance(smaller, Linear)
         weights = np.zeros(self.weights.shape)
-        weights[[self.offsets.index(offset) for offset in smaller.offsets]] = smaller.weights
+        weights[[self.terms.index(term) for term in smaller.terms]] = smaller.weights
         return self.with_weights(weights)
 
+    def _blurred(self, x: jax.Array, blur: float) -> jax.Array:
+        damping = _damping(self.lattice, [blur]).reshape(self.lattice.shape)
+        return _filtered(np.multiply.outer(np.eye(len(x)), damping), x) if blur else x
+
     def _convolved(self, x: jax.Array) -> jax.Array:
+        if self.spectrum is not None:
+            return _filtered(self.spectrum, x)
         axes, weights = tuple(range(1, x.ndim)), self.weights * self._open_pairs()
-        if self.spectrum is None:
-            shifts = [[s * r for r in offset] for s in (-1, 1) for offset in self.offsets]
-            rolled = jnp.stack([jnp.roll(x, shift, axes) for shift in shifts])
-            matrices = jnp.concatenate([weights, weights.swapaxes(1, 2)])
-            return jnp.tensordot(matrices, rolled, ((0, 2), (0, 1)))
-        if jnp.iscomplexobj(x):
-            return self._convolved(x.real) + 1j * self._convolved(x.imag)
-        waves = jnp.fft.rfftn(x, axes=axes)
-        waves = jnp.sum(self.spectrum[..., : waves.shape[-1]] * waves, axis=1)
-        return jnp.fft.irfftn(waves, x.shape[1:], axes)
+        blurred = {blur: self._blurred(x, blur) for blur in dict.fromkeys(self.blurs)}
+        rolled = [
+            jnp.roll(blurred[blur], [sign * r for r in offset], axes)
+            for sign in (-1, 1)
+            for offset, blur in self.terms
+        ]
+        matrices = jnp.concatenate([weights, weights.swapaxes(1, 2)])
+        return jnp.tensordot(matrices, jnp.stack(rolled), ((0, 2), (0, 1)))
 
     def transform_and_log_det(
         self, position: Position, model: FlatModel

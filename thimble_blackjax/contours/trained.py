@@ -130,7 +130,8 @@ def _layer(entry: dict) -> Layer:
     }
     entry["lattice"] = Lattice(*map(tuple, entry["lattice"]))
     if kind is Linear:
-        entry |= {"offsets": tuple(map(tuple, entry["offsets"])), "log_det": 0j}
+        offsets, blurs = tuple(map(tuple, entry["offsets"])), tuple(map(float, entry["blurs"]))
+        entry |= {"offsets": offsets, "blurs": blurs, "log_det": 0j}
     if (
         not np.isfinite(entry["weights"]).all()
         or len(entry["scale"]) != entry["lattice"].num_channels
