@@ -94,7 +94,7 @@ def _within(walls: Sequence[Wall], newton: Newton, weights: Reals) -> Newton:
         return newton
     step = slide(newton.step, newton.hessian, weights, walls)
     loss = (step - newton.step) @ newton.hessian @ (step - newton.step) / 2
-    return newton._replace(step=step, gain=newton.gain - loss)
+    return newton._replace(step=step, gain=newton.gain - float(loss))
 
 
 def log_gain_between(before: Complexes, after: Complexes, step: Reals) -> float:
