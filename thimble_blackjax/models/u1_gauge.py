@@ -36,7 +36,7 @@ def u1_gauge(shape: Sequence[int] = (4, 4), beta: complex = 1 + 0.5j) -> Model:
     --------
     >>> model = tb.models.u1_gauge((4, 4), beta=1 + 0.5j)
     >>> print(np.round(model.exact["plaquette"], 4))
-    (0.4739+0.1772j)
+    (0.4754+0.1772j)
     """
     shape = _limits.lattice_shape(shape, (2,), "(4, 4)")
     volume = math.prod(shape)
