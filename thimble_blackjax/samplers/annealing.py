@@ -100,7 +100,7 @@ class Jumping(Sampler):
         jump_key, key = jax.random.split(rng_key)
         setup = Setup(model, contour, self.sampler)
         position = self.annealing.jump(setup, jump_key, state["position"], self.share)
-        return self.sampler.step(key, {"position": position}, model, contour)
+        return self.sampler.step(key, {"position": jnp.asarray(position)}, model, contour)
 
 
 def raw_point(setup: Setup, state: State, record: Record) -> jax.Array:

@@ -63,7 +63,8 @@ class Bridge(NamedTuple):
             name: kind(*(tuning[f"{_PREFIX}{name}_{key}"] for key in kind._fields))
             for name, kind in _PARTS.items()
         }
-        return cls(**parts | {name: tuning[_PREFIX + name] for name in cls._field_defaults})
+        parts |= {name: tuning[_PREFIX + name] for name in cls._field_defaults}
+        return cls(**parts)
 
     @property
     def annealing(self) -> Annealing:
