@@ -161,6 +161,7 @@ def test_parallel_tempering_gives_the_evidence():
         assert evidence.overlaps.shape == (4,)
     chains = jax.tree.map(lambda x: x.reshape(2, -1, *x.shape[1:]), info)
     assert tb.parallel_tempering.log_evidence(chains)[0] == pytest.approx(evidence.log_value)
+    assert len(info) == 7  # as released; programs unpack it
     apart = info._replace(log_ratios=info.log_ratios * np.array([1, 1e6]) - np.array([1e4, 0]))
     assert tb.parallel_tempering.log_evidence(apart).log_error == np.inf
     with pytest.raises(ValueError, match="info must hold"):

@@ -48,7 +48,17 @@ class ParallelState(NamedTuple):
     headings: Array
 
 
-class ParallelInfo(NamedTuple):
+class _ParallelFields(NamedTuple):
+    acceptance_rate: Array
+    swap_acceptance: Array
+    rung_acceptance: Array
+    round_trips: Array
+    barrier: Array
+    num_evaluations: Array
+    num_failures: Array
+
+
+class ParallelInfo(_ParallelFields):
     """What happened in one step, in which every gap is tried once.
 
     Attributes
@@ -71,14 +81,27 @@ class ParallelInfo(NamedTuple):
         farther replica and at the nearer; NaN in the padding. `log_evidence` reads them.
     """
 
-    acceptance_rate: Array
-    swap_acceptance: Array
-    rung_acceptance: Array
-    round_trips: Array
-    barrier: Array
-    num_evaluations: Array
-    num_failures: Array
-    log_ratios: Array
+    # Not a field of the tuple, since programs unpack that into seven names. JAX sees all eight.
+    log_ratios: Array | None = None
+
+    def _with_log_ratios(self, log_ratios: Array | None) -> "ParallelInfo":
+        info = ParallelInfo(*self)
+        info.log_ratios = log_ratios
+        return info
+
+    def _replace(self, **changes: Array) -> "ParallelInfo":  # type: ignore[override, misc]
+        log_ratios = changes.pop("log_ratios", self.log_ratios)
+        return super()._replace(**changes)._with_log_ratios(log_ratios)
+
+
+jax.tree_util.register_pytree_with_keys(
+    ParallelInfo,
+    lambda info: (
+        [(jax.tree_util.GetAttrKey(n), getattr(info, n)) for n in (*info._fields, "log_ratios")],
+        None,
+    ),
+    lambda _, parts: ParallelInfo(*parts[:-1])._with_log_ratios(parts[-1]),  # type: ignore[index]
+)
 
 
 def init_replicas(
@@ -197,8 +220,7 @@ def build_kernel(
             barrier=jnp.nansum(1 - swap_acceptance),
             num_evaluations=work.num_evaluations,
             num_failures=work.num_failures,
-            log_ratios=jnp.where(indices[1:, None] < rungs.size, ratios, jnp.nan),
-        )
+        )._with_log_ratios(jnp.where(indices[1:, None] < rungs.size, ratios, jnp.nan))
         return init_replicas(replicas, logdensity_fn, ladder)._replace(headings=headings), info
 
     return kernel
