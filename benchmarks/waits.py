@@ -44,7 +44,7 @@ CASES = {
     "gas-8x8": gas((8, 8), 1.5, 0.002, "dict"),
     "gas-4^4": gas((4,) * 4, 1.3, 0.002, "flat"),
     "gas-8^4": gas((8,) * 4, 1.0, 0.0005),
-    "gas-10^4": gas((10,) * 4, 1.0, 0.0005, max_seconds=600),
+    "gas-10^4": gas((10,) * 4, 1.0, 0.0005, num_draws=4000),
     "thirring-8x4": (lattices.thirring, "density", {"target_error": {"density": 0.005}}, None),
     "oscillator": (
         lambda: tb.models.oscillator(10, 4, 0.2, 1, 6),

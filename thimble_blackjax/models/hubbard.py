@@ -16,6 +16,7 @@ from thimble_blackjax.model import Model
 from thimble_blackjax.models import _hubbard_exact, _limits
 from thimble_blackjax.models._fermions import FermionModel, joint
 from thimble_blackjax.models.graphs import Hopping, hopping_matrix
+from thimble_blackjax.presets import AUTO
 
 _NAMES = "charge", "double_occupancy", "energy", "spin_correlation", "correlator"
 # Bounds on the logarithm of the range of scales in a product that is not stabilised, and of its
@@ -143,7 +144,7 @@ def _share(given: float | str, strength: float) -> float:
     lets the chains go round the determinant's zeros, and more only costs phase. An attraction
     couples to the charge with no phase at all. benchmarks/charge_share.py measures the optimum.
     """
-    if isinstance(given, str) and given == "auto":
+    if isinstance(given, str) and given == AUTO:
         return min(_BEST_WANDERING / strength, _LARGEST_SHARE) if strength > 0 else 1.0
     if (share := _checks.number("charge_share", given, 0, strict=True)) > 1:
         raise ValueError(f'charge_share must be at most 1, got {share!r}; lower it or pass "auto".')

@@ -35,6 +35,7 @@ _NEGLIGIBLE_PHASE = 1e-3  # an error at which an integral that is compatible wit
 _BRIDGE_MARGIN = 3.0  # over the counts at which a bridge gives a finding
 # With fewer, the error bar is noisy, and stopping when it dips would make it too small.
 _MIN_ESS = 400
+_ESS_PER_SKEW, _MAX_SKEW_ESS = 100, 20_000  # the first is for each unit of squared skewness
 # Draws times variables after which a run whose phase is still lost in noise gives up, unless the
 # user has limited it otherwise. That is about a minute, and the goal lies 25 times further or more.
 _HOPELESS_NUMBERS, _LEAST_HOPELESS_DRAWS, _LEAST_HOPELESS_SIZE = 2**25, 2**13, 8
@@ -147,6 +148,17 @@ def _bridge_shortfalls(records: Arrays) -> list[float]:
     return factors + ([_BRIDGE_MARGIN * bridge.MIN_CROSSINGS / crossings] if crossings else [])
 
 
+@np.errstate(all="ignore")
+def _skew_shortfall(weights: np.ndarray, ess: float) -> float:
+    """The like factor for an average phase so near 1 that a few rare draws make all its error.
+
+    A short run that has met too few of them is both too high and too sure.
+    """
+    offsets = (weights / weights.mean()).real - 1
+    skew = np.mean(offsets**3) / offsets.std() ** 3 if offsets.std() > ROUNDING else 0.0
+    return float(np.nan_to_num(min(_ESS_PER_SKEW * skew**2, _MAX_SKEW_ESS) / ess))
+
+
 def shortfall(goal: Goal, records: Arrays) -> float:
     """How many times these draws the goal's errors need: at most 1 when they are reached.
 
@@ -170,6 +182,8 @@ def shortfall(goal: Goal, records: Arrays) -> float:
     if not all(np.isfinite(values).all() for values in terms):
         return math.nan
     factors, phase = _bridge_shortfalls(records) if is_integral else [], estimates[AVERAGE_PHASE]
+    if is_integral and phase.resolved:
+        factors.append(_skew_shortfall(weights, float(phase.ess)))
     noise = max(phase.error.real, phase.error.imag)
     if set(goal.errors) != absolute and not all(entry.resolved for entry in estimates.values()):
         is_zero = is_integral and goal.is_default and noise <= _NEGLIGIBLE_PHASE
