@@ -28,7 +28,7 @@ def sample(model, seed=0, **options):
 
 def coverage(_):
     """Every seed trains its own contour, and stops at its target."""
-    model, pulls, flagged, contours = tb.models.bose_gas(n_time=16, mu=1.2), [], [], set()
+    model, pulls, flagged, contours = tb.models.bose_gas(n_time=16, mu=1.0), [], [], set()
     for seed in range(NUM_SEEDS):
         idata = sample(model, seed, target_error={"phi2": 0.004})
         entry = tb.estimate(idata)["phi2"]
