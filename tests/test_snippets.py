@@ -84,5 +84,5 @@ def test_cheap_command_lines_run(page, capsys):
 def test_api_page_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     listed = set(re.findall(r"^::: .*\.(\w+)$", text, re.MULTILINE))
-    public = {*tb.__all__, *tb.plots.__all__, *tb.contours.__all__}
-    assert public - listed == {"contours", "models", "plots"}
+    public = {*tb.__all__, *tb.plots.__all__, *tb.contours.__all__, *tb.linalg.__all__}
+    assert public - listed == {"contours", "linalg", "models", "plots"}
