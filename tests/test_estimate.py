@@ -8,6 +8,7 @@ from synthetic_runs import as_run, gaussian_chains, gaussian_records
 
 import thimble_blackjax as tb
 from thimble_blackjax.results import formatting
+from thimble_blackjax.results.container import in_batches_of
 from thimble_blackjax.stats.ratio import reweight
 
 
@@ -41,6 +42,19 @@ def test_binned_chains_give_the_closed_form_error():
     time = (1 + 0.9) / (1 - 0.9)
     assert error == pytest.approx(np.sqrt(time / x.size), rel=0.05)
     assert ess == pytest.approx(x.size / time, rel=0.1)
+
+
+@pytest.mark.parametrize("batch_size", [1, 8])
+def test_net_ess_falls_with_the_phase_and_ess_does_not(batch_size):
+    for k in (0.0, 1.0, 2.0):
+        records = gaussian_records(draws=16_000, k=k, correlation=0.0)
+        records["observable/noise"] = np.random.default_rng(1).normal(size=(4, 16_000)) * (1 + 1j)
+        estimates = tb.estimate(in_batches_of(batch_size, as_run(records)))
+        entry = estimates["noise"]
+        assert entry.ess == pytest.approx(64_000, rel=0.1)
+        assert entry.net_ess == pytest.approx(64_000 * np.exp(-k * k), rel=0.15)
+        assert entry.error.real == pytest.approx(entry.net_ess**-0.5, rel=0.05)
+        assert str(estimates).splitlines()[0].split()[-2:] == ["ess", "net_ess"]
 
 
 def test_r_hat_and_ess_match_arviz():

@@ -22,14 +22,15 @@ if TYPE_CHECKING:
     from thimble_blackjax.mcmc.transport import TransportInfo
     from thimble_blackjax.model import Model
     from thimble_blackjax.results.convert import to_inference_data
+    from thimble_blackjax.results.derive import derive
     from thimble_blackjax.results.diagnose import diagnose
     from thimble_blackjax.results.estimate import estimate
+    from thimble_blackjax.results.findings import SamplingWarning
     from thimble_blackjax.results.merge import merge
     from thimble_blackjax.results.storage import load, save
     from thimble_blackjax.run.distributed import initialize_distributed
     from thimble_blackjax.run.integrate import integrate
     from thimble_blackjax.run.optimize import optimize_contour
-    from thimble_blackjax.run.progress import SamplingWarning
     from thimble_blackjax.run.sample import sample
     from thimble_blackjax.run.scan import scan
     from thimble_blackjax.run.table import to_csv
@@ -41,8 +42,9 @@ __version__ = "0.1.0"
 # before `initialize_distributed`, and takes seconds.
 _HOMES = {
     "Model": "model",
-    "SamplingWarning": "run.progress",
+    "SamplingWarning": "results.findings",
     "TransportInfo": "mcmc.transport",
+    "derive": "results.derive",
     "diagnose": "results.diagnose",
     "estimate": "results.estimate",
     "flow": "contours.flow_equation",
@@ -74,6 +76,7 @@ __all__ = [
     "SamplingWarning",
     "TransportInfo",
     "contours",
+    "derive",
     "diagnose",
     "estimate",
     "flow",

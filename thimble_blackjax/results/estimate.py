@@ -58,6 +58,10 @@ class Estimate:
         Standard errors: ``error.real`` of ``value.real``, ``error.imag`` of ``value.imag``.
     r_hat, ess
         Split R-hat and effective sample size of the reweighted quantity, for its worse part.
+        That ESS measures autocorrelation alone, and ignores the phase.
+    net_ess
+        ``ess`` times ``abs(mean(w))**2 / mean(abs(w)**2)`` for the weights ``w``: about how many
+        independent draws with no sign problem would give the same error.
     exact
         The model's exact answer, or None.
     resolved
@@ -70,6 +74,7 @@ class Estimate:
     ess: Any
     exact: Any = None
     resolved: bool = True
+    net_ess: Any = math.nan
 
     def _text(self, index: tuple[int, ...]) -> str:
         if not self.resolved:
@@ -77,13 +82,14 @@ class Estimate:
         value, error = (complex(np.asarray(x)[index]) for x in (self.value, self.error))
         if np.isinf(value) and not np.isnan(value):
             return "overflows"
+        if np.isinf(error) and not np.isnan(error):
+            return "undetermined"
         return formatting.complex_with_error(value, error)
 
     def _cells(self, index: tuple[int, ...]) -> list[str]:
-        """The estimate, the exact value, the distance between them, R-hat and ESS."""
-        value, error, r_hat, ess = (
-            np.asarray(x)[index] for x in (self.value, self.error, self.r_hat, self.ess)
-        )
+        """The estimate, the exact value, the distance between them, R-hat and both ESS."""
+        numbers = np.broadcast_arrays(self.value, self.error, self.r_hat, self.ess, self.net_ess)
+        value, error, r_hat, ess, net_ess = (x[index] for x in numbers)
         known = distance = ""
         if self.exact is not None:
             exact = np.asarray(self.exact)[index]
@@ -91,7 +97,7 @@ class Estimate:
             if np.isfinite(error) and known:
                 pull = pulls(value - exact, error, exact)
                 distance = f"{pull:.1f} sigma" if pull < 1000 else ">999 sigma"
-        return [self._text(index), known, distance, f"{r_hat:.2f}", f"{ess:.0f}"]
+        return [self._text(index), known, distance, f"{r_hat:.2f}", f"{ess:.0f}", f"{net_ess:.0f}"]
 
     def __repr__(self) -> str:
         shape = np.shape(self.value)
@@ -141,7 +147,7 @@ class Estimates(Mapping[str, Estimate]):
         }
 
     def to_xarray(self) -> xr.Dataset:
-        """``value``, ``error``, ``r_hat``, ``ess``, ``exact`` and ``resolved`` by ``observable``.
+        """Each attribute of the estimates, along the dimension ``observable``.
 
         The elements of an array are labelled ``name[i, j]``. An unknown exact value is NaN.
         To read its complex numbers back from a netCDF file, pass ``engine="h5netcdf"``.
@@ -164,14 +170,14 @@ class Estimates(Mapping[str, Estimate]):
         return kind(columns, {"observable": labels})
 
     def _rows(self) -> list[list[str]]:
-        rows = [["observable", "estimate", "exact", "off by", "r_hat", "ess"]]
+        rows = [["observable", "estimate", "exact", "off by", "r_hat", "ess", "net_ess"]]
         for name, entry in self.items():
             indices = list(np.ndindex(np.shape(entry.value)))
             for index in indices[:_MAX_ELEMENTS_SHOWN]:
                 rows.append([formatting.element_name(name, index), *entry._cells(index)])
             if len(indices) > _MAX_ELEMENTS_SHOWN:
                 rest = f"{len(indices) - _MAX_ELEMENTS_SHOWN} more"
-                rows.append([f"{name}[...]", rest, "", "", "", ""])
+                rows.append([f"{name}[...]", rest, "", "", "", "", ""])
         used = [any(column[1:]) for column in zip(*rows, strict=True)]
         return [[cell for cell, keep in zip(row, used, strict=True) if keep] for row in rows]
 
@@ -234,14 +240,20 @@ def _average_phase(weights: np.ndarray, moduli: np.ndarray, runs: Sequence[np.nd
     return reweight(centred, moduli)
 
 
-def _entry(ratio: Ratio, exact: Any = None, resolved: bool = True) -> Estimate:
+@np.errstate(all="ignore")
+def _net_share(mean: complex, weights: np.ndarray) -> float:
+    """Kish's effective share of the draws, for complex ``weights`` of this mean."""
+    return float(np.minimum(abs(mean) ** 2 / np.mean(np.abs(weights) ** 2), 1.0))
+
+
+def _entry(ratio: Ratio, share: float, exact: Any = None, resolved: bool = True) -> Estimate:
     shape = ratio.value.shape
     if not resolved:
         ratio = ratio._replace(error=np.full(shape, complex(math.inf, math.inf)))
     value, error, r_hat, ess = (x if shape else x.item() for x in ratio)
     if exact is not None:
         exact = np.broadcast_to(from_pairs(exact), shape) if shape else from_pairs(exact).item()
-    return Estimate(value, error, r_hat, ess, exact, resolved)
+    return Estimate(value, error, r_hat, ess, exact, resolved, share * ess)
 
 
 @np.errstate(all="ignore")
@@ -273,16 +285,16 @@ def _scaled(numbers: np.ndarray, log_scale: float) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def _integrals(records: Arrays, weights: np.ndarray, exact: Json) -> dict[str, Estimate]:
-    terms = batches.bridge_terms(records)
+    terms, share = batches.bridge_terms(records), _net_share(weights.mean(), weights)
     known = from_pairs(exact[LOG_INTEGRAL]).item() if LOG_INTEGRAL in exact else None
 
     def entry(log_scale: float, series: np.ndarray, mean: list | None) -> Estimate:
         value, error, r_hat, ess = bridge.mean_of(series)
         ratio = Ratio(_scaled(value, log_scale), _scaled(error, log_scale), r_hat, ess)
         if known is None or mean is None:
-            return _entry(ratio)
+            return _entry(ratio, share)
         turned = from_pairs(mean) * np.exp(1j * known.imag)
-        return _entry(ratio, to_pairs(_scaled(turned, known.real)))
+        return _entry(ratio, share, to_pairs(_scaled(turned, known.real)))
 
     log_scale, series = terms.linearised(weights)
     value, error, _, _ = bridge.mean_of(series)
@@ -293,7 +305,7 @@ def _integrals(records: Arrays, weights: np.ndarray, exact: Json) -> dict[str, E
         nearest = [known.real, log.value.imag + turn]
     entries = {
         INTEGRAL: entry(log_scale, series, [1.0, 0.0]),
-        LOG_INTEGRAL: _entry(log, nearest, is_resolved(value, error)),
+        LOG_INTEGRAL: _entry(log, share, nearest, is_resolved(value, error)),
     }
     for key in records:
         if key.startswith(OBSERVABLE):
@@ -311,19 +323,50 @@ def estimate_records(records: Arrays, exact: Json, runs: Sequence[np.ndarray] = 
     resolved = is_resolved(phase.value, phase.error)
     if is_batched:
         phase = _in_single_draws(phase, singles, np.abs(singles), np.abs(singles).mean())
-    entries = {}
+    entries, mean = {}, complex(phase.value) * np.abs(singles).mean()
+    share = _net_share(mean, singles)
     for key in records:
         if key.startswith(OBSERVABLE):
             ratio = reweight(weigh(batches.values_of(records, key), weights), weights)
             if is_batched:
-                mean = complex(phase.value) * np.abs(singles).mean()
                 ratio = _in_single_draws(ratio, weigh(records[key], singles), singles, mean)
             name = key.removeprefix(OBSERVABLE)
-            entries[name] = _entry(ratio, exact.get(name), resolved)
-    entries[AVERAGE_PHASE] = _entry(phase)
+            entries[name] = _entry(ratio, share, exact.get(name), resolved)
+    entries[AVERAGE_PHASE] = _entry(phase, share)
     if bridge.LOG_SCALE in records:
         entries |= _integrals(records, weights, exact)
     return Estimates(entries)
+
+
+@np.errstate(all="ignore")
+def residuals_of(records: Arrays, names: Sequence[str]) -> tuple[np.ndarray, float]:
+    """Series (chain, draw, element) whose means are the errors of these entries, to first order.
+
+    Also the share of their ESS that the phase leaves.
+    """
+    weights = weights_of(records["phase"], records["log_weight"])
+    is_batched = batches.is_batched(records)
+    weights, moduli = batches.mean_weights(records) if is_batched else (weights, np.abs(weights))
+
+    def weighted(name: str) -> np.ndarray:
+        return weigh(batches.values_of(records, OBSERVABLE + name), weights)
+
+    def of_ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+        ratio = above.mean(axis=(0, 1)) / below.mean()
+        return (above - np.multiply.outer(below, ratio)) / below.mean()
+
+    def residual(name: str) -> np.ndarray:
+        if name == AVERAGE_PHASE:
+            return of_ratio(weights, moduli)
+        if OBSERVABLE + name in records:
+            return of_ratio(weighted(name), weights)
+        above = weighted(name[len(INTEGRAL_OF) :]) if name.startswith(INTEGRAL_OF) else weights
+        log_scale, series = batches.bridge_terms(records).linearised(above)
+        mean = series.mean(axis=(0, 1))
+        return series / mean - 1 if name == LOG_INTEGRAL else _scaled(series - mean, log_scale)
+
+    columns = [residual(name).reshape(*weights.shape, -1) for name in names]
+    return np.concatenate(columns, axis=2), _net_share(weights.mean(), weights)
 
 
 def estimate(idata: Run) -> Estimates:

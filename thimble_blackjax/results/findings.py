@@ -1,4 +1,4 @@
-"""What `diagnose` returns."""
+"""What `diagnose` returns, and the warning that repeats it."""
 
 import html
 from dataclasses import dataclass
@@ -6,6 +6,19 @@ from typing import NamedTuple
 
 from thimble_blackjax._types import Json
 from thimble_blackjax.results import formatting
+
+
+class SamplingWarning(UserWarning):
+    """A run ended short of its goal, or `diagnose` found something wrong with it.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     idata = tb.sample(tb.models.one_link(), seed=0, flow_time=0, num_draws=10)
+    >>> any(warning.category is tb.SamplingWarning for warning in caught)
+    True
+    """
 
 
 class Finding(NamedTuple):

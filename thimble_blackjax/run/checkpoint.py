@@ -28,12 +28,12 @@ from thimble_blackjax.results.container import (
 )
 from thimble_blackjax.results.description import Description
 from thimble_blackjax.results.files import inherit_permissions
+from thimble_blackjax.results.findings import SamplingWarning
 from thimble_blackjax.results.storage import parts_folder, read_groups, write_groups
 from thimble_blackjax.run.draws import PIECE_BYTES, RESUME, Draws, resume_data
 from thimble_blackjax.run.identity import differences
 from thimble_blackjax.run.lock import locked
 from thimble_blackjax.run.packing import pack, unpack
-from thimble_blackjax.run.progress import SamplingWarning
 
 # Saves are a fifth of the time so far apart, within these bounds in seconds.
 _SAVE_INTERVAL = (2.0, 60.0)

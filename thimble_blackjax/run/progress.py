@@ -1,4 +1,4 @@
-"""What a run tells its user: a progress bar on standard error, and warnings."""
+"""What a run tells its user: a progress bar on standard error."""
 
 import sys
 import warnings
@@ -6,19 +6,6 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from tqdm import tqdm
-
-
-class SamplingWarning(UserWarning):
-    """A run ended short of its goal, or `diagnose` found something wrong with it.
-
-    Examples
-    --------
-    >>> import warnings
-    >>> with warnings.catch_warnings(record=True, action="always") as caught:
-    ...     idata = tb.sample(tb.models.one_link(), seed=0, flow_time=0, num_draws=10)
-    >>> any(warning.category is tb.SamplingWarning for warning in caught)
-    True
-    """
 
 
 def progress(enabled: bool, **options: object) -> "tqdm":

@@ -14,11 +14,11 @@ from thimble_blackjax.model import Model, check_model
 from thimble_blackjax.results._arviz import old_arviz
 from thimble_blackjax.results.container import describe, from_datasets
 from thimble_blackjax.results.diagnose import diagnose
+from thimble_blackjax.results.findings import SamplingWarning
 from thimble_blackjax.run import interrupts, limits, normalise
 from thimble_blackjax.run.checkpoint import checked_path
 from thimble_blackjax.run.distributed import current_team
 from thimble_blackjax.run.job import Job, run
-from thimble_blackjax.run.progress import SamplingWarning
 from thimble_blackjax.run.stopping import MAX_DRAWS, make_goal
 from thimble_blackjax.settings import Settings
 
@@ -181,7 +181,17 @@ def make_job(
     # Beside another goal, num_draws is only a cap, and the run stops if it fills the memory.
     only_draws = not goal.errors and goal.seconds is None
     limits.check_stored(description, goal.num_draws if goal.num_draws and only_draws else 1)
-    return Job(model, seed, settings, goal, description, path, *map(bool, flags.values()))
+    return Job(
+        model,
+        seed,
+        settings,
+        goal,
+        description,
+        path,
+        overwrite=bool(overwrite),
+        progress_bar=bool(progress_bar),
+        is_integral=bool(is_integral),
+    )
 
 
 def checked_seed(seed: Any) -> int:

@@ -15,12 +15,13 @@ import xarray as xr
 from thimble_blackjax import __version__, _checks
 from thimble_blackjax.model import Model
 from thimble_blackjax.results.description import plain
+from thimble_blackjax.results.findings import SamplingWarning
 from thimble_blackjax.run import grid as grids
 from thimble_blackjax.run import interrupts, table
 from thimble_blackjax.run.checkpoint import ConflictError, checked_path
 from thimble_blackjax.run.distributed import Team, current_team, error_message, raise_if_error
 from thimble_blackjax.run.job import Job, run
-from thimble_blackjax.run.progress import SamplingWarning, progress
+from thimble_blackjax.run.progress import progress
 from thimble_blackjax.run.sample import checked_seed, make_job, sample
 
 _POINTS_TRIED = 16
