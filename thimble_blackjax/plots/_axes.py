@@ -1,6 +1,9 @@
 """What all the plots share."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from thimble_blackjax.results.formatting import printable
 
@@ -27,6 +30,21 @@ def axes(ax: "Axes | None") -> "Axes":
 def color(index: int) -> str:
     """The colour of a figure's series of this number."""
     return _COLORS[index % len(_COLORS)]
+
+
+def marker(index: int) -> str:
+    """Its marker, so that series differ in print too."""
+    return "osD^P"[index % 5]
+
+
+def ordered_colors(values: Sequence[float]) -> list[str]:
+    """Colours that darken as the values rise, and keep that order in grey."""
+    from matplotlib import colormaps, colors
+
+    ranks = np.unique(values, return_inverse=True)[1]
+    if not ranks.any():
+        return [color(0)] * len(ranks)
+    return [colors.to_hex(colormaps["viridis"](0.8 * (1 - rank / ranks.max()))) for rank in ranks]
 
 
 def literal(text: object) -> str:

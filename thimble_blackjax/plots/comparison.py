@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from thimble_blackjax import _checks
-from thimble_blackjax.plots._axes import axes, literal
+from thimble_blackjax.plots._axes import axes, color, literal, marker
 from thimble_blackjax.stats.pairs import from_pairs
 
 if TYPE_CHECKING:
@@ -115,13 +115,14 @@ def against_exact(
             curve = take(np.array([exact(point) for point in grid.tolist()]))
         ax.plot(grid, curve, color="black", linewidth=1, label="exact")
     sound = np.isfinite(value) & np.isfinite(error)
-    style: dict = {"yerr": error[sound], "fmt": "o", "markersize": 4}
-    color = ax.errorbar(points[sound], value[sound], label=literal(label), **style)[0].get_color()
-    panel.errorbar(points[sound], (value - known)[sound], color=color, **style)
+    shade, shape = color(len(ax.containers)), marker(len(ax.containers))
+    style: dict = {"yerr": error[sound], "fmt": shape, "markersize": 4, "color": shade}
+    ax.errorbar(points[sound], value[sound], label=literal(label), **style)
+    panel.errorbar(points[sound], (value - known)[sound], **style)
     if not sound.all():
-        edge = {
+        edge: dict = {
             "transform": ax.get_xaxis_transform(),
-            "color": color,
+            "color": shade,
             "label": f"{literal(label)}, undetermined",
         }
         ax.plot(points[~sound], np.full((~sound).sum(), 0.03), "x", **edge)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from thimble_blackjax import _checks
-from thimble_blackjax.plots._axes import axes
+from thimble_blackjax.plots._axes import axes, color
 from thimble_blackjax.results import formatting
 from thimble_blackjax.results.container import Run, check_of, datasets, description_of, field_of
 from thimble_blackjax.results.estimate import average_phase, runs_in, weights_in
@@ -14,7 +14,7 @@ from thimble_blackjax.results.thimbles import label
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_THIMBLES_SHOWN = 8
+_MAX_THIMBLES_SHOWN = 7
 
 
 def phase(idata: Run, *, bins: int = 60, ax: "Axes | None" = None) -> "Axes":
@@ -35,6 +35,7 @@ def phase(idata: Run, *, bins: int = 60, ax: "Axes | None" = None) -> "Axes":
         weights=np.abs(weights).ravel(),
         density=True,
         alpha=0.7,
+        color=color(len(ax.containers)),
         label=text,
     )
     ax.axhline(1 / (2 * np.pi), color="0.4", linewidth=0.8, linestyle=":")
@@ -68,10 +69,10 @@ def thimbles(idata: Run, *, ax: "Axes | None" = None) -> "Axes":
     ax = axes(ax)
     chains = [str(chain) for chain in datasets(idata)["sample_stats"]["chain"].values]
     bottom = np.zeros(len(chains))
-    for name, share in shares.items():
+    for index, (name, share) in enumerate(shares.items()):
         if share.any():
-            color = {"others": "0.5", "not identified": "0.85"}.get(name)
-            ax.bar(chains, share, bottom=bottom, label=name, color=color)
+            shade = {"others": "0.5", "not identified": "0.85"}.get(name, color(index))
+            ax.bar(chains, share, bottom=bottom, label=name, color=shade)
             bottom = bottom + share
     ax.set(ylim=(0, 1), xlabel="chain", ylabel="share of draws")
     ax.legend(title="thimble", loc="lower right", fontsize="small", framealpha=1)
@@ -97,7 +98,7 @@ def proposals(idata: Run, *, bins: int = 80, ax: "Axes | None" = None) -> "Axes"
     ax = axes(ax)
     for name, values in means.items():
         style: dict = {"alpha": 0.6} if name == "draws" else {"histtype": "step", "zorder": 3}
-        ax.hist(values, edges, log=True, label=name, **style)
+        ax.hist(values, edges, log=True, label=name, color=color(name != "draws"), **style)
     ax.set(xlabel="Re z, averaged over the variables", ylabel="count")
     ax.legend()
     return ax
@@ -122,7 +123,8 @@ def ladder(idata: Run, *, ax: "Axes | None" = None) -> "Axes":
         rates = stats["rung_acceptance"].isel(chain=own).mean(("chain", "draw")).values
         times = groups["tuning"].isel(run=run, missing_dims="ignore")["ladder"].values
         count = min(len(rates), len(times))
-        ax.plot(times[:count], rates[:count], "o-", label=f"run {run}" if merged else "each rung")
+        name = f"run {run}" if merged else "each rung"
+        ax.plot(times[:count], rates[:count], "o-", color=color(run), label=name)
     overall = float(stats["acceptance_rate"].mean())
     ax.axhline(overall, color="0.3", linestyle="--", label="across the ladder")
     ax.set(ylim=(0, 1.03), xlabel="flow time", ylabel="acceptance rate")

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from thimble_blackjax._types import Json, Reals
-from thimble_blackjax.plots._axes import axes, color, literal
+from thimble_blackjax.plots._axes import axes, color, literal, marker
 from thimble_blackjax.results.container import Run, description_of
 from thimble_blackjax.results.estimate import average_phase, runs_in, weights_in
 from thimble_blackjax.stats.ratio import is_resolved
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _COLUMNS = ("contour", "log_gain", "average_phase")
-_MARKERS = "osD^P"  # series differ in print too
 _LIMIT_SIGMAS = 2
 _ARROW = [(-1, 0), (1, 0), (0, 0), (0, -3), (-0.7, -2), (0, -3), (0.7, -2)]  # down from a bar
 _UPPER_LIMIT: Json = {"marker": _ARROW, "fillstyle": "none", "linestyle": ""}
@@ -144,10 +143,8 @@ def phase_against_volume(runs: Mapping[str, Sequence[Run]], ax: "Axes | None" = 
     # Calling it again adds series in new colours.
     for index, (label, (sizes, phases, errors)) in enumerate(series, len(ax.containers)):
         known, shade = np.isfinite(errors), color(index)
-        marker = _MARKERS[index % len(_MARKERS)]
-        ax.errorbar(
-            sizes[known], phases[known], errors[known], fmt=f"{marker}-", color=shade, label=label
-        )
+        line = f"{marker(index)}-"
+        ax.errorbar(sizes[known], phases[known], errors[known], fmt=line, color=shade, label=label)
         ax.plot(sizes[~known], phases[~known], color=shade, markersize=24, **_UPPER_LIMIT)
     is_limited = any(np.isnan(errors).any() for _, (_, _, errors) in series)
     if is_limited and "upper limit" not in ax.get_legend_handles_labels()[1]:

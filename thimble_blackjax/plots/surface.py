@@ -13,7 +13,7 @@ from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.contours.binding import ContourLike, bound
 from thimble_blackjax.model import Model, check_model
 from thimble_blackjax.plots import _slice
-from thimble_blackjax.plots._axes import axes, color, literal
+from thimble_blackjax.plots._axes import axes, color, literal, ordered_colors
 from thimble_blackjax.plots._slice import Span
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ class _Curve(NamedTuple):
     ends: np.ndarray  # complex
     action: np.ndarray  # Re S at the ends
     label: str
-    color: str | None
+    color: str
 
 
 def _flow_times(flow_time: ArrayLike) -> list[float]:
@@ -72,9 +72,13 @@ def _curves(
         f"{name} {names[: index + 1].count(name)}" if names.count(name) > 1 else name
         for index, name in enumerate(names)
     ]
+    # Beside flows, other contours take the warm colours, which no flow time has.
+    shades = ordered_colors(times) + [
+        color((1, 3, 4, 6)[i % 4] if times else i) for i in range(len(names))
+    ]
     curves = [
-        _Curve(starts, ends, action, label, color(index) if contours else None)
-        for index, ((starts, ends, action), label) in enumerate(zip(points, labels, strict=True))
+        _Curve(starts, ends, action, label, shade)
+        for (starts, ends, action), label, shade in zip(points, labels, shades, strict=True)
     ]
     return curves, *window
 
