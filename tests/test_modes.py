@@ -83,6 +83,12 @@ def test_every_image_of_a_lens_counts(model, exact, num_draws, error):
     assert not codes
 
 
+def test_images_measured_in_a_hurry_are_sampled_and_flagged():
+    with pytest.warns(tb.SamplingWarning):
+        idata = tb.sample(lens(10.0, 20.0, 10.0), seed=0, max_seconds=0.01)
+    assert "warm_up_cut_short" in [finding.code for finding in tb.diagnose(idata).findings]
+
+
 def test_a_lens_just_outside_its_caustic():
     """The two images near the lens have become complex, and still count."""
 

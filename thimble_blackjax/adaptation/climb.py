@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Collection
 
-import jax
 import numpy as np
 
 from thimble_blackjax._types import Complexes
@@ -51,8 +50,7 @@ def as_training(chains: PilotChains) -> Training:
 
 
 def _log_work(model: FlatModel, contour: Contour) -> float:
-    jaxpr = jax.make_jaxpr(contour.logdensity)(model.start, model).jaxpr
-    return math.log(work(jaxpr) + _STEP_WORK + 4 * model.size)
+    return math.log(work(contour.logdensity, model.start, model) + _STEP_WORK + 4 * model.size)
 
 
 def log_cost(chains: PilotChains) -> float:

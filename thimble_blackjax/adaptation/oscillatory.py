@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from thimble_blackjax.adaptation.modes import MAX_MODES, modes_of, separate_modes
+from thimble_blackjax.adaptation.clock import is_past
+from thimble_blackjax.adaptation.modes import CUT_SHORT, MAX_MODES, modes_of, separate_modes
 from thimble_blackjax.adaptation.notes import Note
 from thimble_blackjax.adaptation.outcome import PilotRun
 from thimble_blackjax.adaptation.particles import Level, Particles
@@ -105,12 +106,15 @@ def measure_modes(
         level: Level | None = particles.on_plane(starts)._replace(step_size=width)
         for num_steps in _SPREADING_STEPS:
             level = level and particles.anneal(level, flow_time, num_steps, reweight=False)
-        if level and len({p.base[0].item() for p in level.particles}) > _NUM_PARTICLES / 2:
+        # Once time is up only a few particles are moved, so copies no longer show a failure.
+        least = 1 if is_past(particles.deadline) else _NUM_PARTICLES / 2
+        if level and len({p.base[0].item() for p in level.particles}) > least:
             levels.append(level)
         # A complex saddle may have no thimble through the plane. A short flow would have shown one.
         elif np.isinf(height) or curvatures[0] * flow_time > 1.01 * _NARROWEST_TIME:
             is_complete = False
     notes = [] if is_complete else [unjoined(pilot, flow_time)]
+    notes += [CUT_SHORT] if is_past(particles.deadline) else []
     if not levels:
         return None, None, notes
     draws = [np.array([particle.base for particle in level.particles]) for level in levels]

@@ -17,7 +17,7 @@ from thimble_blackjax.contours.preconditioned import PreconditionedFlow
 from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry.deformation import Guard
 from thimble_blackjax.geometry.probe import in_batches, over_rows, probe
-from thimble_blackjax.geometry.stationary import Stationary
+from thimble_blackjax.geometry.stationary import Stationary, find_stationary
 from thimble_blackjax.geometry.work import work
 from thimble_blackjax.samplers.base import Setup
 from thimble_blackjax.samplers.guided import state_at
@@ -30,14 +30,10 @@ _HOPED_AUTOCORRELATION, _BASE_AUTOCORRELATION = 5.0, 2.0
 _NEGLIGIBLE = 15.0  # of the flowed action at a stationary point
 
 
-def _work(function: Callable, model: FlatModel) -> float:
-    return work(jax.make_jaxpr(function)(model.start, model).jaxpr)
-
-
 def _efficiency_fn(first: Trial, model: FlatModel) -> Callable[[Trial], float]:
     """Inverse variance for a given work. That is counted and not timed, so a seed fixes it."""
-    step = _work(jax.grad(first.flow.guide), model)
-    determinant = _work(functools.partial(state_at, contour=first.flow), model)
+    step = work(jax.grad(first.flow.guide), model.start, model)
+    determinant = work(functools.partial(state_at, contour=first.flow), model.start, model)
 
     def efficiency(trial: Trial) -> float:
         cost = (trial.sampler.num_integration_steps + 1) * step + determinant
@@ -50,9 +46,15 @@ def _base_efficiency(base: PilotRun) -> float:
     """The same without the flow. A phase that is lost in noise counts as half its error."""
     if base.hmc is None:
         return 0.0
-    step = _work(jax.grad(base.contour.logdensity), base.model)
+    step = work(jax.grad(base.contour.logdensity), base.model.start, base.model)
     phase = base.average_phase or base.phase_error / 2
     return float(phase**2 / _BASE_AUTOCORRELATION / (base.hmc.num_integration_steps + 2) / step)
+
+
+def _stationary_points(base: PilotRun) -> Stationary | None:
+    """Those on the plane that lies nearest to the pilot run's contour."""
+    fields = transform_many(base.contour, base.model, base.positions)[0]
+    return find_stationary(base.model, fields.imag.mean(axis=0))
 
 
 def _is_one_region(model: FlatModel, points: Stationary | None, trial: Trial) -> bool:
@@ -100,6 +102,7 @@ def tune(
     hoped = trial._replace(average_phase=_GOOD_PHASE, autocorrelation=_HOPED_AUTOCORRELATION)
     if efficiency(hoped) < 2 * least:  # a trial takes time too
         return None
+    points = base.stationary if base.hmc is None else _stationary_points(base)
     shapes = jax.eval_shape(state_at, model.start, model, trial.flow)
     states = {name: np.zeros((1, *shape.shape)) for name, shape in shapes.items()}
     foresee(Setup(model, trial.flow, trial.sampler), states)
@@ -112,7 +115,7 @@ def tune(
         ):
             break
         # A longer flow may make a stationary point negligible, so that one is still tried.
-        if efficiency(trial) > least and _is_one_region(model, base.stationary, trial):
+        if efficiency(trial) > least and _is_one_region(model, points, trial):
             best, least = trial, efficiency(trial)
         if trial.average_phase > _GOOD_PHASE or is_past(deadline):
             break

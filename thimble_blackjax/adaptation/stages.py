@@ -26,14 +26,12 @@ from thimble_blackjax.adaptation.start import (
 from thimble_blackjax.adaptation.summary import cross_checks, summarise
 from thimble_blackjax.adaptation.training import Training, train
 from thimble_blackjax.contours import Contour, Plane, Trained
-from thimble_blackjax.contours.binding import transform_many
 from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry import far_field
 from thimble_blackjax.geometry.deformation import Guard
 from thimble_blackjax.geometry.obstacle import Cause, Obstacle
 from thimble_blackjax.geometry.operations import equations
 from thimble_blackjax.geometry.probe import sites
-from thimble_blackjax.geometry.stationary import find_stationary
 from thimble_blackjax.geometry.widths import units_for
 from thimble_blackjax.geometry.zero_modes import fix_zero_modes
 from thimble_blackjax.model import Model
@@ -303,8 +301,6 @@ class Stages:
             has_modes = pilot.notes or pilot.hmc.modes is not None or pilot.hmc.heating is not None
             if has_modes or np.isfinite(self.model.period).any() or sites(self.model):
                 return None
-            shift = transform_many(pilot.contour, self.model, pilot.positions)[0].imag.mean(axis=0)
-            pilot = pilot._replace(stationary=find_stationary(self.model, shift))
         self._announce("preconditioned flow")
         tuned = preconditioned.tune(
             pilot, self.guard, self.random, self.deadline, self.settings.num_chains, self._foresee

@@ -1,8 +1,10 @@
 """A rough count of the work in a jaxpr, for choices that must not depend on a clock."""
 
 import math
+from collections.abc import Callable
 from typing import cast
 
+import jax
 from jax.core import ShapedArray
 from jax.extend import core
 
@@ -16,14 +18,18 @@ def _shape(variable: core.Var | core.Literal) -> tuple[int, ...]:
     return cast(ShapedArray, variable.aval).shape
 
 
-def work(jaxpr: core.Jaxpr) -> float:
-    """In complex multiplications."""
+def work(function: Callable[..., object], *arguments: object) -> float:
+    """Of one call, in complex multiplications."""
+    return _count(jax.make_jaxpr(function)(*arguments).jaxpr)
+
+
+def _count(jaxpr: core.Jaxpr) -> float:
     total = 0.0
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         size = sum(math.prod(_shape(variable)) for variable in equation.outvars)
         if inner := list(core.jaxprs_in_params(equation.params)):
-            total += equation.params.get("length", 1) * sum(map(work, inner))
+            total += equation.params.get("length", 1) * sum(map(_count, inner))
         elif name == "dot_general":
             summed = equation.params["dimension_numbers"][0][0]
             total += 100 + size * math.prod(_shape(equation.invars[0])[axis] for axis in summed) / 2
