@@ -1,8 +1,8 @@
 """Spacing a ladder so that every gap costs the same (Syed et al., arXiv:1905.02939)."""
 
 import numpy as np
+import scipy  # its subpackages load on first use, and most runs need few of them
 from numpy.typing import ArrayLike
-from scipy.interpolate import PchipInterpolator
 
 from thimble_blackjax import _checks
 
@@ -32,6 +32,8 @@ def equalize(levels: ArrayLike, costs: ArrayLike, num_rungs: int) -> np.ndarray:
         )
     costs = np.maximum(costs / costs.mean(), _FLOOR) if costs.any() else np.ones_like(costs)
     cumulative = np.concatenate([[0.0], np.cumsum(costs)])
-    ladder = PchipInterpolator(cumulative, levels)(np.linspace(0, cumulative[-1], num_rungs))
+    ladder = scipy.interpolate.PchipInterpolator(cumulative, levels)(
+        np.linspace(0, cumulative[-1], num_rungs)
+    )
     ladder[[0, -1]] = levels[[0, -1]]  # the target must survive rounding
     return ladder

@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
+import scipy  # its subpackages load on first use, and most runs need few of them
 from scipy import special
-from scipy.cluster import vq
 
 from thimble_blackjax._types import Positions, Reals
 from thimble_blackjax.samplers.reference import Mixture, Windows
@@ -107,7 +107,9 @@ def _clusterings(points: Positions, random: np.random.Generator) -> Iterator[np.
         if len(points) < count * (_LEAST_MEMBERS + 4 * points.shape[1]):
             return
         with warnings.catch_warnings(action="ignore"):  # an empty cluster does no harm
-            labels = vq.kmeans2((points - center) / widths, count, 5, minit="++", seed=random)[1]
+            labels = scipy.cluster.vq.kmeans2(
+                (points - center) / widths, count, 5, minit="++", seed=random
+            )[1]
         for _ in range(_NUM_REASSIGNMENTS):
             labels = _log_terms(_mixture(_dense, labels, points, None), points).argmax(axis=1)
         yield labels

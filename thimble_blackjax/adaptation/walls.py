@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+import scipy  # its subpackages load on first use, and most runs need few of them
 
 from thimble_blackjax._types import Reals
 from thimble_blackjax.adaptation.density import Evaluation, evaluate, sensitivities
@@ -79,5 +79,5 @@ def slide(step: Reals, hessian: Reals, weights: Reals, walls: Sequence[Wall]) ->
     overlaps += np.diag(1e-9 * np.diag(overlaps) + 1e-300)
     # The dual problem, for the force of each wall, is least squares without negative values.
     factor = np.linalg.cholesky(overlaps)
-    forces = optimize.nnls(factor.T, np.linalg.solve(factor, bounds - normals @ step))[0]
+    forces = scipy.optimize.nnls(factor.T, np.linalg.solve(factor, bounds - normals @ step))[0]
     return step + np.linalg.solve(root.T, columns @ forces)

@@ -7,7 +7,8 @@ average phase, and shows what flowing gains even where that phase is too small t
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import integrate, special
+import scipy  # its subpackages load on first use, and most runs need few of them
+from scipy import special
 
 from thimble_blackjax._compile import jit
 from thimble_blackjax._types import RealVector
@@ -56,7 +57,7 @@ def fit(times: np.ndarray, slopes: np.ndarray, walls: RealVector) -> np.ndarray:
     means = [np.clip(slopes[g], *np.quantile(slopes[g], [0.02, 0.98])).mean() for g in groups]
     grid = walls[0] + (walls[1] - walls[0]) * (1 - np.cos(_ANGLES)) / 2
     curve = np.interp(grid, [times[group].mean() for group in groups], means)
-    values = integrate.cumulative_trapezoid(curve, grid, initial=0)
+    values = scipy.integrate.cumulative_trapezoid(curve, grid, initial=0)
     return np.linalg.lstsq(_BASIS, values - values.min())[0]
 
 

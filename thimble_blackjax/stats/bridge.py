@@ -9,7 +9,8 @@ whatever the tails of the weight. The integral of exp(-S) is that times the aver
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+import scipy  # its subpackages load on first use, and most runs need few of them
+from scipy import special
 
 from thimble_blackjax.stats.ratio import Ratio, reweight
 
@@ -41,7 +42,7 @@ def balance(forward: np.ndarray, reverse: np.ndarray) -> tuple[float, float]:
     low, high = max(finite.min(), middle - 1e6) - 50, min(finite.max(), middle + 1e6) + 50
     if not difference(low) > 0 > difference(high):
         return float(middle), 0.0
-    root = optimize.brentq(difference, low, high, xtol=1e-3)
+    root = scipy.optimize.brentq(difference, low, high, xtol=1e-3)
     return root, min(2 * float(np.exp(log_means(root)[0])), 1.0)
 
 
