@@ -19,7 +19,7 @@ from thimble_blackjax import presets
 from thimble_blackjax._compile import jit
 from thimble_blackjax.samplers.hmc import jitter
 
-NUM_SEEDS = 100
+NUM_SEEDS = 400
 
 
 def sample(model, seed=0, **options):
@@ -84,6 +84,7 @@ def cost(_):
 
 def volume(folder):
     """The one-dimensional gas, with each contour trained once on 32 sites."""
+    plt.style.use("thimble_blackjax.plots.style")
     small, options = lattices.bose_gas((32,), 1.0), {"seed": 0, "progress_bar": False}
     linear, _ = tb.optimize_contour(small, families=["linear"], **options)
     local, history = tb.optimize_contour(small, families=["linear", "coupling"], **options)
@@ -97,8 +98,8 @@ def volume(folder):
         label: [sample(model, contour=c, num_draws=2500) for model in models]
         for label, c in contours.items()
     }
-    tb.plots.phase_against_volume(runs).figure.savefig(folder / "phase-volume.png", dpi=110)
-    tb.plots.training(history).figure.savefig(folder / "training.png", dpi=110)
+    tb.plots.phase_against_volume(runs).figure.savefig(folder / "phase-volume.png")
+    tb.plots.training(history).figure.savefig(folder / "training.png")
     plt.close("all")
 
 

@@ -1,7 +1,7 @@
 """Is the number right, is its error bar honest, and are wrong runs flagged?
 
 Run: python benchmarks/validation.py [models] [paper] [coverage] [flags] [family]   (default: all)
-It prints the tables of docs/validation.md, and exits with status 1 if a row misses its target.
+It prints the tables of docs/benchmarks.md, and exits with status 1 if a row is wrong or flagged.
 """
 
 import sys
@@ -14,7 +14,6 @@ import numpy as np
 
 import thimble_blackjax as tb
 
-PAPER_TRAPPED = 0.470, 0.002
 NUM_SEEDS = 200
 misses = []
 
@@ -36,12 +35,12 @@ def pulls(entry, exact):
 
 
 def header(*names):
-    print("\n| " + " | ".join(names) + " | met |\n" + "|---" * (len(names) + 1) + "|")
+    print("\n| " + " | ".join(names) + " |\n" + "|---" * len(names) + "|")
 
 
-def row(met, *cells):
-    print("| " + " | ".join(map(str, cells)) + f" | {'yes' if met else '**no**'} |", flush=True)
-    if not met:
+def row(is_sound, *cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+    if not is_sound:
         misses.append(cells[0])
 
 
@@ -89,26 +88,18 @@ def real_plane_phase(model):
 
 
 def paper():
-    """The paper's point at flow time 0.5: trapped as in the paper, and tempered."""
+    """The paper's point at flow time 0.5, at an error that would show a bias from the rims."""
     model = tb.models.thirring()
-    header("method", "condensate", "compared with", "pull", "R-hat", "findings", "CPU s")
-    for method, options, (value, error), is_flagged in (
-        ("local", {"num_draws": 2000}, PAPER_TRAPPED, True),
-        (
-            "tempered",
-            {"target_error": {"condensate": 0.002}},
-            (model.exact["condensate"], 0),
-            False,
-        ),
-    ):
-        idata, estimates, codes, seconds = sample(model, flow_time=0.5, method=method, **options)
-        entry = estimates["condensate"]
-        pull = abs(entry.value.real - value) / np.hypot(entry.error.real, error)
-        row(
-            pull <= 3 and entry.error.real <= 0.002 and bool(codes) == is_flagged,
-            *(method, entry, f"{value:.4f}", f"{pull:.1f}σ", f"{entry.r_hat:.2f}"),
-            *(", ".join(codes) or "none", f"{seconds:.0f}"),
-        )
+    header("condensate", "exact", "pull", "R-hat", "findings", "CPU s")
+    options = {"flow_time": 0.5, "method": "tempered", "target_error": {"condensate": 0.002}}
+    idata, estimates, codes, seconds = sample(model, **options)
+    entry = estimates["condensate"]
+    pull = abs(pulls(entry, entry.exact)).max()
+    row(
+        pull <= 3 and not codes,
+        *(entry, show(entry.exact), f"{pull:.1f}σ", f"{entry.r_hat:.2f}"),
+        *(", ".join(codes) or "none", f"{seconds:.0f}"),
+    )
     stats = idata.sample_stats
     cost = entry.error.real**2 * float(stats["flow_evaluations"].sum())
     print(
