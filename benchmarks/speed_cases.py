@@ -11,7 +11,6 @@ import time
 import warnings
 from pathlib import Path
 
-import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,15 +20,9 @@ from thimble_blackjax._blas import single_threaded
 from thimble_blackjax._compile import jit
 from thimble_blackjax.contours.plane import Plane
 from thimble_blackjax.contours.surface import Surfaces
-from thimble_blackjax.results.container import datasets, observables_of
-from thimble_blackjax.results.estimate import weights_in
-from thimble_blackjax.stats.ratio import is_resolved, reweight
+from thimble_blackjax.results.container import datasets
 
-POINTS = {"paper": {}, "hard": {"g2": 0.5, "mu": 1.7}}
 ACCURACY = 1e-6  # of the field and of log det J, in both solvers
-# The baseline's best. On periodic variables a fast trajectory never turns, so the default depth of
-# 10 costs ten times as much or more.
-NUTS_DEPTH = 3
 
 
 def timed(function, *arguments, clock=time.process_time, **keywords):
@@ -46,20 +39,10 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def error_curve(condensate, weights, seconds):
-    """The condensate's error after growing shares of a run; None while the phase is unresolved."""
-    curve = []
-    for share in 2.0 ** np.arange(-5, 1):
-        w, o = (array[:, : int(share * weights.shape[1])] for array in (weights, condensate))
-        resolved = is_resolved(*reweight(w, abs(w))[:2])
-        curve.append([share * seconds, float(reweight(w * o, w).error.real) if resolved else None])
-    return curve
-
-
 def summary(idata, seconds):
-    groups = datasets(idata)
-    curve = error_curve(observables_of(groups)["condensate"], weights_in(groups), seconds)
-    return {"curve": curve, "solves": int(groups["sample_stats"]["flow_evaluations"].sum())}
+    error = tb.estimate(idata)["condensate"].error.real
+    solves = int(idata["sample_stats"]["flow_evaluations"].sum())
+    return {"error": error, "seconds": seconds, "solves": solves}
 
 
 def compiled_run(model, **options):
@@ -80,44 +63,6 @@ def tempered():
     )
     solves = [int(run.sample_stats["flow_evaluations"].sum()) for run in (short, long)]
     return result | {"paper solve": (many - few) / (solves[1] - solves[0])}
-
-
-def nuts(model, shift, num_draws=50_000):
-    def logdensity(x):
-        return -model.action(x + 1j * shift).real
-
-    @jax.jit
-    def chain(key):
-        warm_key, key = jax.random.split(key)
-        adaptation = blackjax.window_adaptation(
-            blackjax.nuts, logdensity, max_num_doublings=NUTS_DEPTH
-        )
-        (state, parameters), _ = adaptation.run(warm_key, jnp.zeros(model.size), 500)
-
-        def draw(state, key):
-            state, _ = blackjax.nuts(logdensity, **parameters).step(key, state)
-            field = state.position + 1j * shift
-            weight = jnp.exp(-1j * model.action(field).imag)
-            return state, (model.observables["condensate"](field), weight)
-
-        return jax.lax.scan(draw, state, jax.random.split(key, num_draws))[1]
-
-    keys = jax.random.split(jax.random.key(0), 4)
-    compiled, compile_seconds = timed(lambda: chain.lower(keys[0]).compile())
-    draws, seconds = timed(lambda: [compiled(key) for key in keys])
-    return {"curve": error_curve(*np.swapaxes(draws, 0, 1), seconds), "compile": compile_seconds}
-
-
-def defaults():
-    results = {}
-    for name, parameters in POINTS.items():
-        model = tb.models.thirring(**parameters)
-        results[name] = {
-            "defaults": compiled_run(model),
-            "real": nuts(model, 0.0),
-            "shifted": nuts(model, model.shift),
-        }
-    return results
 
 
 def c_solver(folder):
@@ -196,4 +141,4 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     with single_threaded():
-        print(json.dumps([jax.__version__, globals()[sys.argv[1]](*sys.argv[2:])]))
+        print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

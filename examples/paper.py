@@ -24,19 +24,14 @@ OPTIONS = {"plane": "shifted", "progress_bar": False}
 PUBLISHED = {"trapped": "0.470(2)", "tempered": "0.602(20)"}
 MEAN_FIELD = "Re φ, averaged over the sites"
 BINS = np.linspace(-1, 1, 101)
+SPACING = 2 * np.pi / POINT["n_sites"]  # of the thimbles, in the mean field
+COLORS = {"trapped": "C1", "tempered": "C2"}  # as in the figure of the condensate
 
 
 def mean_field(idata, group="flowed_field"):
     """The real part of the site-averaged field, as (chain, draw)."""
     field = idata[group]["x"].sel(part="re").values
     return field.mean(axis=-1)
-
-
-def histogram(ax, values, label, filled=False):
-    style = {"alpha": 0.45} if filled else {"histtype": "step", "linewidth": 1.3}
-    ax.hist(values[np.isfinite(values)], BINS, density=True, log=True, label=label, **style)
-    ax.set(xlabel=MEAN_FIELD, ylabel="density")
-    ax.legend()
 
 
 def draw_action(model):
@@ -49,18 +44,19 @@ def draw_action(model):
 
 def draw_trapping(runs):
     """Without tempering, the side thimbles are lost as the flow time grows."""
-    figure, axes = plt.subplots(2, 3, sharex=True, sharey=True, figsize=(7.5, 4))
-    for ax, (flow_time, idata) in zip(axes.flat, runs.items(), strict=True):
-        ax.hist(mean_field(idata).ravel(), BINS, density=True, log=True)
-        ax.set_title(f"T = {flow_time:g}", fontsize="medium")
-    figure.supxlabel(MEAN_FIELD, fontsize="medium")
-    figure.supylabel("density", fontsize="medium")
+    figure, axes = plt.subplots(2, 3, sharex=True, sharey=True, figsize=(7.5, 4.2))
+    shades = plt.colormaps["viridis"](np.linspace(0.8, 0, len(runs)))
+    for ax, shade, (flow_time, idata) in zip(axes.flat, shades, runs.items(), strict=True):
+        ax.hist(mean_field(idata).ravel(), BINS, density=True, log=True, color=shade)
+        ax.set_title(f"T = {flow_time:g}")
+    figure.supxlabel(MEAN_FIELD)
+    figure.supylabel("density")
     return figure
 
 
 def draw_condensate(scans):
-    """The trapped chain misses the exact curve."""
-    ax = plt.subplots(figsize=(6.4, 4.6))[1]
+    """The trapped chain misses the exact curve, and the tempered one follows it."""
+    ax = plt.subplots(figsize=(6.8, 5))[1]
 
     def exact(mu):
         return np.interp(mu, grid, curve)
@@ -72,31 +68,32 @@ def draw_condensate(scans):
     return ax.figure
 
 
-def draw_tempering(trapped, tempered):
+def draw_tempering(runs):
     """Tempering brings the side thimbles back."""
-    figure, ax = plt.subplots()
-    histogram(ax, mean_field(tempered), "tempered", filled=True)
-    histogram(ax, mean_field(trapped), "without tempering")
+    figure, axes = plt.subplots(1, 2, sharey=True, figsize=(7.5, 3.2))
+    for ax, (name, idata) in zip(axes, runs.items(), strict=True):
+        ax.hist(mean_field(idata).ravel(), BINS, density=True, log=True, color=COLORS[name])
+        ax.set(title=name, xlabel=MEAN_FIELD)
+    axes[0].set_ylabel("density")
     return figure
 
 
 def draw_proposals(tempered):
     """Where the tempered transitions led, accepted or not."""
     figure, (trace, side) = plt.subplots(1, 2, sharey=True, width_ratios=(3, 1), figsize=(7.5, 3.6))
-    proposals, draws = mean_field(tempered, "proposal"), mean_field(tempered)
-    trace.plot(proposals.ravel(), ".", markersize=1.5)
-    trace.set(xlabel="transition, one chain after another", ylabel=MEAN_FIELD, ylim=BINS[[0, -1]])
-    style = {"bins": BINS, "orientation": "horizontal", "log": True}
-    side.hist(proposals[np.isfinite(proposals)], alpha=0.45, label="proposals", **style)
-    side.hist(draws.ravel(), histtype="step", label="draws", **style)
-    side.set_xlabel("count")
-    side.legend(fontsize="small", loc="upper right")
+    proposals = mean_field(tempered, "proposal")
+    for height in SPACING * np.arange(-2, 3):
+        for ax in (trace, side):
+            ax.axhline(height, color="0.8", linewidth=0.8, zorder=0)
+    trace.plot(proposals[0, :200], "o", markersize=3.5)
+    trace.set(title="200 proposals of one chain", xlabel="transition", ylabel=MEAN_FIELD)
+    side.hist(proposals[np.isfinite(proposals)], BINS, orientation="horizontal", log=True)
+    side.set(title="all proposals", xlabel="count", ylim=BINS[[0, -1]])
     return figure
 
 
 def table(model, runs):
     """The condensate of each run beside the paper's, in Markdown."""
-    spacing = 2 * np.pi / POINT["n_sites"]  # of the thimbles, in the mean field
     lines = [
         "| run | paper | here | draws off the main thimble | flow solves | findings |",
         "|---|---|---|---|---|---|",
@@ -104,7 +101,7 @@ def table(model, runs):
     ]
     for name, idata in runs.items():
         entry = tb.estimate(idata)["condensate"]
-        away = np.mean(abs(mean_field(idata)) > spacing / 2)
+        away = np.mean(abs(mean_field(idata)) > SPACING / 2)
         solves = int(idata["sample_stats"]["flow_evaluations"].sum())
         codes = ", ".join(f"`{finding.code}`" for finding in tb.diagnose(idata).findings)
         cells = name, PUBLISHED[name], with_error(entry.value.real, entry.error.real)
@@ -123,20 +120,20 @@ def main():
 
     # Most of these runs are trapped on purpose; the table gives the findings that matter.
     warnings.simplefilter("ignore", tb.SamplingWarning)
-    plt.rcParams.update({"figure.constrained_layout.use": True, "figure.figsize": (6.4, 3.6)})
+    plt.style.use("thimble_blackjax.plots.style")
 
     def save(name, figure):
         path = arguments.out / f"paper-{name}.png"
-        figure.savefig(path, dpi=110, bbox_inches="tight")
+        figure.savefig(path)
         print(f"{time.monotonic() - began:4.0f} s  {path}", flush=True)
 
     def sample(seed, method, flow_time, draws):
         options = {"method": method, "flow_time": flow_time, "num_draws": round(scale * draws)}
         return tb.sample(model, seed=seed, **options, **OPTIONS)
 
-    def scan(seed, flow_time, draws):
+    def scan(seed, method, flow_time, draws):
         grid = {"mu": np.linspace(0.8, 1.4, points)}
-        options = {"method": "local", "flow_time": flow_time, "num_draws": round(scale * draws)}
+        options = {"method": method, "flow_time": flow_time, "num_draws": round(scale * draws)}
         return tb.scan(tb.models.thirring, grid, seed=seed, fixed=POINT, **options, **OPTIONS)
 
     model = tb.models.thirring(mu=1.0, **POINT)
@@ -146,13 +143,18 @@ def main():
     trapped = local[FLOW_TIME]
     save("trapping", draw_trapping(local))
 
-    scans = {"T = 0": scan(6, 0.0, 10_000), "T = 0.5, trapped": scan(7, FLOW_TIME, 120)}
+    scans = {
+        "T = 0": scan(6, "local", 0.0, 10_000),
+        "T = 0.5, trapped": scan(7, "local", FLOW_TIME, 120),
+        "T = 0.5, tempered": scan(9, "tempered", FLOW_TIME, 300),
+    }
     save("condensate", draw_condensate(scans))
 
     tempered = sample(8, "tempered", FLOW_TIME, 3000)
-    save("tempering", draw_tempering(trapped, tempered))
+    runs = {"trapped": trapped, "tempered": tempered}
+    save("tempering", draw_tempering(runs))
     save("proposals", draw_proposals(tempered))
-    print(f"\n{table(model, {'trapped': trapped, 'tempered': tempered})}")
+    print(f"\n{table(model, runs)}")
     print(f"\n{time.monotonic() - began:.0f} s in all, {time.process_time():.0f} s of CPU.")
 
 

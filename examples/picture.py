@@ -14,7 +14,7 @@ import thimble_blackjax as tb
 
 AIRY_T = -4.82  # two thimbles, whose phases nearly agree
 FLOW_TIMES = (0.03, 0.09, 0.22, 0.6)
-BEFORE, AFTER, INK = "#d1603d", "#1f6f9f", "#30343b"
+BEFORE, AFTER, INK = "C1", "C0", "#30343b"
 REACH = 5.6
 
 
@@ -63,7 +63,7 @@ def main():
     flow = jax.jit(jax.vmap(lambda z, time: tb.flow(model.action, z, time), (0, None)))
     contours = [flowed_contour(flow, time) for time in FLOW_TIMES]
 
-    plt.rcParams.update({"font.size": 11, "axes.titlesize": 12.5, "axes.labelcolor": "0.35"})
+    plt.style.use("thimble_blackjax.plots.style")
     figure, (left, middle, right) = plt.subplots(
         1, 3, figsize=(10, 3.1), width_ratios=(1, 1.15, 1), layout="constrained"
     )
@@ -83,7 +83,7 @@ def main():
     figure.get_layout_engine().set(wspace=0.05, w_pad=0.08, h_pad=0.08)
     for ax in figure.axes:
         ax.spines[:].set_visible(False)
-    figure.savefig(out, dpi=160)
+    figure.savefig(out)
 
 
 if __name__ == "__main__":
