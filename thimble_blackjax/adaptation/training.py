@@ -27,6 +27,7 @@ _MAX_STEPS = 40
 _MAX_FAILURES = 4  # in a row; each quarters the trust in the next step
 _LEAST_GAIN = 0.01  # of log(average phase), for a step to be taken
 _SMALL_GAIN = 0.05
+_NOTHING_LEFT = 8e-4  # between the average phase and 1
 _FIRST_DRAWS, _MAX_DRAWS_PER_WEIGHT = 12, 60
 _FIRST_DRAWS_PER_WEIGHT, _HESSIAN_DRAWS_PER_WEIGHT = 6, 24
 _RIDGE, _PRIOR = 1e-3, 0.02
@@ -50,7 +51,7 @@ class Training(NamedTuple):
     chains: PilotChains
     log_gain: float = 0.0  # of the average phase, over the first contour
     obstacle: Obstacle | None = None  # what kept it from going further
-    precision: float = 1.0  # a factor on the gains that are too small to pursue
+    precision: float = 1.0  # the least factor on the gains that are too small to pursue
 
 
 Observer = Callable[[Training, Evaluation], None]
@@ -133,31 +134,40 @@ def measure(training: Training, count: int) -> tuple[Evaluation, Complexes]:
     return draws, sensitivities(chains.model, training.contour, draws)
 
 
+def _most_draws(training: Training, precision: float) -> int:
+    """Of each chain. The noise in a gain falls as one over the draws."""
+    chains, needed = training.chains, _MAX_DRAWS_PER_WEIGHT * training.contour.weights.size
+    count = needed / precision // len(chains.step_sizes)
+    return int(np.clip(count, 4 * _FIRST_DRAWS, chains.max_draws))
+
+
 def train(training: Training, guard: Guard, observe: Observer) -> Training:
     """Take Newton's steps while they gain. One that is unsound, or loses, is rolled back."""
     layers, chains = training.contour.layers, training.chains
     is_linear = np.concatenate([np.full(x.weights.size, isinstance(x, Linear)) for x in layers])
-    is_free, count, failures = np.full(len(is_linear), True), _FIRST_DRAWS, 0
-    # The noise in a gain falls as one over the draws, so a finer precision needs as many more.
-    needed = _MAX_DRAWS_PER_WEIGHT * len(is_free) / training.precision
-    most = np.clip(needed // len(chains.step_sizes), 4 * count, chains.max_draws)
+    is_free, failures = np.full(len(is_linear), True), 0
     trust = 2.0 + 0.02 * chains.model.size  # the gain that one step may aim at
-    least, small = training.precision * _LEAST_GAIN, training.precision * _SMALL_GAIN
-    count = int(
-        np.clip(_FIRST_DRAWS_PER_WEIGHT * len(is_free) // len(chains.step_sizes), count, most)
-    )
+    count = _FIRST_DRAWS_PER_WEIGHT * len(is_free) // len(chains.step_sizes)
+    count = min(max(count, _FIRST_DRAWS), _most_draws(training, training.precision))
     draws, slopes = measure(training, count)
     earlier: deque[Complexes] = deque(maxlen=_HESSIAN_DRAWS_PER_WEIGHT // _FIRST_DRAWS_PER_WEIGHT)
     walls: list[Wall] = []
     slides = 0
     for _ in range(_MAX_STEPS):
+        # A small gain is worth its many draws only beside what is left to gain.
+        left = 1 - abs(np.exp(1j * draws.action.imag).mean())
+        if left < _NOTHING_LEFT:
+            break
+        precision = float(np.clip(2 * left, training.precision, 1.0))
+        least, small = precision * _LEAST_GAIN, precision * _SMALL_GAIN
+        most = _most_draws(training, precision)
         newton = _within(walls, newton_step(slopes, is_free, earlier), training.contour.weights)
         if is_past(chains.deadline) or (
             newton.gain < least and (newton.noise <= least or count >= most)
         ):
             break
         if newton.noise > max(newton.gain / 4, least):
-            count = min(2 * count, int(most))
+            count = min(2 * count, most)
         if newton.gain < least:
             earlier.append(slopes)
             draws, slopes = measure(training, count)
