@@ -28,6 +28,7 @@ _MAX_FAILURES = 4  # in a row; each quarters the trust in the next step
 _LEAST_GAIN = 0.01  # of log(average phase), for a step to be taken
 _SMALL_GAIN = 0.05
 _NOTHING_LEFT = 8e-4  # between the average phase and 1
+_TELLING_DRAWS = 20_000  # with fewer, the rare draws that spoil such a phase are missed
 _FIRST_DRAWS, _MAX_DRAWS_PER_WEIGHT = 12, 60
 _FIRST_DRAWS_PER_WEIGHT, _HESSIAN_DRAWS_PER_WEIGHT = 6, 24
 _RIDGE, _PRIOR = 1e-3, 0.02
@@ -156,9 +157,9 @@ def train(training: Training, guard: Guard, observe: Observer) -> Training:
     for _ in range(_MAX_STEPS):
         # A small gain is worth its many draws only beside what is left to gain.
         left = 1 - abs(np.exp(1j * draws.action.imag).mean())
-        if left < _NOTHING_LEFT:
+        if left < _NOTHING_LEFT and draws.action.size >= _TELLING_DRAWS:
             break
-        precision = float(np.clip(2 * left, training.precision, 1.0))
+        precision = float(np.clip(left, training.precision, 1.0))
         least, small = precision * _LEAST_GAIN, precision * _SMALL_GAIN
         most = _most_draws(training, precision)
         newton = _within(walls, newton_step(slopes, is_free, earlier), training.contour.weights)
