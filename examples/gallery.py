@@ -9,6 +9,8 @@ import matplotlib.pyplot as plt
 
 import thimble_blackjax as tb
 
+TITLE = {"loc": "left", "fontweight": "bold"}
+
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
@@ -20,10 +22,11 @@ def main():
     plt.style.use("thimble_blackjax.plots.style")
     figure, axes = plt.subplots(3, 2, figsize=(8.4, 9))
     for ax, plot in zip(axes[0], (tb.plots.contour, tb.plots.action_slice), strict=True):
-        plot(model, times, ax=ax).set_title(plot.__name__)
+        plot(model, times, ax=ax).set_title(f"tb.plots.{plot.__name__}", **TITLE)
     of_draws = tb.plots.phase, tb.plots.thimbles, tb.plots.proposals, tb.plots.ladder
     for ax, plot in zip(axes[1:].flat, of_draws, strict=True):
-        plot(idata, ax=ax).set_title(plot.__name__)
+        plot(idata, ax=ax).set_title(f"tb.plots.{plot.__name__}", **TITLE)
+    figure.get_layout_engine().set(hspace=0.06)
     figure.savefig(out)
 
 
