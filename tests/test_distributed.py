@@ -21,27 +21,32 @@ from run_helpers import (
 )
 
 import thimble_blackjax as tb
+from thimble_blackjax.cli import main
 from thimble_blackjax.run import distributed
 
 GRID = {"twist": [0.3, 0.5, 0.7]}
 
 
-def join_and(work, port, rank, path):
+def without_proxies():
     for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
         del os.environ[name]
+
+
+def join_and(work, port, rank, path):
+    without_proxies()
     distributed.initialize_distributed(f"127.0.0.1:{port}", 2, rank, heartbeat_seconds=10)
     work(path, rank)
     jax.distributed.shutdown()
 
 
 @contextmanager
-def two_processes(work, path):
+def two_processes(work, path, join=join_and):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     with (
-        process(path.parent, join_and, work, port, 0, path) as first,
-        process(path.parent, join_and, work, port, 1, path) as second,
+        process(path.parent, join, work, port, 0, path) as first,
+        process(path.parent, join, work, port, 1, path) as second,
     ):
         yield first, second
 
@@ -90,6 +95,22 @@ def test_two_processes_give_the_draws_of_one_through_a_kill_and_a_sigterm(tmp_pa
         for name, run in expected.items():
             assert_same_run(tb.load(f"{path}.{name}{rank}"), run)
         xr.testing.assert_identical(xr.load_dataset(f"{path}.scan{rank}"), scan)
+
+
+def join_by_flags(command, port, rank, path):
+    without_proxies()
+    flags = f"--coordinator 127.0.0.1:{port} --num-processes 2 --process-id {rank}"
+    assert main([*command.split(), *flags.split(), "--out", str(path)]) == 0
+    jax.distributed.shutdown()
+
+
+def test_the_command_joins_two_processes_for_an_integral(tmp_path):
+    path, command = tmp_path / "run.nc", "run airy --integral --num-draws 500 --quiet"
+    alone = tb.integrate(tb.models.airy(), seed=0, num_draws=500, progress_bar=False)
+    with two_processes(command, path, join_by_flags) as children:
+        for child in children:
+            assert exit_code(child) == 0, child.log.read_text()
+    assert_same_run(tb.load(path), alone.run)
 
 
 def run_on_two_devices(path):

@@ -78,9 +78,12 @@ def _read_with_model(parser: Parser, words: list[str], grid: bool) -> Namespace:
             parser.read(["--help"])
         parser.error("MODEL is missing; put its name or its file first")
 
-    from thimble_blackjax.cli import runtime, source
+    from thimble_blackjax.cli import runtime
 
     runtime.prepare(early)
+    # Only now: the models import BlackJAX, which starts JAX, and then no process could join.
+    from thimble_blackjax.cli import source
+
     with redirect_stdout(sys.stderr):
         function = source.model_function(early.model)
     defaults = source.parameters(function)
