@@ -82,7 +82,7 @@ def draw_proposals(tempered):
     """Where the tempered transitions led, accepted or not."""
     figure, (trace, side) = plt.subplots(1, 2, sharey=True, width_ratios=(3, 1), figsize=(7.5, 3.6))
     proposals = mean_field(tempered, "proposal")
-    for height in SPACING * np.arange(-2, 3):
+    for height in SPACING * np.arange(-1.5, 2):  # the zeros between the thimbles
         for ax in (trace, side):
             ax.axhline(height, color="0.8", linewidth=0.8, zorder=0)
     trace.plot(proposals[0, :200], "o", markersize=3.5)
