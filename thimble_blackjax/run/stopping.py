@@ -52,11 +52,13 @@ class Goal:
     """What ends a run: whichever of the three comes first.
 
     ``errors`` maps names to absolute errors; None as an error asks for the default precision.
+    Those in ``integrals`` are of integrals, whose errors mean something even where no ratio's does.
     """
 
     num_draws: int | None
     errors: dict[str, float | None]
     seconds: float | None
+    integrals: frozenset[str] = frozenset()
 
     @property
     def is_time_only(self) -> bool:
@@ -92,7 +94,8 @@ def make_goal(
             errors[name] = _checks.number(f"target_error[{name!r}]", error, 0, strict=True)
     elif target_error is not None:
         errors = dict.fromkeys(names, _checks.number("target_error", target_error, 0, strict=True))
-    return Goal(num_draws, errors, max_seconds)
+    integrals = frozenset(errors) - {*observables, AVERAGE_PHASE, LOG_INTEGRAL}
+    return Goal(num_draws, errors, max_seconds, integrals)
 
 
 def _last_doubling(num_draws: int) -> int:
@@ -166,12 +169,9 @@ def shortfall(goal: Goal, records: Arrays) -> float:
     """
     estimates = estimate_records(records, {})
     weights = weights_of(records["phase"], records["log_weight"])
-    is_integral = bridge.LOG_SCALE in records
-    # An integral's absolute error means something even where no ratio does.
-    absolute = {name for name in goal.errors if is_integral and name != LOG_INTEGRAL}
-    absolute -= {AVERAGE_PHASE, *(key.removeprefix(OBSERVABLE) for key in records)}
+    is_integral, ratios = bridge.LOG_SCALE in records, set(goal.errors) - goal.integrals
     keys = {
-        name: OBSERVABLE + (name.removeprefix(INTEGRAL_OF) if name in absolute else name)
+        name: OBSERVABLE + (name.removeprefix(INTEGRAL_OF) if name in goal.integrals else name)
         for name in goal.errors
     }
     draws = {name: records.get(key, weights) for name, key in keys.items()}
@@ -185,10 +185,10 @@ def shortfall(goal: Goal, records: Arrays) -> float:
     if is_integral and phase.resolved:
         factors.append(_skew_shortfall(weights, float(phase.ess)))
     noise = max(phase.error.real, phase.error.imag)
-    if set(goal.errors) != absolute and not all(entry.resolved for entry in estimates.values()):
+    if ratios and not all(entry.resolved for entry in estimates.values()):
         is_zero = is_integral and goal.is_default and noise <= _NEGLIGIBLE_PHASE
         return max(factors) if is_zero else math.inf
-    if set(goal.errors) - absolute - {AVERAGE_PHASE}:
+    if ratios - {AVERAGE_PHASE}:
         factors.append((noise / abs(phase.value) / MAX_PHASE_ERROR) ** 2)
     for name, target in goal.errors.items():
         entry = estimates[name]
