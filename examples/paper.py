@@ -146,7 +146,7 @@ def main():
     scans = {
         "T = 0": scan(6, "local", 0.0, 10_000),
         "T = 0.5, trapped": scan(7, "local", FLOW_TIME, 120),
-        "T = 0.5, tempered": scan(9, "tempered", FLOW_TIME, 300),
+        "T = 0.5, tempered": scan(9, "tempered", FLOW_TIME, 1000),
     }
     save("condensate", draw_condensate(scans))
 
