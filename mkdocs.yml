@@ -1,5 +1,5 @@
 site_name: thimble_blackjax
-site_description: Expectation values under complex weights, by holomorphic flow and tempering
+site_description: Expectation values under complex weights, by contour deformation and tempering
 strict: true
 use_directory_urls: false  # so that the built site can be read from disk
 
@@ -9,36 +9,32 @@ theme:
   navigation_depth: 2
 extra_css: [style.css]
 exclude_docs: "*.py*"
+hooks: [docs/hooks.py]
 
 nav:
-  - Getting started: index.md
   - Guide:
-      - method.md
-      - contours.md
+      - index.md
       - writing-models.md
-      - integrals.md
-      - fermions.md
-      - choosing.md
-      - diagnostics.md
-      - plots.md
+      - results.md
+      - contours.md
+      - statisticians.md
       - composing.md
-      - worldvolume.md
-  - Large jobs:
+      - physicists.md
       - long-runs.md
-      - scans.md
-      - clusters.md
-  - Results:
-      - paper.md
-      - validation.md
-      - performance.md
+  - Notebooks:
+      - notebooks/1-sign-problem.md
+      - notebooks/2-thirring.md
+      - notebooks/3-your-own-action.md
+      - notebooks/4-composing-kernels.md
+      - notebooks/5-multimodal-posterior.md
+      - notebooks/6-bose-gas.md
+      - notebooks/7-molecule.md
   - Reference:
-      - api.md
-      - command.md
+      - benchmarks.md
       - models.md
-      - format.md
-      - limits.md
-      - upgrading.md
-      - architecture.md
+      - reference.md
+      - glossary.md
+      - api.md
 
 validation:
   omitted_files: warn
@@ -50,6 +46,8 @@ markdown_extensions:
   - toc:
       permalink: true
   - def_list
+  - pymdownx.arithmatex:
+      generic: true
   - pymdownx.highlight
   - pymdownx.superfences
 

@@ -14,4 +14,4 @@
 set -euo pipefail
 
 srun --cpus-per-task="$SLURM_CPUS_PER_TASK" \
-    thimble scan thirring --mu 0.8:1.4:16 --target-error 0.001 --out condensate.csv --distributed
+    thimble scan thirring --mu 0.8:1.4:4 --target-error 0.01 --out condensate.csv --distributed

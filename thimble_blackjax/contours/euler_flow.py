@@ -12,7 +12,8 @@ class EulerFlow(Contour):
     """The surfaces of the worldvolume.
 
     The flow dies away beside zeros of the weight, so the map is smooth. By Cauchy's theorem it then
-    keeps every integral, however coarse the steps are.
+    keeps every integral, however coarse the steps are. Among many variables a zero hardly shows in
+    the gradient, so the acceleration brakes too; else a step would jump it and fold the surface.
     """
 
     time: RealScalar

@@ -47,8 +47,9 @@ def bose_gas(
     Returns
     -------
     Model
-        With observables ``"density"`` and ``"phi2"`` (the mean of ``|phi|**2``). They have exact
-        values at coupling 0, and in one dimension if the transfer matrix converges.
+        With observables ``"density"`` (the derivative of ``-S`` by ``mu``, for each site) and
+        ``"phi2"`` (the mean of ``|phi|**2``). They have exact values at coupling 0, and in one
+        dimension if the transfer matrix converges to 1e-7, as it does unless the gas is very dense.
 
     Examples
     --------

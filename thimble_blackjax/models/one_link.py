@@ -29,7 +29,8 @@ def one_link(beta: float = 0.5, kappa: float = 2.0, mu: float = 3.0) -> Model:
     Returns
     -------
     Model
-        With observables ``"plaquette"`` (``cos x``) and ``"density"``, and their exact values.
+        With observables ``"plaquette"`` (``cos x``) and ``"density"`` (the derivative of ``-S`` by
+        ``mu``), and their exact values.
 
     Examples
     --------

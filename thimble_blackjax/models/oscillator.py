@@ -42,7 +42,8 @@ def oscillator(
     -------
     Model
         With the observable ``"correlator"``: ``x(t) x(0)`` at the ``n_time + 1`` times
-        ``0, spacing, ...``. Its exact value is left out if the transfer matrix does not converge.
+        ``0, spacing, ...``. Its exact value is that of the lattice. It is left out unless two
+        grids of the transfer matrix agree to 1e-4, which fails for long steps at strong coupling.
 
     Examples
     --------

@@ -29,7 +29,9 @@ def staggered_thirring(
 
     ``S = 2 / g2 sum(1 - cos(A)) - log det D``, where D is the staggered Dirac matrix with a phase
     ``exp(iA)`` on each link. Time is antiperiodic and space periodic. A position has shape
-    ``(len(shape), *shape)``, with the links in time first.
+    ``(len(shape), *shape)``, with the links in time first. D has ``mass`` on its diagonal. A hop
+    forward is ``eta/2 exp(mu + iA)`` and the hop back ``-eta/2 exp(-mu - iA)``, where ``mu`` counts
+    in time only and ``eta`` is -1 to the sum of the earlier coordinates.
 
     Parameters
     ----------
@@ -45,8 +47,9 @@ def staggered_thirring(
     Returns
     -------
     Model
-        With observables ``"density"`` and ``"condensate"``. In 1+1 dimensions with up to 6 sites
-        of space they have exact values, which are computed on first use.
+        With observables ``"density"`` and ``"condensate"``, the derivatives of ``log det D`` by
+        ``mu`` and by ``mass`` for each site. In 1+1 dimensions with up to 6 sites of space they
+        have exact values, which are computed on first use.
 
     Examples
     --------

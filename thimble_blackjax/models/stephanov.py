@@ -31,7 +31,8 @@ def stephanov(n: int = 2, mass: float = 0.004, mu: float = 0.75) -> Model:
     Returns
     -------
     Model
-        With observables ``"condensate"`` and ``"density"``, and their exact values.
+        With observables ``"condensate"`` and ``"density"``, and their exact values. They are
+        the derivatives of ``-S / (2 n)`` by ``mass`` and by ``mu``.
 
     Examples
     --------

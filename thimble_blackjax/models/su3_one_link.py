@@ -34,7 +34,7 @@ def su3_one_link(beta: float = 1.0, kappa: float = 0.5, mu: float = 1.0) -> Mode
     -------
     Model
         With observables ``"polyakov"`` (``tr U / 3``), ``"conjugate_polyakov"`` (the same of the
-        inverse) and ``"density"``, and their exact values.
+        inverse) and ``"density"`` (the derivative of ``-S`` by ``mu``), and their exact values.
 
     Examples
     --------

@@ -32,7 +32,8 @@ def thirring(n_sites: int = 16, mass: float = 1.0, g2: float = 1 / 6, mu: float 
     Returns
     -------
     Model
-        With observables ``"condensate"`` and ``"density"``, and their exact values.
+        With observables ``"condensate"`` and ``"density"``, and their exact values. They are
+        the derivatives of ``log det D / N`` by ``mass`` and by ``mu``.
 
     Examples
     --------

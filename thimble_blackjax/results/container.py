@@ -1,7 +1,7 @@
 """Records of draws as labelled datasets, and those as ArviZ's native container.
 
 Every stored number is real, because ArviZ mishandles complex ones and netCDF libraries differ on
-them. docs/format.md lists the groups.
+them. docs/reference.md lists the groups.
 """
 
 import math

@@ -15,7 +15,7 @@ from thimble_blackjax.stats.pairs import to_pairs
 if TYPE_CHECKING:
     from thimble_blackjax.model import Model
 
-Description = Json  # in JSON's types; docs/format.md lists the keys
+Description = Json  # in JSON's types; docs/reference.md lists the keys
 
 FORMAT_VERSION = 2
 LIBRARY = "thimble_blackjax"

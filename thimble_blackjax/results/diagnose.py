@@ -1,4 +1,4 @@
-"""Reasons to distrust a run, each with its remedy. docs/diagnostics.md gives the thresholds."""
+"""Reasons to distrust a run, each with its remedy. docs/results.md gives the thresholds."""
 
 import itertools
 import math
