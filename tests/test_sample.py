@@ -13,9 +13,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import thimble_blackjax as tb
 from thimble_blackjax.results import _arviz
 from thimble_blackjax.results.container import datasets, description_of, field_of, records_of
+from thimble_blackjax.results.findings import SamplingWarning
 from thimble_blackjax.run import chains, draws, job, limits, stopping
 from thimble_blackjax.run.packing import pack, unpack
-from thimble_blackjax.run.progress import SamplingWarning
 
 
 @pytest.fixture(scope="module")

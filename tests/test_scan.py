@@ -10,8 +10,8 @@ import xarray as xr
 from run_helpers import OPTIONS, gaussian
 
 import thimble_blackjax as tb
+from thimble_blackjax.results.findings import SamplingWarning
 from thimble_blackjax.run import job
-from thimble_blackjax.run.progress import SamplingWarning
 
 
 def scan(twists, **options):
