@@ -1,10 +1,12 @@
 """Batches of draws, the time limit, and the size check."""
 
+import functools
 import shutil
 import time
 import tracemalloc
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +18,7 @@ import thimble_blackjax as tb
 from thimble_blackjax.results import batches
 from thimble_blackjax.results.container import batch_size_of, description_of, in_batches_of
 from thimble_blackjax.results.findings import Diagnosis
-from thimble_blackjax.run import chains, checkpoint, draws, job, limits, stopping
+from thimble_blackjax.run import chains, checkpoint, clock, draws, job, limits, stopping
 
 DATA = Path(__file__).parent / "data"
 
@@ -157,18 +159,27 @@ def test_a_target_is_overshot_by_little_and_with_few_checks(target, monkeypatch)
     assert len(calls) < 20
 
 
-def test_max_seconds_includes_saving_and_a_slow_diagnosis(monkeypatch, tmp_path):
-    def slow(groups):
-        time.sleep(2e-5 * num_draws(groups))
+def test_max_seconds_includes_a_slow_diagnosis(monkeypatch, tmp_path):
+    """On a clock that only drawing and diagnosing advance, so the machine's load cannot matter."""
+    spent, add, origin = [], draws.Draws.add, functools.cache(time.monotonic)
+
+    def slow_add(self, segment):
+        spent.append(2e-5 * segment.num_draws)
+        add(self, segment)
+
+    def slow_diagnosis(groups):
+        spent.append(2e-5 * num_draws(groups))
         return tb.diagnose(groups)
 
     sample(num_draws=10)
-    monkeypatch.setattr(job, "diagnose", slow)
-    monkeypatch.setitem(tb.sample.__globals__, "diagnose", slow)
-    start = time.monotonic()
+    for module in (job, clock):
+        monkeypatch.setattr(module, "time", mock.Mock(monotonic=lambda: origin() + sum(spent)))
+    monkeypatch.setattr(draws.Draws, "add", slow_add)
+    monkeypatch.setattr(job, "diagnose", slow_diagnosis)
+    monkeypatch.setitem(tb.sample.__globals__, "diagnose", slow_diagnosis)
     with pytest.warns(tb.SamplingWarning, match="Stopped by max_seconds"):
         result = sample(num_draws=10**9, max_seconds=6, checkpoint=tmp_path / "run.nc")
-    assert 3 < time.monotonic() - start < 1.05 * 6 + 2 and batch_size_of(result) == 1
+    assert 3 < sum(spent) < 1.05 * 6 and batch_size_of(result) == 1
 
 
 def test_only_max_seconds_hurries_the_warm_up_and_sampling_keeps_its_share(monkeypatch):
