@@ -101,13 +101,20 @@ def mean_weights(rows: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray
     return factors * _mean_weight(rows), factors * rows[_MODULUS]
 
 
+def row_weights(rows: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The same for rows of either kind: batches, or single draws."""
+    if is_batched(rows):
+        return mean_weights(rows)
+    weights = weights_of(rows["phase"], rows["log_weight"])
+    return weights, np.abs(weights)
+
+
 def bridge_terms(rows: Mapping[str, np.ndarray]) -> bridge.Terms:
     """The series of a run of `integrate`, on the scale of its weights."""
+    moduli = row_weights(rows)[1]
     if is_batched(rows):
-        moduli = mean_weights(rows)[1]
         terms = [rows[BATCH + key] / (rows[_MODULUS] + (moduli == 0)) for key in BY_MODULUS]
     else:
-        moduli = np.abs(weights_of(rows["phase"], rows["log_weight"]))
         terms = [rows[key] for key in BY_MODULUS]
     return bridge.Terms(moduli, moduli * terms[0], moduli * terms[1], rows[bridge.LOG_SCALE][:, 0])
 

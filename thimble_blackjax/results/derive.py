@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 
 from thimble_blackjax._precision import float64
 from thimble_blackjax.results.container import Run, datasets, records_of
-from thimble_blackjax.results.estimate import Estimate, estimate, residuals_of
+from thimble_blackjax.results.estimate import Estimate, entry_of, estimate, residuals_of
 from thimble_blackjax.results.findings import SamplingWarning
 from thimble_blackjax.stats import propagation
+from thimble_blackjax.stats.ratio import Ratio
 
 Means = Mapping[str, np.ndarray]
 MAX_ELEMENTS = 2048  # of the means that a function reads, and of its result
@@ -127,6 +128,5 @@ def derive(idata: Run, function: Callable[[Means], ArrayLike]) -> Estimate:
         )
         message = f"{count} of {error.size} derived values are undetermined, because {reason}."
         warnings.warn(message, SamplingWarning, stacklevel=4)
-    shaped = (x.reshape(value.shape) for x in (value, error, r_hat, ess, share * ess))
-    value, error, r_hat, ess, net_ess = (x if x.shape else x.item() for x in shaped)
-    return Estimate(value, error, r_hat, ess, None, count < np.size(error), net_ess)
+    shaped = Ratio(*(x.reshape(value.shape) for x in (value, error, r_hat, ess)))
+    return entry_of(shaped, share, resolved=count < error.size)

@@ -246,7 +246,8 @@ def _net_share(mean: complex, weights: np.ndarray) -> float:
     return float(np.minimum(abs(mean) ** 2 / np.mean(np.abs(weights) ** 2), 1.0))
 
 
-def _entry(ratio: Ratio, share: float, exact: Any = None, resolved: bool = True) -> Estimate:
+def entry_of(ratio: Ratio, share: float, exact: Any = None, resolved: bool = True) -> Estimate:
+    """``ratio`` as the user gets it. ``share`` is what the phase leaves of its ESS."""
     shape = ratio.value.shape
     if not resolved:
         ratio = ratio._replace(error=np.full(shape, complex(math.inf, math.inf)))
@@ -292,9 +293,9 @@ def _integrals(records: Arrays, weights: np.ndarray, exact: Json) -> dict[str, E
         value, error, r_hat, ess = bridge.mean_of(series)
         ratio = Ratio(_scaled(value, log_scale), _scaled(error, log_scale), r_hat, ess)
         if known is None or mean is None:
-            return _entry(ratio, share)
+            return entry_of(ratio, share)
         turned = from_pairs(mean) * np.exp(1j * known.imag)
-        return _entry(ratio, share, to_pairs(_scaled(turned, known.real)))
+        return entry_of(ratio, share, to_pairs(_scaled(turned, known.real)))
 
     log_scale, series = terms.linearised(weights)
     value, error, _, _ = bridge.mean_of(series)
@@ -305,7 +306,7 @@ def _integrals(records: Arrays, weights: np.ndarray, exact: Json) -> dict[str, E
         nearest = [known.real, log.value.imag + turn]
     entries = {
         INTEGRAL: entry(log_scale, series, [1.0, 0.0]),
-        LOG_INTEGRAL: _entry(log, share, nearest, is_resolved(value, error)),
+        LOG_INTEGRAL: entry_of(log, share, nearest, is_resolved(value, error)),
     }
     for key in records:
         if key.startswith(OBSERVABLE):
@@ -316,9 +317,8 @@ def _integrals(records: Arrays, weights: np.ndarray, exact: Json) -> dict[str, E
 
 def estimate_records(records: Arrays, exact: Json, runs: Sequence[np.ndarray] = ()) -> Estimates:
     """`estimate` on plain arrays; ``runs`` marks the chains of each merged run."""
-    singles = weights_of(records["phase"], records["log_weight"])
-    is_batched = batches.is_batched(records)
-    weights, moduli = batches.mean_weights(records) if is_batched else (singles, np.abs(singles))
+    is_batched, (weights, moduli) = batches.is_batched(records), batches.row_weights(records)
+    singles = weights_of(records["phase"], records["log_weight"]) if is_batched else weights
     phase = _average_phase(weights, moduli, runs)
     resolved = is_resolved(phase.value, phase.error)
     if is_batched:
@@ -331,8 +331,8 @@ def estimate_records(records: Arrays, exact: Json, runs: Sequence[np.ndarray] = 
             if is_batched:
                 ratio = _in_single_draws(ratio, weigh(records[key], singles), singles, mean)
             name = key.removeprefix(OBSERVABLE)
-            entries[name] = _entry(ratio, share, exact.get(name), resolved)
-    entries[AVERAGE_PHASE] = _entry(phase, share)
+            entries[name] = entry_of(ratio, share, exact.get(name), resolved)
+    entries[AVERAGE_PHASE] = entry_of(phase, share)
     if bridge.LOG_SCALE in records:
         entries |= _integrals(records, weights, exact)
     return Estimates(entries)
@@ -344,9 +344,7 @@ def residuals_of(records: Arrays, names: Sequence[str]) -> tuple[np.ndarray, flo
 
     Also the share of their ESS that the phase leaves.
     """
-    weights = weights_of(records["phase"], records["log_weight"])
-    is_batched = batches.is_batched(records)
-    weights, moduli = batches.mean_weights(records) if is_batched else (weights, np.abs(weights))
+    weights, moduli = batches.row_weights(records)
 
     def weighted(name: str) -> np.ndarray:
         return weigh(batches.values_of(records, OBSERVABLE + name), weights)

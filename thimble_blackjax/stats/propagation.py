@@ -35,17 +35,15 @@ def propagate(
 
     The error is infinite where the function is far from linear within the errors.
     """
-    center, residuals = (
-        to_pairs(means).ravel(),
-        to_pairs(residuals).reshape(*residuals.shape[:2], -1),
-    )
+    center = to_pairs(means).ravel()
+    residuals = to_pairs(residuals).reshape(*residuals.shape[:2], -1)
     # A mean that is not finite spoils only the results that use it.
     residuals = np.where(np.isfinite(residuals).all(axis=(0, 1)), residuals, 0.0)
 
     def at(change: np.ndarray) -> np.ndarray:
         return function(from_pairs((center + change).reshape(-1, 2)))
 
-    value, trials = at(0 * np.nan_to_num(center)), _fluctuations(residuals)
+    value, trials = function(means), _fluctuations(residuals)
     steps = _STEP * trials.std(axis=0)
     gradient = np.zeros((len(center), len(value)), complex)
     for index in np.flatnonzero(steps > ROUNDING * np.repeat(abs(means), 2)):
