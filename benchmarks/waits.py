@@ -6,14 +6,11 @@ It exits with status 1 if a result is over 3 sigma from its reference, or has a 
 """
 
 import argparse
-import json
-import os
 import resource
-import subprocess
 import sys
-import time
 import warnings
 
+import fresh
 import jax.numpy as jnp
 import langevin
 import lattice_actions as lattices
@@ -88,13 +85,6 @@ def measure(case, seed, method):
     }
 
 
-def in_a_process(*arguments):
-    start, environment = time.perf_counter(), os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    command = [sys.executable, __file__, "--one", *map(str, arguments)]
-    output = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout
-    return json.loads(output) | {"seconds": time.perf_counter() - start}
-
-
 def cells(result):
     return [
         f"{result['value']} ± {result['error']:.2g}",
@@ -116,10 +106,12 @@ def main():
     print("| " + " | ".join(names) + " |\n" + "|---" * len(names) + "|")
     for case in arguments.cases or CASES:
         for seed in arguments.seeds:
-            ours = in_a_process(case, seed, "sample")
+            ours = fresh.timed(__file__, case, seed, "sample")
             row = [case, str(seed), ours["contour"], f"{ours['phase']:.2f}", *cells(ours)]
             row += [f"{ours['megabytes']:.0f}", ", ".join(ours["findings"]) or "none"]
-            row += cells(in_a_process(case, seed, "langevin")) if arguments.langevin else []
+            row += (
+                cells(fresh.timed(__file__, case, seed, "langevin")) if arguments.langevin else []
+            )
             print("| " + " | ".join(row) + " |", flush=True)
             if ours["pull"] > 3 or bool(ours["findings"]) != (case in HOPELESS):
                 misses.append(case)
@@ -127,7 +119,4 @@ def main():
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--one"]:
-        print(json.dumps(measure(sys.argv[2], int(sys.argv[3]), sys.argv[4])))
-    else:
-        main()
+    fresh.serve(lambda case, seed, method: measure(case, int(seed), method), main)
