@@ -96,7 +96,7 @@ def paper():
     entry = estimates["condensate"]
     pull = abs(pulls(entry, entry.exact)).max()
     row(
-        pull <= 3 and not codes,
+        pull <= 3 and entry.error.real <= 0.002 and not codes,
         *(entry, show(entry.exact), f"{pull:.1f}σ", f"{entry.r_hat:.2f}"),
         *(", ".join(codes) or "none", f"{seconds:.0f}"),
     )
