@@ -94,6 +94,7 @@ class Model:
             exact_log_integral if callable(exact_log_integral) else _logarithm(exact_log_integral)
         )
         self.name = str(name)
+        self.assume: tuple[str, ...] = ()
         self.parameters = dict(parameters or {})
         self.layout = layout.leaf_shapes(self.initial_position)
 

@@ -37,11 +37,13 @@ def describe(model: "Model", **extra: object) -> Description:
     import jax  # not needed to read a run
 
     from thimble_blackjax._precision import float64
+    from thimble_blackjax.geometry.constancy import constant_observables
 
     with float64():
         point = jax.ShapeDtypeStruct((model.size,), np.complex128)
         shapes = jax.eval_shape(lambda z: model.flat.observables(z), point)
         signature = signature_of(model.flat)
+        constant = constant_observables(model.flat)
     return plain(
         {
             "name": model.name,
@@ -51,6 +53,8 @@ def describe(model: "Model", **extra: object) -> Description:
             "exact": {name: to_pairs(value) for name, value in at_hand(model.exact or {}).items()},
             "fingerprint": model.fingerprint,
             "signature": signature,
+            "constant": constant,
+            "assume": model.assume,
             **extra,
         }
     )

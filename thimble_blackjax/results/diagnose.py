@@ -20,6 +20,7 @@ from thimble_blackjax.results.container import (
     observables_of,
     records_of,
 )
+from thimble_blackjax.results.divergences import divergence_findings
 from thimble_blackjax.results.estimate import (
     AVERAGE_PHASE,
     INTEGRAL,
@@ -233,6 +234,7 @@ def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
     mixing = list(_mixing_findings(ratios, MAX_R_HAT, MIN_ESS))
     yield from mixing or _mixing_findings(means, *_PHASE_LIMITS)
     yield from _tail_findings(means, observables, weights)
+    yield from divergence_findings(groups)
     yield from _failure_findings(stats)
 
 
