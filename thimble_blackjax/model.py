@@ -3,14 +3,14 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from thimble_blackjax import layout
+from thimble_blackjax import _checks, layout
 from thimble_blackjax._precision import eagerly, float64
 from thimble_blackjax._types import Field, PyTree
 from thimble_blackjax.bounds import checked_bounds
@@ -22,6 +22,7 @@ from thimble_blackjax.geometry.obstacle import Cause, Obstacle
 from thimble_blackjax.geometry.widths import find_widths
 from thimble_blackjax.tracing import trace
 
+_ASSUMPTIONS = ("holomorphic", "periodic", "convergent", "contour")
 _NO_GRADIENT = {
     "while": "it uses while_loop, so use scan, or fori_loop with fixed bounds",
     "pure_callback": "it uses pure_callback, so give that a custom_jvp rule",
@@ -82,6 +83,7 @@ class Model:
         exact_log_integral: complex | Callable[[], complex | None] | None = None,
         name: str = "model",
         parameters: Mapping[str, object] | None = None,
+        assume: str | Iterable[str] = (),
     ) -> None:
         if not callable(action):
             raise ValueError(f"action must be a function of the position, got {action!r}.")
@@ -94,7 +96,7 @@ class Model:
             exact_log_integral if callable(exact_log_integral) else _logarithm(exact_log_integral)
         )
         self.name = str(name)
-        self.assume: tuple[str, ...] = ()
+        self.assume = _checked_assumptions(assume)
         self.parameters = dict(parameters or {})
         self.layout = layout.leaf_shapes(self.initial_position)
 
@@ -256,3 +258,10 @@ def _checked_observables(observables: object) -> dict[str, Callable[[PyTree], Ar
     if "average_phase" in observables:
         raise ValueError('observables may not hold "average_phase", which is reported; rename it.')
     return dict(observables)
+
+
+def _checked_assumptions(assume: object) -> tuple[str, ...]:
+    given = () if assume is None else assume
+    words = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    chosen = {_checks.choice("assume", word, _ASSUMPTIONS) for word in words}
+    return tuple(word for word in _ASSUMPTIONS if word in chosen)
