@@ -7,7 +7,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from thimble_blackjax.results.files import replace_file
+from thimble_blackjax._files import write_file
 from thimble_blackjax.run.table import to_csv
 
 
@@ -46,10 +46,11 @@ class ScanFile:
         is_csv = self.path.suffix.lower() == ".csv"
         content = to_csv(table).encode() if is_csv else table.to_netcdf(engine="h5netcdf")
         try:
-            self._record.write_text(self._identity)
-            replace_file(self.path, content)
+            write_file(self._record, self._identity)
+            write_file(self.path, content)
         except OSError as error:
+            cause = os.strerror(error.errno) if error.errno else error
             raise OSError(
-                f"--out {str(self.path)!r} cannot be written ({error.strerror}); the runs are "
+                f"--out {str(self.path)!r} cannot be written ({cause}); the runs are "
                 "saved, so make room and repeat the command without --overwrite."
             ) from None

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from thimble_blackjax._files import write_file
 from thimble_blackjax._types import ComplexScalar, Field, Position, Reals
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.contours.coupling import Coupling
@@ -108,14 +109,7 @@ class Trained(Contour):
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the contour to a JSON file."""
-        text = self.to_json()
-        try:
-            with open(Path(path).expanduser(), "w" if overwrite else "x", encoding="utf-8") as file:
-                file.write(text)
-        except FileExistsError:
-            raise FileExistsError(
-                f"path {os.fspath(path)!r} exists; choose another name or pass overwrite=True."
-            ) from None
+        write_file(path, self.to_json(), overwrite=overwrite)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:

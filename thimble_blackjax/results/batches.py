@@ -2,7 +2,8 @@
 
 A ratio of sums loses nothing by them. Each stored row holds the first draw of its batch as it was
 recorded, and under keys that start with `BATCH` the batch's means of |w|, w and w O. Those are
-real arrays, in units of exp(log_scale).
+real arrays, in units of exp(log_scale). A row is `DIVERGING` if any draw of its batch is, and the
+mean of that entry is the share of them, without weights.
 
 Means are always formed in pairs, so they are the same to the last bit however the run was cut
 into segments, and whenever its batches doubled.
@@ -20,6 +21,7 @@ Arrays = dict[str, np.ndarray]  # each (chain, draw, ...)
 
 BATCH = "batch/"
 OBSERVABLE = "observable/"
+DIVERGING = "diverging"
 _SCALE, _MODULUS, _WEIGHT = (BATCH + name for name in ("log_scale", "modulus", "weight"))
 BY_MODULUS = (bridge.FORWARD, bridge.REVERSE)  # entries that are averaged with |w|
 _LEAST_WEIGHT = 1e-30  # of a batch's mean modulus; real weights of either sign can cancel exactly
@@ -52,6 +54,8 @@ def with_means(records: Arrays) -> Arrays:
     means |= {BATCH + key: records[key].copy() for key in BY_MODULUS if key in records}
     for values in means.values():
         values[~is_counted] = 0.0
+    if DIVERGING in records:
+        means[BATCH + DIVERGING] = records[DIVERGING].astype(float)
     return records | means | {_SCALE: records["log_weight"]}
 
 
@@ -64,13 +68,15 @@ def in_pairs(rows: Arrays) -> Arrays:
     has_one_scale = np.array_equal(first[_SCALE], second[_SCALE])
 
     def rescaled(half: Arrays, key: str) -> np.ndarray:
-        if has_one_scale:
+        if has_one_scale or key == BATCH + DIVERGING:
             return half[key]
         factors = np.exp(np.where(half[_SCALE] == scale, 0.0, half[_SCALE] - scale))
         return _aligned(factors, half[key]) * half[key]
 
     keys = [key for key in rows if key.startswith(BATCH) and key != _SCALE]
     means = {key: (rescaled(first, key) + rescaled(second, key)) / 2 for key in keys}
+    if BATCH + DIVERGING in means:
+        means[DIVERGING] = means[BATCH + DIVERGING] > 0
     return first | means | {_SCALE: scale}
 
 
@@ -82,6 +88,12 @@ def complete_batches(records: Arrays, unpaired: list[Arrays | None]) -> Arrays:
     rows = with_means(records)
     for level, waiting in enumerate(unpaired):
         if waiting is not None:
+            # An older checkpoint did not record divergences.
+            waiting = {
+                key: np.zeros_like(x, shape=(len(x), 1))
+                for key, x in rows.items()
+                if key.endswith(DIVERGING)
+            } | waiting
             rows = {key: np.concatenate([waiting[key], x], axis=1) for key, x in rows.items()}
         is_odd = rows[_SCALE].shape[1] % 2
         unpaired[level] = {key: x[:, -1:].copy() for key, x in rows.items()} if is_odd else None

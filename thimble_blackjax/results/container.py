@@ -15,7 +15,7 @@ import xarray as xr
 from thimble_blackjax._types import InferenceData
 from thimble_blackjax.results import batches
 from thimble_blackjax.results._arviz import old_arviz
-from thimble_blackjax.results.batches import BATCH, OBSERVABLE, Arrays
+from thimble_blackjax.results.batches import BATCH, DIVERGING, OBSERVABLE, Arrays
 from thimble_blackjax.results.description import (
     Description,
     describe,
@@ -187,6 +187,19 @@ def with_position_apart(groups: Groups) -> Groups:
     return groups | {"posterior": rest, _FIELD_GROUPS["position"]: position}
 
 
+def with_divergences(runs: Sequence[Groups]) -> list[Groups]:
+    """Runs or pieces to be joined. If some recorded divergences, the older ones get none."""
+    if not any(DIVERGING in run["sample_stats"] for run in runs):
+        return list(runs)
+    completed = [dict(run) for run in runs]
+    for run in completed:
+        for name, kind in (("sample_stats", bool), (BATCHES, float)):
+            if name in run and "draw" in run[name].dims and DIVERGING not in run[name]:
+                none = np.zeros([run[name].sizes[dim] for dim in _DRAWS], kind)
+                run[name] = run[name].assign({DIVERGING: (_DRAWS, none)})
+    return completed
+
+
 def _is_degenerate(variable: xr.DataArray) -> bool:
     """Whether an element is constant or not finite, on which R-hat divides by zero and warns."""
     if variable.size == 0 or variable.ndim < 2:
@@ -257,7 +270,7 @@ def batch_means_of(idata: Run) -> Arrays:
     groups = datasets(idata)
     if BATCHES not in groups:
         return {}
-    names = ["log_scale", "modulus", "weight", "identities", *batches.BY_MODULUS]
+    names = ["log_scale", "modulus", "weight", "identities", DIVERGING, *batches.BY_MODULUS]
     names += [OBSERVABLE + text for text in description_of(groups)["observables"]]
     group, keys = _aligned(groups, BATCHES), [BATCH + name for name in names]
     return {key: group[_batch_name(key)].values for key in keys if _batch_name(key) in group}
@@ -304,13 +317,14 @@ def in_batches_of(size: int, groups: Groups, thin_fields: int = 1) -> Groups:
     factor = size // batch_size_of(groups)
     if factor == 1:
         return groups
+    stats = groups["sample_stats"]
     if not (rows := batch_means_of(groups)):
         identities = check_of(groups, "identities")
         checks = {} if identities is None else {"identities": identities}
+        checks |= {DIVERGING: stats[DIVERGING].values} if DIVERGING in stats else {}
         rows = batches.with_means(records_of(groups) | checks)
     for _ in range(factor.bit_length() - 1):
         rows = batches.in_pairs(rows)
-    stats = groups["sample_stats"]
     firsts = stats["draw"].values[::factor][: stats.sizes["draw"] // factor]
 
     def firsts_of(name: str, group: xr.Dataset) -> xr.Dataset:
@@ -319,6 +333,8 @@ def in_batches_of(size: int, groups: Groups, thin_fields: int = 1) -> Groups:
         return group.assign_coords(draw=group["draw"].values // factor)
 
     result = {name: firsts_of(name, g) if "draw" in g.dims else g for name, g in groups.items()}
+    if DIVERGING in rows:
+        result["sample_stats"][DIVERGING] = (_DRAWS, rows[DIVERGING])
     means = {_batch_name(k): _batch_variable(k, x) for k, x in rows.items() if k.startswith(BATCH)}
     result[BATCHES] = _labelled(means, stats["chain"].values, firsts // factor)
     return with_description(result, description_of(groups) | {"batch_size": size})

@@ -17,6 +17,7 @@ from thimble_blackjax.results.container import (
     from_datasets,
     in_batches_of,
     with_description,
+    with_divergences,
     with_position_apart,
 )
 from thimble_blackjax.results.description import Description
@@ -139,7 +140,7 @@ def merge(runs: Iterable[Run], *, trim: bool = False) -> InferenceData:
         raise ValueError("runs is empty; pass a list of results of tb.sample or tb.load.")
     descriptions = [description_of(run) for run in groups]
     _check_compatible(descriptions)
-    groups = _equal_batches(groups)
+    groups = with_divergences(_equal_batches(groups))
     batch_size = batch_size_of(groups[0])
     if len({frozenset(run["posterior"].data_vars) for run in groups}) > 1:
         groups = [with_position_apart(run) for run in groups]  # some have thinned it

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import xarray as xr
 
+from thimble_blackjax._files import PathLike, check_free, checked_path, write_file
 from thimble_blackjax._types import InferenceData
 from thimble_blackjax.results.container import (
     Groups,
@@ -16,9 +17,9 @@ from thimble_blackjax.results.container import (
     for_arviz,
     from_datasets,
     with_description,
+    with_divergences,
 )
 from thimble_blackjax.results.description import from_attributes
-from thimble_blackjax.results.files import replace_file
 from thimble_blackjax.results.integrity import (
     damaged_part,
     has_damaged_heap,
@@ -26,18 +27,8 @@ from thimble_blackjax.results.integrity import (
     without_digests,
 )
 
-PathLike = str | os.PathLike[str]
-
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _IDENTITY = ("fingerprint", "seed", "settings", "batch_size")
-
-
-def _checked(path: PathLike) -> str:
-    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-        raise TypeError(
-            f"path must name a file, got {type(path).__name__}; pass one like 'run.nc'."
-        )
-    return os.path.expanduser(path)
 
 
 def parts_folder(path: PathLike) -> Path:
@@ -45,21 +36,19 @@ def parts_folder(path: PathLike) -> Path:
     return Path(f"{os.path.realpath(path)}.parts")
 
 
-def write_groups(groups: Mapping[str, xr.Dataset], path: PathLike) -> None:
+def write_groups(
+    groups: Mapping[str, xr.Dataset],
+    path: PathLike,
+    *,
+    overwrite: bool = True,
+    scratch: Path | None = None,
+) -> None:
     """Replace ``path`` by these groups; whatever happens, it holds the old ones or the new."""
     root = without_digests(xr.Dataset(attrs=groups["sample_stats"].attrs))
     stored = {name: with_digests(group) for name, group in for_arviz(groups).items()}
     tree = xr.DataTree.from_dict({"/": root, **stored})
     # Built in memory: after a failed write to disk, HDF5 can crash the process as it closes.
-    content = tree.to_netcdf(engine="h5netcdf")
-    try:
-        replace_file(path, content)
-    except OSError as error:
-        raise OSError(
-            error.errno,
-            f"path {str(path)!r} cannot be written ({error.strerror}); "
-            "choose a file in a writable folder with free space.",
-        ) from None
+    write_file(path, tree.to_netcdf(engine="h5netcdf"), overwrite=overwrite, scratch=scratch)
 
 
 def read_groups(path: PathLike) -> Groups:
@@ -100,6 +89,7 @@ def read_groups(path: PathLike) -> Groups:
 
 def join(pieces: Sequence[Groups]) -> Groups:
     """Join consecutive ranges of draws. Groups without draws come from the first piece."""
+    pieces = with_divergences(pieces)
     joined = dict(pieces[0])
     for name in dict.fromkeys(name for piece in pieces for name in piece):
         parts = [piece[name] for piece in pieces if name in piece and piece[name].sizes.get("draw")]
@@ -159,17 +149,15 @@ def save(idata: Run, path: PathLike, overwrite: bool = False) -> None:
     >>> tb.save(idata, "one_link.nc", overwrite=True)
     """
     description_of(idata)
-    path = _checked(path)
-    if os.path.lexists(path) and not overwrite:
-        raise FileExistsError(
-            f"path {os.fspath(path)!r} exists; choose another name or pass overwrite=True."
-        )
+    path = checked_path(path)
+    if not overwrite:
+        check_free(path)
     if any(parts_folder(path).glob("*.nc")):
         raise FileExistsError(
             f"path {os.fspath(path)!r} belongs to an unfinished run; choose another name, "
             f"or remove {str(parts_folder(path))!r}."
         )
-    write_groups(datasets(idata), path)
+    write_groups(datasets(idata), path, overwrite=overwrite)
 
 
 def load(path: PathLike) -> InferenceData:
@@ -197,4 +185,4 @@ def load(path: PathLike) -> InferenceData:
     >>> tb.load("run.nc").sample_stats["phase"].shape
     (4, 500)
     """
-    return from_datasets(read_run(_checked(path)))
+    return from_datasets(read_run(checked_path(path)))

@@ -17,6 +17,7 @@ from pathlib import Path
 
 import xarray as xr
 
+from thimble_blackjax._files import write_file
 from thimble_blackjax._types import Json
 from thimble_blackjax.adaptation.snapshots import Snapshots
 from thimble_blackjax.presets import Plan
@@ -27,7 +28,6 @@ from thimble_blackjax.results.container import (
     with_description,
 )
 from thimble_blackjax.results.description import Description
-from thimble_blackjax.results.files import inherit_permissions
 from thimble_blackjax.results.findings import SamplingWarning
 from thimble_blackjax.results.storage import parts_folder, read_groups, write_groups
 from thimble_blackjax.run.draws import PIECE_BYTES, RESUME, Draws, resume_data
@@ -144,10 +144,7 @@ class Checkpoint(Draws):
         def write(training: Json) -> None:
             content = pack({"run": self.description, "training": training})
             with suppress(OSError):  # it would only have saved time
-                (temporary := self._folder / ".training.tmp").write_bytes(
-                    hashlib.sha256(content).digest() + content
-                )
-                temporary.replace(file)
+                write_file(file, hashlib.sha256(content).digest() + content)
 
         return Snapshots(read, write)
 
@@ -234,8 +231,10 @@ class Checkpoint(Draws):
 
     def _write(self, groups: Groups, path: Path) -> None:
         seconds = max(self.earlier_seconds + time.monotonic() - self._opened, self.least_seconds)
+        stamped = {**groups, RESUME: groups[RESUME].assign_attrs(seconds=seconds)}
         try:
-            write_groups({**groups, RESUME: groups[RESUME].assign_attrs(seconds=seconds)}, path)
+            # By way of the folder, where the remains of a killed write are cleared away.
+            write_groups(stamped, path, scratch=self._folder)
         except OSError as error:
             cause = os.strerror(error.errno) if error.errno else error
             raise OSError(
@@ -244,19 +243,9 @@ class Checkpoint(Draws):
             ) from None
 
     def _write_head(self, groups: Groups) -> None:
-        # By way of the folder, where the remains of a killed write are cleared away.
-        self._write(groups, self._folder / ".head")
-        inherit_permissions(self._folder / ".head", self.path)
-        os.replace(self._folder / ".head", self.path)
+        self._write(groups, self.path)
         self._num_in_head = self._num_saved = self.num_rows
         self._draws_saved = self.num_draws
-        # The new name must be on disk before the pieces go.
-        with suppress(OSError):
-            descriptor = os.open(self.path.parent, os.O_RDONLY)
-            try:
-                os.fsync(descriptor)
-            finally:
-                os.close(descriptor)
 
     def save(self, *, if_due: bool = False) -> None:
         """Write the growing piece; ``if_due``, only if the last save is long enough ago."""

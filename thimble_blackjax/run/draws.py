@@ -74,12 +74,17 @@ def _concatenate(pieces: Iterable[Groups], num_draws: int, thin: int) -> Groups:
             step = 1 if name in EVERY_DRAW else thin
             if name not in joined:
                 draws = np.arange(0, num_draws, step)
-                variables = {
-                    key: (x.dims, np.empty((x.shape[0], len(draws), *x.shape[2:]), x.dtype))
-                    for key, x in group.data_vars.items()
-                }
                 coords = {key: draws if key == "draw" else x for key, x in group.coords.items()}
-                joined[name] = xr.Dataset(variables, coords)
+                joined[name] = xr.Dataset(coords=coords)
+            # The draws of an older checkpoint lack a statistic, and keep these zeros.
+            length = joined[name].sizes["draw"]
+            joined[name] = joined[name].assign(
+                {
+                    key: (x.dims, np.zeros((x.shape[0], length, *x.shape[2:]), x.dtype))
+                    for key, x in group.data_vars.items()
+                    if key not in joined[name]
+                }
+            )
             rows = group["draw"].values[group["draw"].values < num_draws] // step
             for key, variable in group.data_vars.items():
                 joined[name][key].values[:, rows] = variable.values[:, : len(rows)]

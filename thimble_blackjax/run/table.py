@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from thimble_blackjax._files import write_file
 from thimble_blackjax.results.container import Groups, batch_size_of, description_of
 from thimble_blackjax.results.diagnose import diagnose
 from thimble_blackjax.results.estimate import estimate
@@ -116,11 +117,5 @@ def to_csv(
     writer = csv.writer(stream)
     writer.writerows(map(_cell, line) for line in (frame.columns, *frame.itertuples(index=False)))
     if path is not None:
-        try:
-            with open(path, "w" if overwrite else "x", encoding="utf-8", newline="") as file:
-                file.write(stream.getvalue())
-        except FileExistsError:
-            raise FileExistsError(
-                f"path {os.fspath(path)!r} exists; choose another name or pass overwrite=True."
-            ) from None
+        write_file(path, stream.getvalue(), overwrite=overwrite)
     return stream.getvalue()
