@@ -15,6 +15,7 @@ from thimble_blackjax.contours.binding import bound
 from thimble_blackjax.contours.plane import Plane
 from thimble_blackjax.contours.preconditioned import PreconditionedFlow
 from thimble_blackjax.contours.surface import Surfaces
+from thimble_blackjax.mcmc import refined_hmc
 from thimble_blackjax.samplers import guided, hmc, jumps, surface_steps
 from thimble_blackjax.samplers.transport import lift, transport
 
@@ -137,8 +138,8 @@ def test_hmc_is_invariant_unless_broken(variant, monkeypatch):
     field, slope = GRID + 1j * (0.2 + bend * np.sin(GRID)), 1 + 1j * bend * np.cos(GRID)
     logdensity = np.log(abs(slope)) - model.action(field).real
     assert p_value(logdensity, move) > 1e-3
-    energy = hmc.hmc.safe_energy_diff
-    monkeypatch.setattr(hmc.hmc, "safe_energy_diff", lambda *x: energy(*x) / 20)
+    energy = refined_hmc.safe_energy_diff
+    monkeypatch.setattr(refined_hmc, "safe_energy_diff", lambda *x: energy(*x) / 20)
     assert p_value(logdensity, move) < 1e-6
 
 
@@ -159,8 +160,8 @@ def test_guided_hmc_is_invariant_unless_broken(broken, step_size, monkeypatch):
     logdensity = np.log(abs(np.gradient(field, GRID))) - model.action(field).real
     assert p_value(logdensity, move) > 1e-3
     if broken == "first test":
-        energy = hmc.hmc.safe_energy_diff
-        monkeypatch.setattr(hmc.hmc, "safe_energy_diff", lambda *x: energy(*x) / 1000)
+        energy = refined_hmc.safe_energy_diff
+        monkeypatch.setattr(refined_hmc, "safe_energy_diff", lambda *x: energy(*x) / 1000)
     else:
         monkeypatch.setattr(guided, "log_correction", lambda *states: 0.0)
     assert p_value(logdensity, move) < 1e-6

@@ -103,11 +103,12 @@ _KEYS: dict[type, dict[str, str]] = {
     Flow: {"time": "flow_time", "speed_limit": "speed_limit", "tolerance": "tolerance"},
     EulerFlow: {n: n for n in ("shift", "flow_steps", "speed_limit", "acceleration_limit")},
     PreconditionedFlow: {n: f"flow_{n}" for n in ("matrix", "durations", "power_limit")},
-    GuidedHMC: {n: n for n in ("root", "step_size", "num_integration_steps")},
+    GuidedHMC: {n: n for n in ("root", "step_size", "num_integration_steps", "max_refinements")},
     HMC: {
         "step_size": "plane_step_size",
         "inverse_mass_matrix": "plane_variances",
         "num_integration_steps": "plane_num_steps",
+        "max_refinements": "plane_max_refinements",
     },
     Heating: {
         "inverse_temperatures": "plane_powers",

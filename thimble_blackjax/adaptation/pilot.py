@@ -18,6 +18,7 @@ from thimble_blackjax.contours import Contour
 from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry.lattice import Lattice, find_lattice
 from thimble_blackjax.geometry.probe import batch_size
+from thimble_blackjax.mcmc.refined_hmc import MAX_REFINEMENTS
 from thimble_blackjax.samplers.hmc import HMC, Heating, Stretch, jitter
 from thimble_blackjax.samplers.jumps import Modes
 
@@ -217,7 +218,8 @@ class PilotChains:
         step_size = np.quantile(self.step_sizes, 0.35)
         self.step_sizes = np.full(len(self.step_sizes), step_size)
         steps = np.float64(self.num_integration_steps)
-        return HMC(step_size, self.variances[0], steps, self.heating, self.modes, self.stretch)
+        parts = self.heating, self.modes, self.stretch
+        return HMC(step_size, self.variances[0], steps, *parts, MAX_REFINEMENTS)
 
 
 def _constant_fields(lattice: Lattice) -> Stretch | None:

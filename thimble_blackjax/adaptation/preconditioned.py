@@ -19,6 +19,7 @@ from thimble_blackjax.geometry.deformation import Guard
 from thimble_blackjax.geometry.probe import in_batches, over_rows, probe
 from thimble_blackjax.geometry.stationary import Stationary, find_stationary
 from thimble_blackjax.geometry.work import work
+from thimble_blackjax.mcmc.refined_hmc import MAX_REFINEMENTS
 from thimble_blackjax.samplers.base import Setup
 from thimble_blackjax.samplers.guided import state_at
 
@@ -122,4 +123,6 @@ def tune(
     if best is None:
         return None
     report = {"flow_time": 0.0, "notes": list(base.notes), "warmup_flow_evaluations": 0}
-    return Tuned(Setup(model, best.flow, best.sampler), pilot.states(best, num_chains), report)
+    # Only now, since refined trajectories would hide a step that is too long from its tuning.
+    sampler = best.sampler.replace(max_refinements=MAX_REFINEMENTS)
+    return Tuned(Setup(model, best.flow, sampler), pilot.states(best, num_chains), report)

@@ -2,15 +2,46 @@
 
 from collections.abc import Iterator
 
-from thimble_blackjax.results.container import Groups
+import numpy as np
+
+from thimble_blackjax.results.batches import OBSERVABLE
+from thimble_blackjax.results.container import BATCHES, Groups, batch_size_of, records_of
+from thimble_blackjax.results.estimate import AVERAGE_PHASE, LOG_INTEGRAL, estimate, runs_in
 from thimble_blackjax.results.findings import Finding
+
+# The bias, in standard deviations of an observable, over the share of draws that diverged. The
+# region that is missed weighs more than its rim, which is all that the chains see.
+_BIAS_PER_SHARE = 20.0
+
+
+@np.errstate(all="ignore")
+def _finest_precision(groups: Groups) -> float:
+    """The largest ratio of a quantity's spread over single draws to the error of its mean."""
+    estimates, records = estimate(groups), records_of(groups)
+    draws = {AVERAGE_PHASE: np.exp(1j * records["phase"])}
+    draws |= {k.removeprefix(OBSERVABLE): x for k, x in records.items() if k.startswith(OBSERVABLE)}
+    ratios = [np.std(x / np.abs(estimates[name].error), axis=(0, 1)) for name, x in draws.items()]
+    if LOG_INTEGRAL in estimates:
+        ratios.append(1 / np.abs(estimates[LOG_INTEGRAL].error))
+    finest = max(np.max(ratio, initial=0.0, where=np.isfinite(ratio)) for ratio in ratios)
+    # A sign problem magnifies a bias as it does an error.
+    return float(finest / np.abs(estimates[AVERAGE_PHASE].value))
 
 
 def divergence_findings(groups: Groups) -> Iterator[Finding]:
+    """Our own divergences count if they could bias a mean by its error, another sampler's all."""
     stats = groups["sample_stats"]
-    if "diverging" in stats and (count := int(stats["diverging"].sum())):
-        yield Finding(
-            "divergences",
-            f"{count} trajectories diverged, so the chains may miss a narrow part of the weight.",
-            "Change variables so that the weight is about as wide everywhere.",
-        )
+    if "diverging" not in stats or not stats["diverging"].any():
+        return
+    share = float(groups.get(BATCHES, stats).get("diverging", stats["diverging"]).mean())
+    is_ours = all("sampler" in report for _, report in runs_in(groups))
+    if is_ours and _BIAS_PER_SHARE * share * _finest_precision(groups) < 1:
+        return
+    total = stats["diverging"].size * batch_size_of(groups)
+    yield Finding(
+        "divergences",
+        f"In {round(share * total):,} of {total:,} draws a trajectory diverged, so the chains may "
+        "miss a narrow part of the weight, such as the neck of a funnel.",
+        "Change variables so that the weight is about as wide everywhere: write a variable of "
+        "scale s as s times one of scale 1." + " Or take shorter steps." * (not is_ours),
+    )

@@ -69,7 +69,7 @@ class SurfaceMoves(NamedTuple):
     def _on_plane(self, rng_key: PRNGKey, point: Point) -> tuple[Point, StepInfo]:
         def move(position: Position, key: PRNGKey) -> tuple[Position, RealScalar]:
             assert self.hmc is not None
-            return self.hmc.move(key, position, self.surfaces.model, self.surfaces.plane)
+            return self.hmc.move(key, position, self.surfaces.model, self.surfaces.plane)[:2]
 
         position, rates = jax.lax.scan(move, point.position, jax.random.split(rng_key, _FREE_MOVES))
         return self.surfaces.unflowed(position), StepInfo.without_flow(jnp.mean(rates))

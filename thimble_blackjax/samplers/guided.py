@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 from blackjax.mcmc import hmc
 
-from thimble_blackjax._types import Position, PRNGKey, RealMatrix, RealScalar
+from thimble_blackjax._types import Count, Flag, Position, PRNGKey, RealMatrix, RealScalar
 from thimble_blackjax.contours.base import Contour, effective_action
 from thimble_blackjax.contours.preconditioned import PreconditionedFlow
 from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.mcmc import refined_hmc
 from thimble_blackjax.samplers.base import Record, Sampler, State
 from thimble_blackjax.samplers.hmc import jitter
-from thimble_blackjax.samplers.measure import StepInfo, record_field, statistics
+from thimble_blackjax.samplers.measure import record_field, trajectory_statistics
 
 
 def state_at(position: Position, model: FlatModel, contour: PreconditionedFlow) -> State:
@@ -43,6 +44,7 @@ class GuidedHMC(Sampler):
     step_size: RealScalar
     root: RealMatrix  # of the inverse mass matrix, which is root @ root.T
     num_integration_steps: RealScalar  # on average
+    max_refinements: Count = refined_hmc.NO_REFINEMENTS
 
     label = "guided hmc"
 
@@ -50,6 +52,11 @@ class GuidedHMC(Sampler):
         self, rng_key: PRNGKey, state: State, model: FlatModel, contour: PreconditionedFlow
     ) -> tuple[State, jax.Array]:
         """One move; returns the state and the acceptance probabilities of both tests."""
+        return self._move(rng_key, state, model, contour)[:2]
+
+    def _move(
+        self, rng_key: PRNGKey, state: State, model: FlatModel, contour: PreconditionedFlow
+    ) -> tuple[State, jax.Array, Flag]:
         jitter_key, hmc_key, test_key = jax.random.split(rng_key, 3)
         size, length = jitter(*jax.random.uniform(jitter_key, (2,)))
 
@@ -57,7 +64,7 @@ class GuidedHMC(Sampler):
         def guide_fn(offset: Position) -> jax.Array:
             return contour.guide(state["position"] + self.root @ offset, model)
 
-        end, info = hmc.build_kernel()(
+        end, info = refined_hmc.build_kernel(self.max_refinements)(
             hmc_key,
             hmc.init(jnp.zeros(model.size), guide_fn),
             guide_fn,
@@ -70,15 +77,15 @@ class GuidedHMC(Sampler):
         chance = jnp.exp(jnp.minimum(log_ratio, 0.0))
         is_accepted = jax.random.uniform(test_key) < chance
         state = {name: jnp.where(is_accepted, proposal[name], state[name]) for name in state}
-        return state, jnp.stack([info.acceptance_rate, chance])
+        return state, jnp.stack([info.acceptance_rate, chance]), info.is_divergent
 
     def step(
         self, rng_key: PRNGKey, state: State, model: FlatModel, contour: Contour
     ) -> tuple[State, Record]:
         assert isinstance(contour, PreconditionedFlow)
         start = state if "guide" in state else state_at(state["position"], model, contour)
-        end, chances = self.move(rng_key, start, model, contour)
+        end, chances, is_divergent = self._move(rng_key, start, model, contour)
         field = jax.lax.complex(*end["field_parts"])
         record = record_field(model, end["position"], field, end["logdensity"], end["phase"])
-        counts = statistics(*StepInfo.without_flow(chances.prod()))
+        counts = trajectory_statistics(chances.prod(), is_divergent)
         return {name: end[name] for name in state}, record | counts

@@ -9,6 +9,7 @@ from blackjax.mcmc import hmc, metrics
 
 from thimble_blackjax._types import (
     Count,
+    Flag,
     Position,
     Positions,
     PRNGKey,
@@ -19,10 +20,10 @@ from thimble_blackjax._types import (
 )
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.flat import FlatModel
-from thimble_blackjax.mcmc import tempered_sweep
+from thimble_blackjax.mcmc import refined_hmc, tempered_sweep
 from thimble_blackjax.samplers.base import Record, Sampler, State
 from thimble_blackjax.samplers.jumps import Modes, metropolis
-from thimble_blackjax.samplers.measure import StepInfo, record_position, statistics
+from thimble_blackjax.samplers.measure import StepInfo, record_position, trajectory_statistics
 
 HOTTEST_STEPS = 4  # trajectories on the last rung, where the chain changes mode
 _SHORT_SHARE = 0.1  # of the trajectories take short steps
@@ -43,6 +44,14 @@ class Stretch(NamedTuple):
     variances: RealVector  # as factors
 
 
+class Move(NamedTuple):
+    """Where one move led, and how it went."""
+
+    position: Position
+    acceptance_rate: RealScalar
+    is_divergent: Flag
+
+
 def jitter(size: RealVector, length: RealVector) -> tuple[RealVector, RealVector]:
     """Factors on the step size and on the number of steps, from two uniform numbers.
 
@@ -61,6 +70,7 @@ class HMC(Sampler):
     heating: Heating | None = None
     modes: Modes | None = None
     stretch: Stretch | None = None
+    max_refinements: Count = refined_hmc.NO_REFINEMENTS  # older checkpoints store none
 
     label = "hmc"
 
@@ -68,12 +78,11 @@ class HMC(Sampler):
         self, rng_key: PRNGKey, state: State, model: FlatModel, contour: Contour
     ) -> tuple[State, Record]:
         start = hmc.HMCState(**state) if "logdensity" in state else None
-        position, acceptance = self.move(rng_key, state["position"], model, contour, start)
+        position, *outcome = self.move(rng_key, state["position"], model, contour, start)
         record, slope = record_position(model, contour, contour.wrap(position, model.period))
         # The record needs the gradient anyway. Keeping it saves one, and a third of the compiling.
         known = hmc.HMCState(record["position"], record["lp"], -slope)._asdict()
-        counts = statistics(*StepInfo.without_flow(acceptance))
-        return {name: known[name] for name in state}, record | counts
+        return {name: known[name] for name in state}, record | trajectory_statistics(*outcome)
 
     def first_states(
         self, positions: Positions, logdensities: Reals, slopes: Reals
@@ -90,8 +99,8 @@ class HMC(Sampler):
         model: FlatModel,
         contour: Contour,
         start: hmc.HMCState | None = None,
-    ) -> tuple[Position, RealScalar]:
-        """One reversible move; returns the position and the acceptance probability.
+    ) -> Move:
+        """One reversible move.
 
         ``start`` holds the log-density and its gradient at the position, if those are known.
         """
@@ -99,25 +108,26 @@ class HMC(Sampler):
         def logdensity_fn(position: Position) -> jax.Array:
             return contour.logdensity(position, model)
 
-        def local_move(key: PRNGKey) -> tuple[Position, RealScalar]:
+        def local_move(key: PRNGKey) -> Move:
             if self.heating is not None:
                 return self._tempered(key, position, logdensity_fn, self.heating)
             first = start or hmc.init(position, logdensity_fn)
-            state, info = self._trajectory(key, first, logdensity_fn, self.step_size)
-            return state.position, info.acceptance_rate
+            tuning = self.step_size, self.max_refinements
+            state, info = self._trajectory(key, first, logdensity_fn, *tuning)
+            return Move(state.position, info.acceptance_rate, info.num_failures > 0)
 
         if (modes := self.modes) is None:
             return local_move(rng_key)
         noise_key, key = jax.random.split(rng_key)
         noise = jax.random.normal(noise_key, (modes.noise_size + 1,))
 
-        def jump(key: PRNGKey) -> tuple[Position, RealScalar]:
+        def jump(key: PRNGKey) -> Move:
             proposal, log_bias = modes.propose(noise[1:], position, model.period)
             if start is None:  # one loop, so that the action compiles once
                 before, after = jax.lax.map(logdensity_fn, jnp.stack([position, proposal]))
             else:
                 before, after = start.logdensity, logdensity_fn(proposal)
-            return metropolis(key, after - before + log_bias, position, proposal)
+            return Move(*metropolis(key, after - before + log_bias, position, proposal), False)
 
         # A random choice keeps the move reversible, as a rung of tempered transitions must be.
         return jax.lax.cond(noise[0] > 0, local_move, jump, key)
@@ -128,19 +138,27 @@ class HMC(Sampler):
         return self.replace(inverse_mass_matrix=self.inverse_mass_matrix / units**2, modes=modes)
 
     def _trajectory(
-        self, rng_key: PRNGKey, state: hmc.HMCState, logdensity_fn: Callable, step_size: RealScalar
-    ) -> tuple[hmc.HMCState, hmc.HMCInfo]:
+        self,
+        rng_key: PRNGKey,
+        state: hmc.HMCState,
+        logdensity_fn: Callable,
+        step_size: RealScalar,
+        max_refinements: Count,
+    ) -> tuple[hmc.HMCState, StepInfo]:
+        """A divergence counts as a failure, which is what the tempering kernels add up."""
         jitter_key, key = jax.random.split(rng_key)
         size, length = jitter(*jax.random.uniform(jitter_key, (2,)))
         num_steps = jnp.ceil(self.num_integration_steps * length).astype(int)
         metric = self.inverse_mass_matrix
         if self.stretch is not None:
             metric = metrics.gaussian_euclidean_low_rank(jnp.sqrt(metric), *self.stretch)
-        return hmc.build_kernel()(key, state, logdensity_fn, step_size * size, metric, num_steps)
+        kernel = refined_hmc.build_kernel(max_refinements)
+        state, info = kernel(key, state, logdensity_fn, step_size * size, metric, num_steps)
+        return state, StepInfo(info.acceptance_rate, 0, info.is_divergent)
 
     def _tempered(
         self, rng_key: PRNGKey, position: Position, logdensity_fn: Callable, heating: Heating
-    ) -> tuple[Position, RealScalar]:
+    ) -> Move:
         """A plain trajectory or a tempered transition, at random."""
 
         def family(position: Position, inverse_temperature: jax.Array) -> jax.Array:
@@ -154,9 +172,11 @@ class HMC(Sampler):
             tempered_sweep.init(position, family, ladder),
             family,
             ladder,
-            {"step_size": step_sizes},
+            # The hot rungs only guide, so a divergence on them costs time but biases nothing.
+            {"step_size": step_sizes, "max_refinements": is_plain * self.max_refinements},
             num_mcmc_steps=jnp.where(jnp.arange(len(ladder)) == count - 1, HOTTEST_STEPS, 1),
             num_rungs=jnp.where(is_plain, 1, count),
             num_local_steps=is_plain.astype(int),
         )
-        return state.position, jnp.where(is_plain, info.local_acceptance_rate, info.acceptance_rate)
+        rate = jnp.where(is_plain, info.local_acceptance_rate, info.acceptance_rate)
+        return Move(state.position, rate, is_plain & (info.num_failures > 0))

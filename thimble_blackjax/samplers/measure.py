@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from thimble_blackjax._types import Count, Field, Position, RealScalar
+from thimble_blackjax._types import Count, Field, Flag, Position, RealScalar
 from thimble_blackjax.contours.base import Contour, effective_action
 from thimble_blackjax.contours.surface import Point
 from thimble_blackjax.flat import FlatModel
@@ -32,6 +32,12 @@ def statistics(acceptance_rate: RealScalar, num_evaluations: Count, num_failures
         "failed_solves": jnp.asarray(num_failures),
         "flow_evaluations": jnp.asarray(num_evaluations),
     }
+
+
+def trajectory_statistics(acceptance_rate: RealScalar, is_divergent: Flag) -> Record:
+    """Those of HMC without flow solves."""
+    counts = statistics(*StepInfo.without_flow(acceptance_rate))
+    return counts | {"diverging": jnp.asarray(is_divergent)}
 
 
 def _identities(model: FlatModel, field: Field, gradient: Field) -> jax.Array:

@@ -78,14 +78,14 @@ class WorldvolumeHMC(Sampler):
         record = record_field(
             model, position[:-1], measured.field, states.logdensity[-1], measured.phase
         )
-        counts = statistics(
-            info.acceptance_rate.mean(),
-            info.flow_evaluations.sum() + model.size + 2,
-            jnp.sum(info.is_unsolved | info.is_irreversible),
-        )
+        has_failed = info.is_unsolved | info.is_irreversible
+        num_solves = info.flow_evaluations.sum() + model.size + 2
+        counts = statistics(info.acceptance_rate.mean(), num_solves, has_failed.sum())
         return {"position": position}, record | counts | {
             "log_weight": measured.log_weight,
             "flow_time": measured.flow_time * model.time_unit,
             "num_trajectories": jnp.asarray(len(keys)),
+            # The probability underflows from an error in the energy of about 700.
+            "diverging": jnp.any((info.acceptance_rate == 0) & ~has_failed),
             "irreversible_solves": jnp.sum(info.is_irreversible),
         }
