@@ -132,6 +132,25 @@ def test_the_error_covers_both_parts_and_their_correlation():
     assert np.all(abs(np.mean(pulls, axis=0)) < 0.15)
 
 
+@pytest.mark.parametrize(("stride", "batch_size"), [(1, 1), (4, 1), (7, 1), (16, 1), (12, 2)])
+def test_the_error_covers_slow_chains_at_any_stride(stride, batch_size):
+    """Reverse passes from slow chains on exp(-x²/2) to a displaced Gaussian are correlated."""
+    random, pulls = np.random.default_rng(0), []
+    is_due = np.arange(3, 2051) % stride == 0  # as if the first draws had been cut off
+    for _ in range(300):
+        noise = random.normal(size=(4, 2200))
+        x = signal.lfilter([np.sqrt(1 - 0.95**2)], [1, -0.95], noise)[:, -2048:]
+        y = 1 + random.normal(size=x.shape)
+        forward, reverse = (-(z**2) / 2 - stats.norm.logpdf(z, 1) for z in (y, x))
+        shares = is_due * special.expit([forward - 1, 1 - reverse])
+        shares = shares.reshape(2, 4, -1, batch_size).mean(axis=3)
+        ones = np.ones(shares.shape[1:])
+        log_scale, series = bridge.Terms(ones, *shares, np.ones(4)).linearised(ones)
+        value, error, _, _ = bridge.mean_of(series)
+        pulls.append((np.log(value.real / np.sqrt(2 * np.pi)) + log_scale) / error.real)
+    assert 0.92 < np.mean(np.abs(pulls) < 2) < 0.99
+
+
 def posterior(x, beta):
     """A normal prior, and a likelihood with two unequal modes."""
     return jax.scipy.stats.norm.logpdf(x, 0, 2) + beta * (7 + x / 2 - (x**2 - 4) ** 2)

@@ -54,6 +54,19 @@ def effective_count(terms: np.ndarray) -> float:
     return float(shares.sum() ** 2 / (shares**2).sum())
 
 
+def _spread(terms: np.ndarray, has_pass: np.ndarray) -> np.ndarray:
+    """Each pass's term, shared among the draws of its chain up to the next pass.
+
+    The sum is the same. But the zeros between passes would look like the end of the
+    autocorrelation, and the error would leave out that of one pass with the next.
+    """
+    is_first = has_pass.copy()
+    is_first[:, 0] = True
+    firsts = np.flatnonzero(is_first)
+    lengths = np.diff(firsts, append=terms.size)
+    return np.repeat(terms.ravel()[firsts] / lengths, lengths).reshape(terms.shape)
+
+
 class Terms(NamedTuple):
     """Series (chain, draw), or their means over batches. All but the last carry the factor |w|."""
 
@@ -90,7 +103,8 @@ class Terms(NamedTuple):
         for own in self._runs():
             modulus, forward, reverse = (terms[own][further] for terms in self[:3])
             mean = weighted[own].mean(axis=(0, 1)) / modulus.mean()
-            changes = 1 + forward / forward.mean() - reverse / reverse.mean()
+            changes = forward / forward.mean() - reverse / reverse.mean()
+            changes = 1 + _spread(changes, (forward > 0) | (reverse > 0))
             series[own] = (weighted[own] - mean * modulus) / modulus.mean() + mean * changes
             logs[own] = self.log_scale[own] + np.log(forward.mean()) - np.log(reverse.mean())
         return float(logs.max()), series * np.exp(logs - logs.max())[:, None][further]
