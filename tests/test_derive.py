@@ -117,3 +117,20 @@ def test_the_entries_of_an_integral_are_correlated_as_they_must_be():
 def test_bad_functions_are_refused(function, error, message):
     with pytest.raises(error, match=message):
         tb.derive(as_run(gaussian_records()), function)
+
+
+def test_a_large_observable_costs_only_the_elements_that_matter():
+    records, calls = gaussian_records(draws=100), []
+    large = np.random.default_rng(1).normal(3, 1, (4, 100, 50, 100)) + 0j
+
+    def function(mean):
+        calls.append(1)
+        return mean["large"][7, 1] - mean["large"][40, 2] * mean["x"]
+
+    run = as_run(records | {"observable/large": large})
+    small = as_run(records | {"observable/a": large[..., 7, 1], "observable/b": large[..., 40, 2]})
+    expected = tb.derive(small, lambda mean: mean["a"] - mean["b"] * mean["x"])
+    assert tb.derive(run, function).error == pytest.approx(expected.error, rel=1e-3)
+    assert len(calls) < 400
+    with pytest.raises(ValueError, match="depends on more than 2048"):
+        tb.derive(run, lambda mean: mean["large"].sum())

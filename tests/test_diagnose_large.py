@@ -26,10 +26,11 @@ def test_only_suspects_are_looked_at_one_by_one(monkeypatch):
     rng.permuted(values[:, :, 3, 7], axis=1, out=values[:, :, 3, 7])
     values[0, :, 5, 2] += 3
     others[:, :, 9, 1] += 1
-    named = []
+    named, fitted, fit = [], [], tails.fit
+    monkeypatch.setattr(tails, "fit", lambda *series: fitted.append(1) or fit(*series))
     monkeypatch.setattr(diagnose, "element_name", lambda *key: named.append(key) or str(key))
     tb.diagnose(run_of(values))
-    assert 0 < len(named) < 30
+    assert 0 < len(named) < 30 and 0 < len(fitted) < 30
     monkeypatch.undo()
     found = messages(run_of(values), run_of(others))
     assert "'big[3, 7]'" in found["heavy_tails"] and "'big[5, 2]'" in found["r_hat"]
@@ -44,14 +45,3 @@ def test_memory_is_in_proportion_to_the_result():
         assert tracemalloc.get_traced_memory()[1] < 4 * sum(g.nbytes for g in run.values())
     finally:
         tracemalloc.stop()
-
-
-def test_the_screen_drops_no_heavy_tail():
-    rng = np.random.default_rng(0)
-    sizes = rng.pareto(rng.uniform(0.5, 8, (400, 1)), (400, 300)).repeat(3, axis=1)
-    ess = rng.uniform(50, 1200, 400)
-    is_heavy = np.array(
-        [bool(tails.heavy_shape(*row, 1.0)) for row in zip(sizes, ess, strict=True)]
-    )
-    passed = tails.has_tail(900, ess) & tails.may_be_heavy(sizes, ess)
-    assert is_heavy.sum() > 20 and passed[is_heavy].all() and not passed.all()

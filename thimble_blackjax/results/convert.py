@@ -22,6 +22,7 @@ from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry.deformation import Guard
 from thimble_blackjax.model import Model, check_model
 from thimble_blackjax.results.container import Run, describe, from_datasets, to_datasets
+from thimble_blackjax.results.independence import check_axes
 from thimble_blackjax.samplers.base import Record
 from thimble_blackjax.samplers.measure import record_point, record_position
 from thimble_blackjax.settings import Settings
@@ -30,6 +31,7 @@ _RESERVED = (
     *("chain", "draw", "lp", "phase", "log_weight", "position", "field", "proposal"),
     *("identities", "critical_action", "rung_acceptance"),
 )
+_SWAP = "pass jax.tree.map(lambda x: x.swapaxes(0, 1), positions), and sample_stats likewise"
 
 
 def _flat_positions(model: Model, positions: PyTree) -> np.ndarray:
@@ -133,6 +135,7 @@ def to_inference_data(
         The integral.
     positions
         The draws after warm-up: the model's position with leading axes (chain, draw), or (draw,).
+        A ``scan`` over a ``vmap`` gives (draw, chain), which must be swapped first.
         Particles of SMC count as one chain, once they are resampled to equal weights.
     flow_time, contour
         Whichever of the two was given to the log-density.
@@ -163,6 +166,7 @@ def to_inference_data(
         if not bounds.contains(vectors).all():
             raise ValueError("positions must lie within the model's bounds; pass states.position.")
         vectors = np.asarray(bounds.free(vectors))
+    check_axes("positions", np.moveaxis(vectors[:, :, :: 1 + model.size // 16], 2, 0), _SWAP)
     given = _statistics(sample_stats or {}, vectors.shape[:2])
     report = {"flow_time": time, "notes": [], "contour": laid_out.label, "sampler": "external"}
     report |= _pilot_report(model, laid_out, vectors)

@@ -1,5 +1,6 @@
 """Functions of several means, with errors that allow for their correlations."""
 
+import itertools
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 
@@ -7,26 +8,40 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from thimble_blackjax._precision import float64
-from thimble_blackjax.results.container import Run, datasets, records_of
-from thimble_blackjax.results.estimate import Estimate, entry_of, estimate, residuals_of
+from thimble_blackjax.results import independence
+from thimble_blackjax.results.container import Run, records_of
+from thimble_blackjax.results.estimate import (
+    Estimate,
+    checked_groups,
+    entry_of,
+    estimate,
+    residuals_of,
+)
 from thimble_blackjax.results.findings import SamplingWarning
 from thimble_blackjax.stats import propagation
 from thimble_blackjax.stats.ratio import Ratio
 
 Means = Mapping[str, np.ndarray]
-MAX_ELEMENTS = 2048  # of the means that a function reads, and of its result
+MAX_ELEMENTS = 2048  # of the means that a function depends on, and of its result
+_FEW_ELEMENTS = 64  # so many are varied without asking which of them matter
+_UNRESOLVED = "the average phase is compatible with zero; tb.diagnose says what to change"
+_UNVARIED = "they depend on a mean that has hardly varied yet; tb.diagnose says what to change"
+_NOT_LINEAR = (
+    "function is not finite there, or is far from linear within the errors of the means; "
+    "draw more, or derive a smoother quantity"
+)
 
 
 class _Recorder(Means):
     """Means that note which of them are read, so that only those are varied."""
 
-    def __init__(self, entries: Mapping[str, Estimate]) -> None:
-        self._entries = entries
+    def __init__(self, entries: Mapping[str, Estimate], changed: Means | None = None) -> None:
+        self._entries, self._changed = entries, changed or {}
         self.read: dict[str, Estimate] = {}
 
     def __getitem__(self, name: str) -> np.ndarray:
-        self.read[name] = self._entries[name]
-        return np.array(self.read[name].value)[()]
+        entry = self.read[name] = self._entries[name]
+        return np.array(self._changed.get(name, entry.value)).reshape(np.shape(entry.value))[()]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._entries)
@@ -48,12 +63,11 @@ def _numbers(result: ArrayLike) -> np.ndarray:
     return numbers.astype(complex)
 
 
-def _check_size(verb: str, size: int) -> None:
-    if size > MAX_ELEMENTS:
-        raise ValueError(
-            f"function {verb} {size} numbers, above the limit of {MAX_ELEMENTS}; "
-            "average within the model's observables, or split them into several."
-        )
+def _too_many(what: str) -> ValueError:
+    return ValueError(
+        f"function {what} numbers, above the limit of {MAX_ELEMENTS}; "
+        "average within the model's observables, or split them into several."
+    )
 
 
 @float64()
@@ -70,8 +84,8 @@ def derive(idata: Run, function: Callable[[Means], ArrayLike]) -> Estimate:
         A run, as for `estimate`.
     function
         Takes a mapping from the names in `estimate` to their complex values, and returns a number
-        or an array. It may use NumPy, SciPy or JAX, and need not be holomorphic. It is called about
-        four times for each element that it reads, of which there may be 2,048.
+        or an array. It may use NumPy, SciPy or JAX, and need not be holomorphic. It is called a few
+        times for each element that it depends on, of which there may be 2,048.
 
     Returns
     -------
@@ -81,7 +95,8 @@ def derive(idata: Run, function: Callable[[Means], ArrayLike]) -> Estimate:
     -----
     SamplingWarning
         If an element is not finite, or far from linear within the errors of the means, as the
-        logarithm of a noisy mean is. Its error is then infinite, and it prints as "undetermined".
+        logarithm of a noisy mean is, or if it depends on an undetermined mean. Its error is then
+        infinite, and it prints as "undetermined".
 
     Examples
     --------
@@ -96,36 +111,44 @@ def derive(idata: Run, function: Callable[[Means], ArrayLike]) -> Estimate:
             f"function must be callable, got {type(function).__name__}; pass one such as "
             'lambda mean: mean["x2"] - mean["x"] ** 2.'
         )
-    groups = datasets(idata)
+    groups = checked_groups(idata)
     estimates = estimate(groups)
     recorder = _Recorder(estimates)
     value, read = _numbers(function(recorder)), recorder.read
     if not read:
         raise ValueError('function reads no mean; use its argument, as in mean["name"].')
-    sizes = [np.size(entry.value) for entry in read.values()]
-    _check_size("reads", sum(sizes))
-    _check_size("returns", value.size)
+    if value.size > MAX_ELEMENTS:
+        raise _too_many(f"returns {value.size}")
+    ends = np.cumsum([np.size(entry.value) for entry in read.values()])[:-1]
+    center = np.concatenate([np.ravel(entry.value) for entry in read.values()])
+    errors = np.concatenate([np.ravel(entry.error) for entry in read.values()])
 
     def on_vector(vector: np.ndarray) -> np.ndarray:
-        pieces = dict(zip(read, np.split(vector, np.cumsum(sizes)[:-1]), strict=True))
-        means = {
-            name: np.array(pieces.get(name, entry.value)).reshape(np.shape(entry.value))[()]
-            for name, entry in estimates.items()
-        }
-        return _numbers(function(means)).ravel()
+        pieces = dict(zip(read, np.split(vector, ends), strict=True))
+        return _numbers(function(_Recorder(estimates, pieces))).ravel()
 
-    residuals, share = residuals_of(records_of(groups), list(read))
-    center = np.concatenate([np.ravel(entry.value) for entry in read.values()])
-    _, error, r_hat, ess = propagation.propagate(on_vector, center, residuals)
+    dependence, used = propagation.Dependence(on_vector, center, errors), np.arange(center.size)
+    if used.size > _FEW_ELEMENTS:
+        used = np.fromiter(itertools.islice(dependence.among(used), MAX_ELEMENTS + 1), int)
+        if used.size > MAX_ELEMENTS:
+            raise _too_many(f"reads {center.size}, and depends on more than {MAX_ELEMENTS}")
+    is_used = np.isin(np.arange(center.size), used if used.size else 0)
+
+    def on_used(vector: np.ndarray) -> np.ndarray:
+        whole = center.copy()
+        whole[is_used] = vector
+        return on_vector(whole)
+
+    masks = zip(read, np.split(is_used, ends), strict=True)
+    elements = {name: np.flatnonzero(mask) for name, mask in masks if mask.any()}
+    residuals, share = residuals_of(records_of(groups), elements)
+    redundancy = independence.redundancy(independence.series_of(groups))
+    _, error, r_hat, ess = propagation.propagate(on_used, center[is_used], residuals, redundancy)
     resolved = all(entry.resolved for entry in read.values())
-    error[~np.isfinite(error) | (not resolved)] = complex(np.inf, np.inf)
+    is_unknown = dependence.on(np.flatnonzero(np.isinf(errors))) if resolved else np.True_
+    error[~np.isfinite(error) | is_unknown] = complex(np.inf, np.inf)
     if count := int(np.isinf(error).sum()):
-        reason = (
-            "function is not finite there, or is far from linear within the errors of the means; "
-            "draw more, or derive a smoother quantity"
-            if resolved
-            else "the average phase is compatible with zero; tb.diagnose says what to change"
-        )
+        reason = _UNRESOLVED if not resolved else _UNVARIED if is_unknown.any() else _NOT_LINEAR
         message = f"{count} of {error.size} derived values are undetermined, because {reason}."
         warnings.warn(message, SamplingWarning, stacklevel=4)
     shaped = Ratio(*(x.reshape(value.shape) for x in (value, error, r_hat, ess)))

@@ -8,16 +8,15 @@ import numpy as np
 import xarray as xr
 
 from thimble_blackjax._types import Json
-from thimble_blackjax.results import consistency
+from thimble_blackjax.results import batches, consistency, independence
+from thimble_blackjax.results.batches import OBSERVABLE, Arrays
 from thimble_blackjax.results.bridge_checks import bridge_findings
 from thimble_blackjax.results.consistency import Surface
 from thimble_blackjax.results.container import (
     Groups,
     Run,
     check_of,
-    datasets,
     description_of,
-    observables_of,
     records_of,
 )
 from thimble_blackjax.results.divergences import divergence_findings
@@ -26,17 +25,21 @@ from thimble_blackjax.results.estimate import (
     INTEGRAL,
     Estimate,
     Estimates,
+    checked_groups,
+    constant_elements,
     estimate,
     runs_in,
+    unvaried_elements,
     weights_in,
 )
 from thimble_blackjax.results.findings import Diagnosis, Finding
 from thimble_blackjax.results.formatting import element_name
 from thimble_blackjax.results.remedies import remedy
+from thimble_blackjax.results.tail_checks import tail_findings
 from thimble_blackjax.results.thimbles import thimble_findings
 from thimble_blackjax.signature import same_model
-from thimble_blackjax.stats import bridge, tails
-from thimble_blackjax.stats.ratio import MAX_PHASE_ERROR, MIN_DRAWS, ROUNDING, is_resolved, weigh
+from thimble_blackjax.stats import bridge
+from thimble_blackjax.stats.ratio import MAX_PHASE_ERROR, MIN_DRAWS, is_resolved
 
 MAX_R_HAT = 1.05
 MIN_ESS = 100
@@ -46,7 +49,6 @@ _PHASE_LIMITS = (1.15, 25)
 _MAX_FAILED_TRANSITIONS = 0.02
 # A step into a zero of the weight is an ordinary rejection, harmless until most steps are such.
 _MAX_FAILED_SOLVES = 0.5
-_BLOCK = 2**20  # numbers screened for heavy tails at once
 
 
 def _extreme(
@@ -125,39 +127,27 @@ def _mixing_findings(
         )
 
 
-def _tail_suspects(entry: Estimate, values: np.ndarray, weights: np.ndarray) -> Iterator[tuple]:
-    """The index, the residuals' sizes and the ESS of each element that may have a heavy tail."""
-    means, ess = np.ravel(entry.value), np.ravel(entry.ess)
-    columns = values.reshape(*weights.shape, means.size)
-    eligible = np.flatnonzero(np.isfinite(means) & tails.has_tail(weights.size, ess))
-    step = max(1, _BLOCK // weights.size)
-    for start in range(0, len(eligible), step):
-        chosen = eligible[start : start + step]
-        sizes = np.abs(weigh(columns[:, :, chosen] - means[chosen], weights))
-        sizes = np.ascontiguousarray(sizes.reshape(weights.size, -1).T)
-        varies = sizes.max(axis=1) > ROUNDING * abs(means[chosen])
-        for row in np.flatnonzero(varies & tails.may_be_heavy(sizes, ess[chosen])):
-            yield np.unravel_index(chosen[row], np.shape(entry.value)), sizes[row], ess[chosen[row]]
-
-
-def _tail_findings(
-    estimates: Estimates, observables: Mapping[str, np.ndarray], weights: np.ndarray
-) -> Iterator[Finding]:
-    count = sum(int(np.sum(~np.isnan(entry.ess))) for entry in estimates.values())
-    sigmas = consistency.threshold(count, least=0.0) - 1  # one-sided, and k <= 0.5 is rare
-    shape = tails.heavy_shape(np.abs(weights), estimates[AVERAGE_PHASE].ess, sigmas)
-    heavy = [(shape, "the weight")] + [
-        (tails.heavy_shape(sizes, ess, sigmas), repr(element_name(name, index)))
-        for name, values in observables.items()
-        for index, sizes, ess in _tail_suspects(estimates[name], values, weights)
-    ]
-    found = [(shape, name) for shape, name in heavy if shape is not None]
-    if found:
-        shape, name = max(found)
+def _unvaried_findings(unvaried: Arrays) -> Iterator[Finding]:
+    if unvaried:
+        name, mask = next(iter(unvaried.items()))
+        others = sum(int(mask.sum()) for mask in unvaried.values()) - 1
+        more = f" The same holds for {others} more." * bool(others)
         yield Finding(
-            "heavy_tails",
-            f"A few draws dominate {name} (Pareto k = {shape:.2f}), so its variance may be "
-            "infinite and its error too small.",
+            "unvaried",
+            f"{element_name(name, np.argwhere(mask)[0].tolist())!r} depends on the position, but "
+            f"has changed too seldom, if at all, to have an error.{more}",
+            "Draw more. For a rare event, integrate over its region alone, with bounds and "
+            "tb.integrate. If the value is constant, write it as a number.",
+        )
+
+
+def _repeat_findings(groups: Groups) -> Iterator[Finding]:
+    if (factor := independence.redundancy(independence.series_of(groups))) > 1:
+        yield Finding(
+            "repeated_draws",
+            f"The run holds its draws {factor:.2g} times over. The errors of tb.estimate count "
+            "each once, but those of ArviZ do not.",
+            "Select each chain and draw once, and give every chain a seed of its own.",
         )
 
 
@@ -210,7 +200,12 @@ def _cauchy_findings(
 
 def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
     stats, weights, estimates = groups["sample_stats"], weights_in(groups), estimate(groups)
-    observables = observables_of(groups)
+    description, records = description_of(groups), records_of(groups)
+    observables = {
+        name: batches.values_of(records, OBSERVABLE + name) for name in description["observables"]
+    }
+    constant = constant_elements(records, description)
+    unvaried = unvaried_elements(records, constant)
     is_integral = bridge.LOG_SCALE in stats
     # An integral may overflow, or be zero, and still be right.
     means = Estimates({name: estimates[name] for name in (*observables, AVERAGE_PHASE)})
@@ -219,6 +214,8 @@ def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
         for own, report in runs_in(groups):
             yield from bridge_findings(records_of(_chains(groups, own)), report)
     yield from _stuck_findings(stats, observables)
+    yield from _repeat_findings(groups)
+    yield from _unvaried_findings(unvaried)
     labels, identities = check_of(groups, "critical_action"), check_of(groups, "identities")
     if labels is not None:
         for own, report in runs_in(groups):
@@ -233,7 +230,8 @@ def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
     ratios = {name: estimates[name] for name in names} or estimates
     mixing = list(_mixing_findings(ratios, MAX_R_HAT, MIN_ESS))
     yield from mixing or _mixing_findings(means, *_PHASE_LIMITS)
-    yield from _tail_findings(means, observables, weights)
+    skipped = {name: mask | unvaried.get(name, False) for name, mask in constant.items()}
+    yield from tail_findings(records, means, skipped)
     yield from divergence_findings(groups)
     yield from _failure_findings(stats)
 
@@ -271,7 +269,7 @@ def diagnose(idata: Run, *others: Run) -> Diagnosis:
     >>> tb.diagnose(idata).ok
     True
     """
-    groups, rivals = datasets(idata), [datasets(other) for other in others]
+    groups, rivals = checked_groups(idata), [checked_groups(other) for other in others]
     if any(
         same_model(*map(description_of, pair))
         for pair in itertools.combinations([groups, *rivals], 2)
@@ -303,5 +301,8 @@ def diagnose(idata: Run, *others: Run) -> Diagnosis:
     for report in reports:
         findings += [Finding(*map(note.get, Finding._fields)) for note in report.get("notes") or []]
     shares = _failed_shares(groups["sample_stats"])
-    summary = " ".join(dict.fromkeys(map(_summary, reports)))
+    sentences = list(dict.fromkeys(map(_summary, reports)))
+    if assumed := description_of(groups).get("assume"):
+        sentences.append(f"Assumed, and not checked: {', '.join(map(repr, assumed))}.")
+    summary = " ".join(filter(None, sentences))
     return Diagnosis(tuple(dict.fromkeys(findings)), *shares, summary, has_flowed)

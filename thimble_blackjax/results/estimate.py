@@ -3,7 +3,7 @@
 import importlib.util
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,10 @@ import xarray as xr
 
 from thimble_blackjax import _checks
 from thimble_blackjax._types import Json
-from thimble_blackjax.results import batches, formatting
+from thimble_blackjax.results import batches, formatting, independence
 from thimble_blackjax.results.batches import OBSERVABLE, Arrays
 from thimble_blackjax.results.container import (
+    Groups,
     Run,
     batch_means_of,
     datasets,
@@ -21,7 +22,7 @@ from thimble_blackjax.results.container import (
     records_of,
 )
 from thimble_blackjax.results.description import plain
-from thimble_blackjax.stats import bridge
+from thimble_blackjax.stats import bridge, variation
 from thimble_blackjax.stats.pairs import from_pairs, to_pairs
 from thimble_blackjax.stats.ratio import (
     ROUNDING,
@@ -29,6 +30,8 @@ from thimble_blackjax.stats.ratio import (
     is_resolved,
     pulls,
     reweight,
+    times,
+    unit_of,
     weigh,
     weights_of,
 )
@@ -40,6 +43,8 @@ _UNRESOLVED = (
     "The average phase is compatible with zero, so no ratio is determined; "
     "tb.diagnose says what to change."
 )
+_UNVARIED = "What is undetermined has hardly varied yet; tb.diagnose says what to change."
+_REPEATED = "The run holds its draws {:.2g} times over; the errors count each once."
 _ZERO = (
     "The integral is compatible with zero, within the error shown, so its logarithm and the "
     "observables' means are not determined."
@@ -56,6 +61,7 @@ class Estimate:
         The complex reweighted mean.
     error
         Standard errors: ``error.real`` of ``value.real``, ``error.imag`` of ``value.imag``.
+        They are infinite for an element that depends on the position but has hardly varied yet.
     r_hat, ess
         Split R-hat and effective sample size of the reweighted quantity, for its worse part.
         That ESS measures autocorrelation alone, and ignores the phase.
@@ -125,8 +131,8 @@ class _ComplexDataset(xr.Dataset):
 class Estimates(Mapping[str, Estimate]):
     """An `Estimate` for each observable and for ``"average_phase"``. Prints as a table."""
 
-    def __init__(self, entries: Mapping[str, Estimate]) -> None:
-        self._entries = dict(entries)
+    def __init__(self, entries: Mapping[str, Estimate], remarks: Sequence[str] = ()) -> None:
+        self._entries, self._remarks = dict(entries), remarks
 
     def __getitem__(self, name: str) -> Estimate:
         if name not in self._entries:
@@ -183,7 +189,7 @@ class Estimates(Mapping[str, Estimate]):
 
     def _remark(self) -> str:
         if all(entry.resolved for entry in self.values()):
-            return ""
+            return " ".join(self._remarks)
         is_zero = INTEGRAL in self and self[INTEGRAL].resolved and np.isfinite(self[INTEGRAL].error)
         return _ZERO if is_zero else _UNRESOLVED
 
@@ -207,11 +213,21 @@ def weights_in(idata: Run, *, single: bool = False) -> np.ndarray:
         raise ValueError("idata holds no draws yet; wait for the run's first save, or resume it.")
     if stats["phase"].dims != ("chain", "draw"):
         raise ValueError(
-            "idata must keep its chain and draw dimensions; select with lists, as in chain=[0]."
+            "idata must keep its dimensions chain and draw, in that order; select with lists, as "
+            "in chain=[0], and do not transpose it."
         )
     if not single and (means := batch_means_of(idata)):
         return batches.mean_weights(means)[0]
     return weights_of(stats["phase"].values, stats["log_weight"].values)
+
+
+def checked_groups(idata: Run) -> Groups:
+    """The groups of a run that has draws, along the right axes."""
+    groups = independence.upright(datasets(idata))
+    weights_in(groups, single=True)
+    remedy = "give the dimensions chain and draw each other's names"
+    independence.check_axes("idata", independence.series_of(groups), remedy)
+    return groups
 
 
 def runs_in(idata: Run) -> list[tuple[np.ndarray, Json]]:
@@ -262,12 +278,14 @@ def _in_single_draws(
     ratio: Ratio, weighted: np.ndarray, weights: np.ndarray, mean: complex
 ) -> Ratio:
     """``ratio`` of batches with its ESS counted in draws, by the scatter of the stored ones."""
-    residual = (weighted - np.multiply.outer(weights, ratio.value)) / mean
+    unit = unit_of(weighted, (0, 1))
+    value, error = ratio.value / unit, ratio.error / unit
+    residual = (weighted / unit - np.multiply.outer(weights, value)) / mean
     real, imaginary = (part(residual).var(axis=(0, 1)) for part in (np.real, np.imag))
-    least = ROUNDING**2 * (real + imaginary + np.abs(ratio.value) ** 2)
+    least = ROUNDING**2 * (real + imaginary + np.abs(value) ** 2)
     ess = np.fmin(
-        np.where(real > least, real / ratio.error.real**2, np.nan),
-        np.where(imaginary > least, imaginary / ratio.error.imag**2, np.nan),
+        np.where(real > least, real / error.real**2, np.nan),
+        np.where(imaginary > least, imaginary / error.imag**2, np.nan),
     )
     return ratio._replace(ess=np.where(np.isfinite(ess), np.maximum(ess, ratio.ess), ratio.ess))
 
@@ -315,12 +333,51 @@ def _integrals(records: Arrays, weights: np.ndarray, exact: Json) -> dict[str, E
     return entries
 
 
-def estimate_records(records: Arrays, exact: Json, runs: Sequence[np.ndarray] = ()) -> Estimates:
+def constant_elements(records: Arrays, description: Json) -> Arrays:
+    """For each observable, a mask of its constant elements. Runs of older releases tell of none."""
+    masks = {}
+    for name, known in description.get("constant", {}).items():
+        if OBSERVABLE + name in records:
+            shape = records[OBSERVABLE + name].shape[2:]
+            # After a selection of elements it is not known which of them are the constant ones.
+            masks[name] = np.broadcast_to(np.shape(known) in (shape, ()) and known, shape)
+    return masks
+
+
+@np.errstate(all="ignore")
+def unvaried_elements(records: Arrays, constant: Arrays) -> Arrays:
+    """Masks of the elements that could vary and hardly have, for the observables with any."""
+    weights, moduli = batches.row_weights(records)
+    shares, masks = abs(weights) / moduli, {}
+    for name, is_constant in constant.items():
+        values = batches.values_of(records, OBSERVABLE + name)
+        if (mask := variation.is_unvaried(values, shares, is_constant)).any():
+            masks[name] = mask & np.isfinite(weigh(values, weights)).all(axis=(0, 1))
+    return {name: mask for name, mask in masks.items() if mask.any()}
+
+
+def _with_error(entry: Estimate, error: np.ndarray) -> Estimate:
+    return replace(entry, error=error if error.shape else error.item())
+
+
+def _counted_once(entry: Estimate, redundancy: float) -> Estimate:
+    """``entry`` for a run that holds each of its draws so many times."""
+    entry = _with_error(entry, times(entry.error, math.sqrt(redundancy)))
+    return replace(entry, ess=entry.ess / redundancy, net_ess=entry.net_ess / redundancy)
+
+
+def estimate_records(
+    records: Arrays,
+    exact: Json,
+    runs: Sequence[np.ndarray] = (),
+    unvaried: Arrays | None = None,
+    redundancy: float = 1.0,
+) -> Estimates:
     """`estimate` on plain arrays; ``runs`` marks the chains of each merged run."""
     is_batched, (weights, moduli) = batches.is_batched(records), batches.row_weights(records)
     singles = weights_of(records["phase"], records["log_weight"]) if is_batched else weights
     phase = _average_phase(weights, moduli, runs)
-    resolved = is_resolved(phase.value, phase.error)
+    resolved = is_resolved(phase.value / math.sqrt(redundancy), phase.error)
     if is_batched:
         phase = _in_single_draws(phase, singles, np.abs(singles), np.abs(singles).mean())
     entries, mean = {}, complex(phase.value) * np.abs(singles).mean()
@@ -335,35 +392,45 @@ def estimate_records(records: Arrays, exact: Json, runs: Sequence[np.ndarray] = 
     entries[AVERAGE_PHASE] = entry_of(phase, share)
     if bridge.LOG_SCALE in records:
         entries |= _integrals(records, weights, exact)
-    return Estimates(entries)
+    for name, mask in (unvaried or {}).items():
+        for key in {name, INTEGRAL_OF + name} & entries.keys():
+            error = np.where(mask, complex(math.inf, math.inf), entries[key].error)
+            entries[key] = _with_error(entries[key], error)
+    remarks = [_UNVARIED] * bool(unvaried)
+    if redundancy > 1:
+        entries = {name: _counted_once(entry, redundancy) for name, entry in entries.items()}
+        remarks.append(_REPEATED.format(redundancy))
+    return Estimates(entries, remarks)
 
 
 @np.errstate(all="ignore")
-def residuals_of(records: Arrays, names: Sequence[str]) -> tuple[np.ndarray, float]:
-    """Series (chain, draw, element) whose means are the errors of these entries, to first order.
+def residuals_of(records: Arrays, elements: Arrays) -> tuple[np.ndarray, float]:
+    """Series (chain, draw, element) whose means are the errors of some estimates, to first order.
 
-    Also the share of their ESS that the phase leaves.
+    ``elements`` maps names to flat indices. Also the share of the ESS that the phase leaves.
     """
     weights, moduli = batches.row_weights(records)
 
-    def weighted(name: str) -> np.ndarray:
-        return weigh(batches.values_of(records, OBSERVABLE + name), weights)
+    def weighted(name: str, chosen: np.ndarray) -> np.ndarray:
+        values = batches.values_of(records, OBSERVABLE + name)
+        return weigh(values.reshape(*weights.shape, -1)[:, :, chosen], weights)
 
     def of_ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
         ratio = above.mean(axis=(0, 1)) / below.mean()
         return (above - np.multiply.outer(below, ratio)) / below.mean()
 
-    def residual(name: str) -> np.ndarray:
+    def residual(name: str, chosen: np.ndarray) -> np.ndarray:
         if name == AVERAGE_PHASE:
             return of_ratio(weights, moduli)
         if OBSERVABLE + name in records:
-            return of_ratio(weighted(name), weights)
-        above = weighted(name[len(INTEGRAL_OF) :]) if name.startswith(INTEGRAL_OF) else weights
+            return of_ratio(weighted(name, chosen), weights)
+        is_whole = not name.startswith(INTEGRAL_OF)
+        above = weights if is_whole else weighted(name.removeprefix(INTEGRAL_OF), chosen)
         log_scale, series = batches.bridge_terms(records).linearised(above)
         mean = series.mean(axis=(0, 1))
         return series / mean - 1 if name == LOG_INTEGRAL else _scaled(series - mean, log_scale)
 
-    columns = [residual(name).reshape(*weights.shape, -1) for name in names]
+    columns = [residual(*item).reshape(*weights.shape, -1) for item in elements.items()]
     return np.concatenate(columns, axis=2), _net_share(weights.mean(), weights)
 
 
@@ -371,7 +438,8 @@ def estimate(idata: Run) -> Estimates:
     """Reweight a run's observables by its phase: the physical expectation values.
 
     Errors allow for autocorrelation, for the noise of the denominator and for chains that
-    disagree. They cannot allow for what no chain has seen, so read `diagnose` too.
+    disagree, and count repeated draws once. They cannot allow for what no chain has seen, so read
+    `diagnose` too.
 
     Parameters
     ----------
@@ -392,7 +460,12 @@ def estimate(idata: Run) -> Estimates:
     >>> abs(plaquette.value - plaquette.exact) < 4 * abs(plaquette.error)
     True
     """
-    groups = datasets(idata)
-    weights_in(groups, single=True)  # refuses what holds no draws
-    exact = description_of(groups).get("exact", {})
-    return estimate_records(records_of(groups), exact, [own for own, _ in runs_in(groups)])
+    groups = checked_groups(idata)
+    description, records = description_of(groups), records_of(groups)
+    return estimate_records(
+        records,
+        description.get("exact", {}),
+        [own for own, _ in runs_in(groups)],
+        unvaried_elements(records, constant_elements(records, description)),
+        independence.redundancy(independence.series_of(groups)),
+    )

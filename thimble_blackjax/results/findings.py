@@ -46,7 +46,7 @@ class Diagnosis:
     failed_transitions
         The share of tempered transitions lost to a failed solve; None with other kernels.
     summary
-        Which contour and sampler ran, and what training gained; empty for an older run.
+        Which contour and sampler ran, what training gained, and what the model assumed unchecked.
     has_flowed
         Whether the run made any flow solve.
     """

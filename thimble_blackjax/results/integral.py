@@ -46,7 +46,7 @@ class Integral(HoldsRun):
         names = description_of(run)["observables"]
         observables = {name: entries[INTEGRAL_OF + name] for name in names}
         shown = (INTEGRAL, LOG_INTEGRAL, *(INTEGRAL_OF + name for name in names))
-        table = Estimates({name: entries[name] for name in shown})
+        table = Estimates({name: entries[name] for name in shown}, entries._remarks)
         return cls(whole.value, whole.error, log.value, log.error, observables, run, table)
 
     def __repr__(self) -> str:

@@ -27,8 +27,8 @@ _REMEDIES = {
     "heavy_tails": (
         "Change flow_time so that the surface keeps away from the observable's poles, or measure a "
         "tamer observable.",
-        "Pass a contour that keeps away from the observable's poles, or measure a tamer "
-        "observable.",
+        "Measure a tamer observable, or pass a contour that keeps away from its poles. Or move its "
+        "large factor into the weight, and divide two results of tb.integrate.",
     ),
     "failed_solves": (
         'Lower flow_time, keep speed_limit="auto", or raise num_rungs.',

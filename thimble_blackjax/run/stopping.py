@@ -1,12 +1,14 @@
 """When a run has enough draws."""
 
 import dataclasses
+import enum
 import math
 from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
 from thimble_blackjax import _checks
+from thimble_blackjax._types import Json
 from thimble_blackjax.presets import HMC_KERNEL
 from thimble_blackjax.results import batches
 from thimble_blackjax.results.batches import OBSERVABLE, Arrays
@@ -15,14 +17,18 @@ from thimble_blackjax.results.estimate import (
     INTEGRAL_OF,
     LOG_INTEGRAL,
     Estimate,
+    constant_elements,
     estimate_records,
     integral_names,
+    unvaried_elements,
 )
+from thimble_blackjax.results.tail_checks import Tails, num_elements
 from thimble_blackjax.stats import bridge
 from thimble_blackjax.stats.ratio import (
     MAX_PHASE_ERROR,
     RESOLVED_SIGMAS,
     ROUNDING,
+    unit_of,
     weigh,
     weights_of,
 )
@@ -39,12 +45,25 @@ _ESS_PER_SKEW, _MAX_SKEW_ESS = 100, 20_000  # the first is for each unit of squa
 # Draws times variables after which a run whose phase is still lost in noise gives up, unless the
 # user has limited it otherwise. That is about a minute, and the goal lies 25 times further or more.
 _HOPELESS_NUMBERS, _LEAST_HOPELESS_DRAWS, _LEAST_HOPELESS_SIZE = 2**25, 2**13, 8
+# The share of those draws, and the least number, for which a rare event or a tail is waited for.
+_PATIENCE, _LEAST_PATIENCE = 1 / 16, 2**12
+# A tail in doubt asks for this many times the draws. It and a skewness may prolong the run by the
+# second factor in all, or by the third if the user has set the target.
+_DOUBT, _MAX_DEFAULT_DELAY, _MAX_DELAY = 4.0, 64, 2
 _FLOW_COST = 32  # a flowed draw takes at least this many times as long
 # The first check. Draws on the plane are cheap, and more of them show more of what is rare.
 _FIRST_CHECK, _FIRST_PLANE_CHECK = 128, 512
 _CHECKS_PER_DOUBLING = 16
 # Checks between two doublings start at this share of the draws that the last doubling predicted.
 _EARLIEST_SHARE = 0.75
+
+
+class Stage(enum.Enum):
+    """How a run treats elements whose errors cannot be trusted yet."""
+
+    WAITING = enum.auto()  # it draws on while they are skewed, or their tails are in doubt
+    SETTLED = enum.auto()  # it only asks that they meet the goal
+    RESIGNED = enum.auto()  # it leaves those that do not vary, or have heavy tails, to `diagnose`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,17 +132,47 @@ def next_check(num_draws: int, kernel: str) -> int:
     return max((num_draws // step + 1) * step, first)
 
 
+def _hopeless_draws(kernel: str, size: int) -> int:
+    work = max(size, _LEAST_HOPELESS_SIZE) * (1 if kernel == HMC_KERNEL else _FLOW_COST)
+    return max(_HOPELESS_NUMBERS // work, _LEAST_HOPELESS_DRAWS)
+
+
 class Checks:
     """The `shortfall` of a growing run; ``records(n)`` gives its first ``n`` draws."""
 
-    def __init__(self, goal: Goal, records: Callable[[int], Arrays]) -> None:
-        self._goal, self._records = goal, records
+    def __init__(
+        self,
+        goal: Goal,
+        records: Callable[[int], Arrays],
+        description: Json | None = None,
+        kernel: str = HMC_KERNEL,
+    ) -> None:
+        self._goal, self._records, self._description = goal, records, description
+        size = sum(math.prod(shape) for _, shape in (description or {}).get("layout", []))
+        self._most = _hopeless_draws(kernel, size)
+        self._patience = max(_PATIENCE * self._most, _LEAST_PATIENCE)
         self._factors: dict[int, float] = {}
 
     def shortfall(self, num_draws: int) -> float:
         if num_draws not in self._factors:
-            self._factors[num_draws] = shortfall(self._goal, self._records(num_draws))
+            stage = Stage.WAITING if num_draws < self._patience else Stage.SETTLED
+            records = self._records(num_draws)
+            self._factors[num_draws] = shortfall(self._goal, records, self._description, stage)
         return self._factors[num_draws]
+
+    def reason_to_give_up(self, num_draws: int, seconds: float) -> str | None:
+        """Why a run that is short of its goal, after ``seconds`` of drawing, should end anyway."""
+        goal = self._goal
+        if goal.num_draws is not None or not (goal.is_default or goal.seconds is None):
+            return None
+        is_late, factor = seconds > DEFAULT_SECONDS, self.shortfall(num_draws)
+        is_due = is_late or (num_draws >= self._patience and num_draws == _last_doubling(num_draws))
+        if not is_due or (math.isfinite(factor) and not goal.is_default):
+            return None
+        rest = shortfall(goal, self._records(num_draws), self._description, Stage.RESIGNED)
+        if math.isinf(rest):
+            return "hopeless" if is_late or num_draws >= self._most else None
+        return "undetermined" if rest <= 1 else None
 
     def is_worthwhile(self, num_draws: int) -> bool:
         """Whether the goal may be met at this check. A resumed run comes to the same answer."""
@@ -134,8 +183,11 @@ class Checks:
 
 def _default_error(entry: Estimate, values: np.ndarray, moduli: np.ndarray) -> np.ndarray:
     """1% of each element, or of its spread where 1% of nearly nothing is out of reach."""
+    unit = unit_of(weigh(values, moduli), (0, 1))
+    values = values / unit
     mean = weigh(values, moduli).sum(axis=(0, 1)) / moduli.sum()
-    spread = np.sqrt(weigh(np.abs(values - mean) ** 2, moduli).sum(axis=(0, 1)) / moduli.sum())
+    variance = weigh(np.abs(values - mean) ** 2, moduli).sum(axis=(0, 1)) / moduli.sum()
+    spread = unit * np.sqrt(variance)
     size = np.abs(entry.value)
     # The tail of a correlator need not be more precise than its head.
     scale = np.maximum(size, np.minimum(spread, size.max(initial=0.0)))
@@ -151,23 +203,31 @@ def _bridge_shortfalls(records: Arrays) -> list[float]:
     return factors + ([_BRIDGE_MARGIN * bridge.MIN_CROSSINGS / crossings] if crossings else [])
 
 
-@np.errstate(all="ignore")
-def _skew_shortfall(weights: np.ndarray, ess: float) -> float:
-    """The like factor for an average phase so near 1 that a few rare draws make all its error.
+def _skew_shortfall(skewness: np.ndarray, ess: np.ndarray | float) -> np.ndarray:
+    """The like factor for a mean of which a few rare draws make all the error.
 
-    A short run that has met too few of them is both too high and too sure.
+    A short run that has met too few of them is both off and too sure.
     """
+    return np.nan_to_num(np.minimum(_ESS_PER_SKEW * skewness**2, _MAX_SKEW_ESS) / ess)
+
+
+def _phase_skewness(weights: np.ndarray) -> np.ndarray:
     offsets = (weights / weights.mean()).real - 1
-    skew = np.mean(offsets**3) / offsets.std() ** 3 if offsets.std() > ROUNDING else 0.0
-    return float(np.nan_to_num(min(_ESS_PER_SKEW * skew**2, _MAX_SKEW_ESS) / ess))
+    return np.asarray(np.mean(offsets**3) / offsets.std() ** 3 if offsets.std() > ROUNDING else 0.0)
 
 
-def shortfall(goal: Goal, records: Arrays) -> float:
+@np.errstate(all="ignore")
+def shortfall(
+    goal: Goal, records: Arrays, description: Json | None = None, stage: Stage = Stage.WAITING
+) -> float:
     """How many times these draws the goal's errors need: at most 1 when they are reached.
 
-    Infinite while the average phase is compatible with zero, NaN if a value is not finite.
+    Infinite while the average phase is compatible with zero or an element has hardly varied, and
+    NaN if a value is not finite.
     """
-    estimates = estimate_records(records, {})
+    constant = constant_elements(records, description or {})
+    unvaried = unvaried_elements(records, constant)
+    estimates = estimate_records(records, {}, (), unvaried)
     weights = weights_of(records["phase"], records["log_weight"])
     is_integral, ratios = bridge.LOG_SCALE in records, set(goal.errors) - goal.integrals
     keys = {
@@ -183,33 +243,41 @@ def shortfall(goal: Goal, records: Arrays) -> float:
         return math.nan
     factors, phase = _bridge_shortfalls(records) if is_integral else [], estimates[AVERAGE_PHASE]
     if is_integral and phase.resolved:
-        factors.append(_skew_shortfall(weights, float(phase.ess)))
+        factors.append(float(_skew_shortfall(_phase_skewness(weights), phase.ess)))
     noise = max(phase.error.real, phase.error.imag)
     if ratios and not all(entry.resolved for entry in estimates.values()):
         is_zero = is_integral and goal.is_default and noise <= _NEGLIGIBLE_PHASE
         return max(factors) if is_zero else math.inf
     if ratios - {AVERAGE_PHASE}:
         factors.append((noise / abs(phase.value) / MAX_PHASE_ERROR) ** 2)
+    tails, count, doubt = Tails(records, constant), num_elements(records), 0.0
     for name, target in goal.errors.items():
-        entry = estimates[name]
-        with np.errstate(all="ignore"):
-            is_log = is_integral and name == LOG_INTEGRAL
-            wanted = target or (
-                _RELATIVE_ERROR if is_log else _default_error(entry, draws[name], np.abs(weights))
-            )
-            error = np.maximum(np.real(entry.error), np.imag(entry.error))
-            exact = error <= ROUNDING * (1.0 if is_log else np.abs(entry.value))
-            factor = np.maximum(np.where(exact, 0, error / wanted) ** 2, _MIN_ESS / entry.ess)
+        entry, own = estimates[name], keys[name].removeprefix(OBSERVABLE)
+        is_log = is_integral and name == LOG_INTEGRAL
+        wanted = target or (
+            _RELATIVE_ERROR if is_log else _default_error(entry, draws[name], np.abs(weights))
+        )
+        error = np.maximum(np.real(entry.error), np.imag(entry.error))
+        exact = error <= ROUNDING * (1.0 if is_log else np.abs(entry.value))
+        exact |= target is None and constant.get(name, False)
+        factor = np.ravel(np.maximum(np.where(exact, 0, error / wanted) ** 2, _MIN_ESS / entry.ess))
+        if keys[name] in records and stage is Stage.WAITING:
+            tail, skewness = tails.of(own, estimates[own])
+            needs = _skew_shortfall(skewness, np.ravel(entry.ess)), _DOUBT * tail.is_in_doubt()
+            doubt = np.max(needs, initial=doubt)
+        elif keys[name] in records and stage is Stage.RESIGNED:
+            is_heavy = goal.is_default and tails.of(own, estimates[own])[0].is_heavy(count)
+            factor = np.where(is_heavy | np.ravel(unvaried.get(own, False)), 0.0, factor)
         factors.append(np.where(np.isnan(factor), math.inf, factor).max(initial=0.0))
-    return float(max(factors))
+    delay = _MAX_DEFAULT_DELAY if goal.is_default else _MAX_DELAY
+    return float(max(*factors, min(doubt, delay * max(factors))))
 
 
 def is_hopeless(goal: Goal, kernel: str, num_draws: int, size: int, seconds: float) -> bool:
     """Whether a run that has no average phase yet, after ``seconds`` of drawing, should end."""
     is_open_ended = goal.num_draws is None and (goal.is_default or goal.seconds is None)
-    work = max(size, _LEAST_HOPELESS_SIZE) * (1 if kernel == HMC_KERNEL else _FLOW_COST)
-    most = max(_HOPELESS_NUMBERS // work, _LEAST_HOPELESS_DRAWS)
-    return is_open_ended and (num_draws >= most or seconds > DEFAULT_SECONDS)
+    is_long = num_draws >= _hopeless_draws(kernel, size) or seconds > DEFAULT_SECONDS
+    return is_open_ended and is_long
 
 
 def _duration(seconds: float) -> str:
@@ -229,6 +297,11 @@ def complaint(
         return f"Stopped {done}, because an observable is not finite and has no error; correct it."
     if reason == "size":
         return f"Stopped {done}, the most that fit in memory; run other seeds for more."
+    if reason == "undetermined":
+        return (
+            f"Stopped {done}, because an observable has hardly varied or has a heavy tail, so its "
+            "error cannot be brought to the goal; pass max_seconds to go on."
+        )
     if reason == "hopeless":
         least = (1 / (RESOLVED_SIGMAS * MAX_PHASE_ERROR)) ** 2 * seconds
         other = ', or an absolute target_error={"integral": ...}' * (LOG_INTEGRAL in goal.errors)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thimble_blackjax.stats.pairs import from_pairs
+from thimble_blackjax.stats.pairs import from_pairs, to_pairs
 
 MAX_BINS = 4096
 MIN_DRAWS = 4  # two in each half of a chain
@@ -49,6 +49,19 @@ def weigh(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return product
 
 
+def unit_of(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
+    """A power of two near the largest value, in units of which squares stay within range."""
+    largest = np.maximum(
+        abs(values.real).max(axis, initial=0), abs(values.imag).max(axis, initial=0)
+    )
+    return np.ldexp(1.0, np.clip(np.frexp(largest)[1], -1000, 1000))
+
+
+def times(numbers: np.ndarray, factor: np.ndarray | float) -> np.ndarray:
+    """Each part times a real factor. A complex product would turn an infinite part into NaN."""
+    return from_pairs(to_pairs(numbers) * np.asarray(factor)[..., None])
+
+
 def _variance_of_mean(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The squared error of the mean of real (K, chain, bin) series, and their split R-hat."""
     length = series.shape[2] // 2
@@ -77,7 +90,8 @@ def _variance_of_mean(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _reweight_columns(weighted: np.ndarray, weights: np.ndarray) -> Ratio:
     """`reweight` for (K, chain, draw)."""
     num_chains, num_draws = weights.shape
-    mean_weight = weights.mean()
+    mean_weight, unit = weights.mean(), unit_of(weighted, (1, 2))
+    weighted = weighted * (1 / unit)[:, None, None]
     value = weighted.mean(axis=(1, 2)) / mean_weight
     width = math.ceil(num_draws / MAX_BINS)
     edges = np.arange(0, num_draws, width)
@@ -104,7 +118,7 @@ def _reweight_columns(weighted: np.ndarray, weights: np.ndarray) -> Ratio:
     r_hat = np.where(constant, -np.inf, r_hat).max(axis=0)
     ess = np.where(constant, np.inf, scatter / variance).min(axis=0)
     fixed = constant.all(axis=0)
-    error = from_pairs((widening * np.sqrt(variance)).T)
+    value, error = times(value, unit), from_pairs((widening * np.sqrt(variance) * unit).T)
     return Ratio(value, error, np.where(fixed, 1.0, r_hat), np.where(fixed, weights.size, ess))
 
 

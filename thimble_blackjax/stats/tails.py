@@ -1,14 +1,45 @@
-"""Whether a few draws carry a mean, so that its variance may not exist."""
+"""Whether a few draws carry a mean, so that its variance may not exist.
+
+A tail that falls as size^(-1/k) has the index k, and an infinite variance from k = 1/2 on. Chains
+enter such a tail too seldom and then stay too long. So every draw counts, repeats included: the
+distinct values alone would show about half the index.
+"""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-_MAX_BLOCKS = 2**16
-_MIN_TAIL = 20
-_BLOCKS_PER_TAIL = 5  # the tail is at most a fifth of the blocks
-_MAX_SHAPE = 0.7  # the limit of Pareto-smoothed importance sampling; a simple pole gives 0.5
-_MIN_DOMINANCE = 0.1
+from thimble_blackjax.stats.ratio import ROUNDING
+
+MIN_CARRIERS = 100  # a variance that rests on so many blocks of draws is known, whatever the tail
+_MIN_TAIL, _MAX_FITTED = 20, 1024
+_DRAWS_PER_TAIL = 5  # the tail is at most a fifth of the draws
+MIN_ESS = _MIN_TAIL * _DRAWS_PER_TAIL
+# The shares in the index of a Pareto fit to the draws, Hill's estimate for them, and a Pareto fit
+# to sums over blocks. The first is unbiased but noisy, and too low where chains miss the far tail.
+# The second is steady, but too high for light tails. The third grows where chains stick.
+_SHARES = (0.35, 0.35, 0.3)
+# An index is heavy above the first of these, if it is also clearly above the second; and clearly
+# light if it is one error below the third. Simulated chains with known indices set them.
+_HEAVY, _MODERATE, _LIGHT = 0.48, 0.40, 0.45
+
+
+class Tail(NamedTuple):
+    """Tail indices, and their statistical errors."""
+
+    index: np.ndarray  # type: ignore[assignment]
+    noise: np.ndarray
+
+    def is_heavy(self, count: int) -> np.ndarray:
+        """Whether the variance seems infinite, given that ``count`` tails were looked at."""
+        sigmas = 1.5 + 0.4 * math.sqrt(2 * math.log(max(count, 1)))
+        return self.index > np.maximum(_HEAVY, _MODERATE + sigmas * self.noise)
+
+    def is_in_doubt(self) -> np.ndarray:
+        """Whether an infinite variance cannot be ruled out."""
+        return self.index + self.noise > _LIGHT
 
 
 def pareto_shape(excesses: np.ndarray) -> float:
@@ -28,37 +59,58 @@ def pareto_shape(excesses: np.ndarray) -> float:
 
 
 def _block_width(num_draws: int, ess: np.ndarray | float) -> np.ndarray:
-    """Draws in a block that is worth one independent draw; all of them if the ESS is NaN."""
-    return np.ceil(num_draws / np.minimum(np.fmax(ess, 1), _MAX_BLOCKS)).astype(int)
+    """Draws in a block that is worth about two independent ones."""
+    return 2 * np.ceil(num_draws / ess).astype(int)
 
 
-def has_tail(num_draws: int, ess: np.ndarray) -> np.ndarray:
-    """Whether there are enough blocks of draws to fit a tail to."""
-    return np.ceil(num_draws / _block_width(num_draws, ess)) >= _MIN_TAIL * _BLOCKS_PER_TAIL
+def _block_sums(residuals: np.ndarray, width: int) -> np.ndarray:
+    return np.add.reduceat(residuals, np.arange(0, residuals.shape[-1], width), axis=-1)
 
 
-@np.errstate(all="ignore")
-def may_be_heavy(sizes: np.ndarray, ess: np.ndarray) -> np.ndarray:
-    """A quick screen of the rows of ``sizes``: where it is false, `heavy_shape` is None."""
-    widths, passed = _block_width(sizes.shape[1], ess), np.empty(len(sizes), bool)
+def num_carriers(residuals: np.ndarray, ess: np.ndarray) -> np.ndarray:
+    """The effective number of blocks of draws that make up the variance of each row's mean."""
+    widths, counts = _block_width(residuals.shape[1], ess), np.empty(len(residuals))
     for width in np.unique(widths):
-        rows, edges = widths == width, np.arange(0, sizes.shape[1], width)
-        maxima = np.sort(np.maximum.reduceat(sizes[rows], edges, axis=1))
-        total = np.sum(maxima**2, axis=1, where=np.diff(maxima, prepend=-1.0) != 0)
-        # The margin leaves a case that turns on rounding to `heavy_shape`.
-        passed[rows] = ~(maxima[:, -1] ** 2 < 0.999 * _MIN_DOMINANCE * total)
-    return passed
+        sums = _block_sums(residuals[widths == width], width)
+        squares = sums.real**2 + sums.imag**2
+        counts[widths == width] = squares.sum(axis=1) ** 2 / np.sum(squares**2, axis=1)
+    return counts
 
 
-def heavy_shape(sizes: np.ndarray, ess: float, sigmas: float) -> float | None:
-    """The Pareto shape of ``sizes`` (chain, draw) if it is too heavy beyond doubt, else None."""
-    # Maxima of blocks have the same shape, and are nearly independent.
-    width = int(_block_width(sizes.size, ess))
-    maxima = np.unique(np.maximum.reduceat(sizes.ravel(), np.arange(0, sizes.size, width)))
-    count = int(min(len(maxima) / _BLOCKS_PER_TAIL, 3 * math.sqrt(len(maxima))))
-    # A rare but well sampled thimble also fits a large shape; no single draw dominates then.
-    if count < _MIN_TAIL or maxima[-1] ** 2 < _MIN_DOMINANCE * np.sum(maxima**2):
-        return None
-    with np.errstate(all="ignore"):
-        shape = pareto_shape(maxima[-count:] - maxima[-count - 1])
-    return shape if shape > max(_MAX_SHAPE, 0.5 + sigmas * 1.5 / math.sqrt(count)) else None
+def skewness(residuals: np.ndarray) -> np.ndarray:
+    """The larger skewness of each row's two parts. A row has the mean 0, and entries up to 1."""
+    parts = np.stack([residuals.real, residuals.imag])
+    squares = parts**2
+    variance = squares.mean(axis=2)
+    skew = abs(np.mean(squares * parts, axis=2)) / variance**1.5
+    return np.where(variance > 1e6 * ROUNDING**2, skew, 0.0).max(axis=0)
+
+
+def _indices(series: np.ndarray, count: int) -> tuple[float, float]:
+    """A Pareto fit's index and Hill's, for the ``count`` values furthest from the median."""
+    some = series[:: 1 + len(series) // 2048]
+    sizes = abs(series - complex(np.median(some.real), np.median(some.imag)))
+    sizes = sizes[sizes > ROUNDING * sizes.max()]
+    if (count := min(count, len(sizes) // _DRAWS_PER_TAIL)) < _MIN_TAIL:
+        return math.nan, math.nan
+    top = np.sort(np.partition(sizes, -count - 1)[-count - 1 :])
+    step = 1 + count // _MAX_FITTED
+    excesses = top[1 + step // 2 :: step] - top[0]
+    is_continuous = excesses[len(excesses) // 4] > ROUNDING * top[0]
+    hill = float(np.log(top[1:] / top[0]).mean())
+    return pareto_shape(excesses) if is_continuous else math.nan, hill
+
+
+def fit(views: Sequence[np.ndarray], ess: float) -> tuple[float, float]:
+    """The tail index of a series of residuals, ``views[0]``, and its error.
+
+    If that series holds the means of batches, a second one holds single draws.
+    """
+    width = int(_block_width(len(views[0]), ess))
+    count = int(3 * math.sqrt(2 * len(views[0]) / width))  # independent draws, as in PSIS
+    of_blocks, indices = _indices(_block_sums(views[0], width), count)[0], []
+    for series in views:
+        found = np.array([*_indices(series, count * width // 2), of_blocks])
+        if (is_known := np.isfinite(found))[1]:
+            indices.append(np.average(found[is_known], weights=np.array(_SHARES)[is_known]))
+    return max(indices, default=math.nan), 1.5 / math.sqrt(min(count, ess / _DRAWS_PER_TAIL))
