@@ -13,6 +13,13 @@ from thimble_blackjax.geometry.lattice import Lattice, find_lattice
 from thimble_blackjax.model import Model
 
 
+def _in_words(lattice: Lattice) -> str:
+    count, plural = lattice.num_channels, "s" * (lattice.num_channels > 1)
+    if not lattice.axes:
+        return f"{count} variable{plural} and no lattice"
+    return f"{count} field{plural} a site on a {len(lattice.axes)}-dimensional lattice"
+
+
 class Layer(Contour):
     """A map that is the identity when its weights are zero, and the same at every lattice site.
 
@@ -68,11 +75,22 @@ class Layer(Contour):
         lattice = self.lattice
         if np.prod(lattice.dims) != model.size:
             lattice = find_lattice(model.flat)
-        ours, theirs = ((each.num_channels, len(each.axes)) for each in (self.lattice, lattice))
-        frequency = 2 * np.pi / np.asarray(model.flat.period)[lattice.indices()]
-        if ours != theirs or not np.allclose(frequency, self.frequency[:, None], atol=0):
+        if (lattice.num_channels, len(lattice.axes)) != (
+            self.lattice.num_channels,
+            len(self.lattice.axes),
+        ):
             raise ValueError(
-                f"contour was trained for {ours[0]} fields a site in {ours[1]} dimensions, but "
-                f"model has {theirs[0]} in {theirs[1]}, or other periods; train it on a like model."
+                f"contour was trained for {_in_words(self.lattice)}, but the model has "
+                f"{_in_words(lattice)}; train one for this model with tb.optimize_contour."
+            )
+        frequency = 2 * np.pi / np.asarray(model.flat.period)[lattice.indices()]
+        for channel, site in np.argwhere(~np.isclose(frequency, self.frequency[:, None], atol=0)):
+            ours, theirs = (
+                f"the period {2 * np.pi / number:.6g}" if number else "no period"
+                for number in (self.frequency[channel], frequency[channel, site])
+            )
+            raise ValueError(
+                f"contour was trained for a variable with {ours}, but in the model it has "
+                f"{theirs}; train one for this model with tb.optimize_contour."
             )
         return self.replace(lattice=lattice).with_weights(np.asarray(self.weights))

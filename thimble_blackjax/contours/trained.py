@@ -7,17 +7,17 @@ from typing import Self
 
 import numpy as np
 
-from thimble_blackjax._files import write_file
+from thimble_blackjax._files import checked_path, write_file
 from thimble_blackjax._types import ComplexScalar, Field, Position, Reals
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.contours.coupling import Coupling
 from thimble_blackjax.contours.layer import Layer
+from thimble_blackjax.contours.layer_file import DERIVED, read_layer
 from thimble_blackjax.contours.linear import Linear
 from thimble_blackjax.contours.plane import Plane
 from thimble_blackjax.contours.shift import Shift
 from thimble_blackjax.contours.sitewise import Sitewise
 from thimble_blackjax.flat import FlatModel
-from thimble_blackjax.geometry.lattice import Lattice
 from thimble_blackjax.model import Model
 
 # In the order in which they are applied. The nonlinear ones come first, where the input is real.
@@ -27,7 +27,6 @@ FAMILIES: dict[str, type[Layer]] = {
     "linear": Linear,
     "shift": Shift,
 }
-_DERIVED = ("log_det", "spectrum")  # from the weights, and so not saved
 _FORMAT, _VERSION = "thimble_blackjax contour", 1
 
 
@@ -87,7 +86,7 @@ class Trained(Contour):
         names = {kind: name for name, kind in FAMILIES.items()}
         layers = [
             {"family": names[type(layer)]}
-            | {name: value for name, value in layer.fields.items() if name not in _DERIVED}
+            | {name: value for name, value in layer.fields.items() if name not in DERIVED}
             for layer in self.layers
         ]
         content = {"format": _FORMAT, "format_version": _VERSION, "layers": layers}
@@ -96,15 +95,15 @@ class Trained(Contour):
     @classmethod
     def from_json(cls, text: str | bytes, source: str = "contour") -> Self:
         try:
-            content = json.loads(text)
-            is_newer = content["format"] == _FORMAT and content["format_version"] > _VERSION
-            layers = () if is_newer else tuple(map(_layer, content["layers"]))
-        except (ValueError, TypeError, KeyError, IndexError):
-            layers, is_newer = (), False
-        if is_newer:
+            content = json.loads(text.removeprefix("\ufeff") if isinstance(text, str) else text)
+            version = _version(content)
+            layers = _layers(content.get("layers")) if version <= _VERSION else ()
+        except (ValueError, RecursionError) as error:
+            raise ValueError(
+                f"{source} is no saved contour, or is damaged ({error}); pass what save wrote."
+            ) from None
+        if not layers:
             raise ValueError(f"{source} has a newer format than this release reads; upgrade it.")
-        if not layers or not isinstance(layers[-1], Shift):
-            raise ValueError(f"{source} is no saved contour, or is damaged; pass what save wrote.")
         return cls(layers)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
@@ -114,21 +113,30 @@ class Trained(Contour):
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a contour that `save` wrote. No code in the file is run."""
-        return cls.from_json(Path(path).expanduser().read_bytes(), f"path {os.fspath(path)!r}")
+        return cls.from_json(Path(checked_path(path)).read_bytes(), f"path {os.fspath(path)!r}")
 
 
-def _layer(entry: dict) -> Layer:
-    kind = FAMILIES[entry.pop("family")]
-    entry |= {
-        key: np.array(entry[key], float) for key in ("weights", "center", "scale", "frequency")
-    }
-    entry["lattice"] = Lattice(*map(tuple, entry["lattice"]))
-    if kind is Linear:
-        offsets, blurs = tuple(map(tuple, entry["offsets"])), tuple(map(float, entry["blurs"]))
-        entry |= {"offsets": offsets, "blurs": blurs, "log_det": 0j}
-    if (
-        not np.isfinite(entry["weights"]).all()
-        or len(entry["scale"]) != entry["lattice"].num_channels
-    ):
-        raise ValueError("damaged")
-    return kind(**entry).with_weights(entry["weights"])
+def _version(content: object) -> float:
+    if not isinstance(content, dict) or content.get("format") != _FORMAT:
+        raise ValueError(f"'format' must be {_FORMAT!r}")
+    if type(version := content.get("format_version")) not in (int, float) or not version >= 1:
+        raise ValueError("'format_version' must be a number from 1 on")
+    return version
+
+
+def _layers(entries: object) -> tuple[Layer, ...]:
+    if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
+        raise ValueError("'layers' must be a list of objects")
+    names = [entry.pop("family", None) for entry in entries]
+    if names != [name for name in FAMILIES if name in names] or "shift" not in names:
+        raise ValueError(
+            f"each layer's 'family' must be one of {', '.join(FAMILIES)}, in this order and with "
+            "the last present"
+        )
+    layers = []
+    for name, entry in zip(names, entries, strict=True):
+        try:
+            layers.append(read_layer(FAMILIES[name], entry))
+        except ValueError as error:
+            raise ValueError(f"in the layer {name!r}, {error}") from None
+    return tuple(layers)
