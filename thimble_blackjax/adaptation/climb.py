@@ -58,7 +58,7 @@ def log_cost(chains: PilotChains) -> float:
     return _log_work(chains.model, chains.contour) + math.log(chains.num_integration_steps + 2)
 
 
-def _useful_offsets(contour: Trained, slopes: Complexes) -> Trained | None:
+def _useful_offsets(contour: Trained, slopes: Complexes, deadline: float | None) -> Trained | None:
     """The contour with only those new offsets of its linear layer that repay their time.
 
     They are chosen one by one, by the gain of a Newton's step. None if there are none.
@@ -77,7 +77,7 @@ def _useful_offsets(contour: Trained, slopes: Complexes) -> Trained | None:
         chosen = np.concatenate([others, *columns[is_kept], *columns[list(added)]])
         return newton_step(slopes[..., chosen]).gain
 
-    while not is_kept.all():
+    while not (is_kept.all() or is_past(deadline)):
         gains = [0.0 if flag else gain(index) for index, flag in enumerate(is_kept)]
         # The first steps gain so much that the noise in their gain hides a small one.
         if max(gains) < gain() * (1 + share) + _USEFUL_OFFSET:
@@ -92,7 +92,7 @@ def _with_family(
     """The contour with one more layer, trained; None if that promises nothing."""
     chains, lattice = training.chains, training.contour.layers[-1].lattice
     model, draws = chains.model, chains.run(_NUM_DRAWS)
-    if not is_forced and average_phase(draws.action)[0] > EASY_PHASE:
+    if is_past(chains.deadline) or (not is_forced and average_phase(draws.action)[0] > EASY_PHASE):
         return None
     rows = np.asarray(chains.contour.wrap(draws.position.reshape(-1, model.size), model.period))
     if (layer := family.identity(model, lattice, rows)) is None:
@@ -109,14 +109,14 @@ def _with_family(
         return train(training._replace(contour=wider, chains=chains.on(wider)), guard, observe)
     trained = None
     for _ in range(_MAX_ROUNDS):  # each time smaller gains show
-        if (contour := _useful_offsets(wider, slopes)) is None:
+        if (contour := _useful_offsets(wider, slopes, chains.deadline)) is None:
             break
         start = trained or training
         trained = train(
             start._replace(contour=contour, chains=start.chains.on(contour)), guard, observe
         )
         draws = trained.chains.run(_NUM_DRAWS)
-        if average_phase(draws.action)[0] > EASY_PHASE:
+        if is_past(chains.deadline) or average_phase(draws.action)[0] > EASY_PHASE:
             break
         wider = trained.contour.with_layer(layer.holding(trained.contour.layers[-2]))
         slopes = sensitivities(model, wider, draws)

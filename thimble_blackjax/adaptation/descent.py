@@ -3,6 +3,7 @@
 import numpy as np
 
 from thimble_blackjax._types import Positions, Reals
+from thimble_blackjax.adaptation.clock import check_time
 from thimble_blackjax.adaptation.density import Evaluation, evaluate
 from thimble_blackjax.contours import Contour
 from thimble_blackjax.flat import FlatModel
@@ -16,6 +17,7 @@ def descend(
     variances: Reals,
     max_steps: int,
     flat_enough: float = 0.05,
+    deadline: float | None = None,
 ) -> Evaluation:
     """Steps with the rates of Barzilai and Borwein, until the slopes in widths are ``flat_enough``.
 
@@ -27,6 +29,7 @@ def descend(
         is_steep = np.mean(here.slope**2 * variances, axis=1) > flat_enough**2
         if not is_steep.any():
             break
+        check_time(deadline)
         move = -(is_steep * rates)[:, None] * variances * here.slope
         trial = evaluate(model, contour, here.position + move)
         is_lower = trial.action.real < here.action.real

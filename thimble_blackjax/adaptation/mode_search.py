@@ -1,10 +1,13 @@
 """The search for other valleys of the action, and which of them the chains are in."""
 
+import functools
+
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from thimble_blackjax._arrays import nearest_image
 from thimble_blackjax._types import Positions, Reals
+from thimble_blackjax.adaptation.clock import check_time
 from thimble_blackjax.adaptation.density import Evaluation, evaluate
 from thimble_blackjax.adaptation.descent import descend
 from thimble_blackjax.adaptation.pilot import FAST, MEDIUM, PilotChains
@@ -39,6 +42,7 @@ def _valleys(chains: PilotChains, center: Reals, count: int) -> Positions:
     scan = _SCAN[:: 1 if model.size <= 16 else 3]
     dips = []
     for direction in directions:
+        check_time(chains.deadline)
         reach = np.min(model.period / abs(direction))
         steps = scan if np.isinf(reach) else np.linspace(0, reach / 2, len(scan) + 1)[1:] * 1.1
         points = center + np.concatenate([-steps[::-1], [0], steps])[:, None] * direction
@@ -55,7 +59,8 @@ def spread(chains: PilotChains) -> None:
     """Send most chains to other valleys or far out; recall those that land where nothing weighs."""
     model, random, total = chains.model, chains.random, len(chains.step_sizes)
     variances, positions = chains.variances[0], chains.state.position.copy()
-    bottom = descend(model, chains.contour, positions[:1], variances, _DESCENT_STEPS).position[0]
+    downhill = functools.partial(descend, model, chains.contour, deadline=chains.deadline)
+    bottom = downhill(positions[:1], variances, _DESCENT_STEPS).position[0]
     valleys = _valleys(chains, bottom, total // 2)
     kept = total // KEPT_SHARE
     reach = np.geomspace(2, 100, total - kept - len(valleys))[:, None] * np.sqrt(variances)
@@ -64,16 +69,15 @@ def spread(chains: PilotChains) -> None:
     )
     starts = np.vstack([valleys, bottom + np.minimum(reach, model.period) * noise])
     starts[-1] = -bottom
-    lows = descend(model, chains.contour, starts, variances, _DESCENT_STEPS, flat_enough=1.0)
+    lows = downhill(starts, variances, _DESCENT_STEPS, flat_enough=1.0)
     is_deep = lows.action.real < chains.state.action.real.min() - _DEEP - 2 * model.size
     if is_deep.any():
-        deep = descend(
-            model, chains.contour, lows.position[is_deep], variances, 10 * _DESCENT_STEPS, 1.0
-        )
+        deep = downhill(lows.position[is_deep], variances, 10 * _DESCENT_STEPS, 1.0)
         if np.any(is_steep := np.max(abs(deep.slope) * np.sqrt(variances), axis=1) > _STEEP):
             raise Unbounded(show(model, deep.position[is_steep][0], digits=1))
         lows.position[is_deep] = deep.position
     positions[kept:] = np.where(np.isfinite(lows.action)[:, None], lows.position, positions[kept:])
+    check_time(chains.deadline)
     chains.state, usual = evaluate(model, chains.contour, positions), np.median(chains.step_sizes)
     chains.run(16, FAST)
     draws = chains.run(12, MEDIUM)
@@ -94,7 +98,12 @@ def basins(chains: PilotChains) -> np.ndarray:
     """A label for each chain. Two have the same if no barrier parts the minima below them."""
     model = chains.model
     lows = descend(
-        model, chains.contour, chains.state.position, chains.variances, 3 * _DESCENT_STEPS
+        model,
+        chains.contour,
+        chains.state.position,
+        chains.variances,
+        3 * _DESCENT_STEPS,
+        deadline=chains.deadline,
     )
     heights, total = lows.action.real, len(chains.step_sizes)
     is_linked = np.eye(total, dtype=bool) if model.size <= SMALL else _are_copies(chains, lows)
@@ -102,6 +111,7 @@ def basins(chains: PilotChains) -> np.ndarray:
     for first in range(total):
         labels = connected_components(is_linked)[1]
         if len(others := np.flatnonzero((labels != labels[first]) & (np.arange(total) > first))):
+            check_time(chains.deadline)
             moves = np.asarray(
                 nearest_image(lows.position[others] - lows.position[first], model.period)
             )

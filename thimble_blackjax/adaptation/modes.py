@@ -6,7 +6,7 @@ from scipy import special
 from thimble_blackjax._arrays import nearest_image
 from thimble_blackjax._types import Positions
 from thimble_blackjax.adaptation import heating
-from thimble_blackjax.adaptation.clock import is_past
+from thimble_blackjax.adaptation.clock import OutOfTime, check_time, is_past
 from thimble_blackjax.adaptation.density import Evaluation
 from thimble_blackjax.adaptation.mode_search import KEPT_SHARE, SMALL, basins, spread
 from thimble_blackjax.adaptation.notes import Note, note
@@ -25,17 +25,29 @@ _MAX_SEARCHES = 3
 
 CUT_SHORT = note(
     "warm_up_cut_short",
-    "Time ran out before the warm-up could look for separate modes of the weight.",
+    "Time ran out before the warm-up could search the weight for separate modes.",
     "Raise max_seconds.",
 )
 
 
 def join_modes(chains: PilotChains) -> list[Note]:
     """Spread the chains over every mode that matters, and give them the moves between those."""
-    if is_past(chains.deadline):
+    before = vars(chains) | {"variances": chains.variances.copy()}
+    try:
+        check_time(chains.deadline)
+        notes = _join_modes(chains)
+    except OutOfTime:
+        # Chains that are on their way from far out would spoil the first draws.
+        vars(chains).update(before)
         return [CUT_SHORT]
+    # Past the deadline, runs are too short for their R-hat to tell.
+    return notes + [CUT_SHORT] * is_past(chains.deadline)
+
+
+def _join_modes(chains: PilotChains) -> list[Note]:
     had_modes, chains.modes, chains.heating = chains.modes is not None, None, None
     spread(chains)
+    check_time(chains.deadline)
     # One chain in a narrow mode hardly moves R-hat, but its step size stands out.
     is_uneven = chains.step_sizes.min() < np.median(chains.step_sizes) / _UNEVEN
     tests = (_disagreement(chains, chains.run(count, SLOW)) > limit for count, limit in _SPLIT)
@@ -67,6 +79,7 @@ def join_modes(chains: PilotChains) -> list[Note]:
         and _disagreement(chains, chains.run(96).take(np.s_[:, 32:])) < _JOINED
     )
     # While each search finds new modes there are more, which only heating would reach.
+    check_time(chains.deadline)
     if not (is_complete and is_joined) and heating.add_heating(chains, _disagreement):
         return []
     return (
@@ -118,6 +131,7 @@ def _fit(chains: PilotChains, labels: np.ndarray) -> Modes:
         )
     )
     chains.settle(3, groups)
+    check_time(chains.deadline)
     draws = chains.run(48, SLOW)
     owned = [draws.take(groups == group) for group in range(len(members))]
     modes = modes_of(

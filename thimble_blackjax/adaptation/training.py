@@ -145,6 +145,8 @@ def _most_draws(training: Training, precision: float) -> int:
 def train(training: Training, guard: Guard, observe: Observer) -> Training:
     """Take Newton's steps while they gain. One that is unsound, or loses, is rolled back."""
     layers, chains = training.contour.layers, training.chains
+    if is_past(chains.deadline):
+        return training
     is_linear = np.concatenate([np.full(x.weights.size, isinstance(x, Linear)) for x in layers])
     is_free, failures = np.full(len(is_linear), True), 0
     trust = 2.0 + 0.02 * chains.model.size  # the gain that one step may aim at
