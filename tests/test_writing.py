@@ -17,7 +17,13 @@ WRITERS = {"write_text", "write_bytes", "tofile", "savefig", "savetxt", "savez",
 WRITERS |= {"copyfile", "copy2", "NamedTemporaryFile", "mkstemp", "fdopen"}
 # These return the content unless they are given a destination, which in our code is a stream.
 EXPORTERS = {"to_netcdf", "to_csv", "to_json", "to_zarr", "np.save", "json.dump", "pickle.dump"}
-HARMLESS = ("os.open(os.devnull", "np.save(stream", "super().to_netcdf(", "to_csv(table)")
+HARMLESS = (
+    "os.open(os.devnull",
+    "np.save(stream",
+    "h5py.File(stream",
+    "super().to_netcdf(",
+    "to_csv(table)",
+)
 
 
 def bare_writes(tree):

@@ -5,7 +5,6 @@ them. docs/reference.md lists the groups.
 """
 
 import math
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
@@ -20,14 +19,28 @@ from thimble_blackjax.results.description import (
     Description,
     describe,
     from_attributes,
-    to_attributes,
+    with_description,
 )
+from thimble_blackjax.results.edits import is_untouched, settled, with_posterior_whole
+from thimble_blackjax.results.names import (
+    BATCHES,
+    DRAWS,
+    EVERY_DRAW,
+    PARTS,
+    SET_ASIDE,
+    Groups,
+    axes,
+    batch_name,
+    leaf_name,
+    observable_name,
+    part_names,
+)
+from thimble_blackjax.results.seals import check_marks, with_marks
 from thimble_blackjax.stats import bridge
 from thimble_blackjax.stats.pairs import from_pairs, to_pairs
 
 __all__ = ["datasets", "describe", "description_of", "from_datasets", "to_datasets"]
 
-Groups = dict[str, xr.Dataset]
 _Variable = tuple[tuple[str, ...], np.ndarray]  # dimensions and values
 
 
@@ -40,57 +53,22 @@ class HoldsRun:
 # What a user passes as a run. ArviZ 0.23's `InferenceData` is such a mapping.
 Run = xr.DataTree | Mapping[str, xr.Dataset] | HoldsRun
 
-BATCHES = "batches"
-EVERY_DRAW = ("posterior", "sample_stats", "checks", BATCHES)  # the groups never thinned
-_DRAWS = ("chain", "draw")
-_PARTS = ("re", "im")
-_SET_ASIDE = "posterior_degenerate"
 _FIELD_GROUPS = {"position": "thinned_position", "field": "flowed_field", "proposal": "proposal"}
 _CHECKS = {"identities": ("identity",), "critical_action": ()}
-_RESERVED = re.compile(r"(chain|draw|part|unweighted_.*|.*_dim_\d+|\.)")
-
-
-def _escaped(character: str) -> str:
-    return "".join(f"%{byte:02X}" for byte in character.encode(errors="surrogatepass"))
-
-
-def _variable_name(text: str) -> str:
-    """Percent-encode what HDF5 reads as a path or ArviZ's plots as mathematics."""
-    return "".join(_escaped(c) if c in "/$%" or not c.isprintable() else c for c in text)
-
-
-def _leaf_name(text: str) -> str:
-    if _RESERVED.fullmatch(text):
-        return "".join(map(_escaped, text))
-    return _variable_name(text) or "%"
-
-
-def _observable_name(text: str) -> str:
-    return f"unweighted_{_variable_name(text)}"
-
-
-def _batch_name(key: str) -> str:
-    name = key.removeprefix(BATCH)
-    is_observable = name.startswith(OBSERVABLE)
-    return f"weighted_{_variable_name(name.removeprefix(OBSERVABLE))}" if is_observable else name
 
 
 def _batch_variable(key: str, values: np.ndarray) -> _Variable:
-    further = (*_axes(_batch_name(key), values.ndim - 3), "part") if values.ndim > 2 else ()
-    return _DRAWS + further, values
-
-
-def _axes(name: str, rank: int) -> tuple[str, ...]:
-    return tuple(f"{name}_dim_{axis}" for axis in range(rank))
+    further = (*axes(batch_name(key), values.ndim - 3), "part") if values.ndim > 2 else ()
+    return DRAWS + further, values
 
 
 def _labelled(
     variables: Mapping[str, _Variable], chains: np.ndarray, draws: np.ndarray
 ) -> xr.Dataset:
-    dataset = xr.Dataset(variables)
-    known: dict[Any, Any] = {"chain": chains, "draw": draws, "part": list(_PARTS)}
-    return dataset.assign_coords(
-        {dim: known[dim] if dim in known else np.arange(n) for dim, n in dataset.sizes.items()}
+    sizes = {dim: n for dims, x in variables.values() for dim, n in zip(dims, x.shape, strict=True)}
+    known: dict[Any, Any] = {"chain": chains, "draw": draws, "part": list(PARTS)}
+    return xr.Dataset(
+        variables, {dim: known[dim] if dim in known else np.arange(n) for dim, n in sizes.items()}
     )
 
 
@@ -101,9 +79,9 @@ def _leaves(
     variables, start = {}, 0
     vectors = to_pairs(vectors) if is_complex else vectors
     for text, shape in layout:
-        name, stop = _leaf_name(text), start + math.prod(shape)
+        name, stop = leaf_name(text), start + math.prod(shape)
         values = vectors[:, :, start:stop].reshape(*vectors.shape[:2], *shape, *vectors.shape[3:])
-        variables[name] = (_DRAWS + _axes(name, len(shape)) + ("part",) * is_complex, values)
+        variables[name] = (DRAWS + axes(name, len(shape)) + ("part",) * is_complex, values)
         start = stop
     return variables
 
@@ -136,19 +114,19 @@ def to_datasets(
             fields[_FIELD_GROUPS[key]] = _labelled(leaves, chain, draw[draw % thin_fields == 0])
         elif key.startswith(OBSERVABLE):
             text = key.removeprefix(OBSERVABLE)
-            name, shapes[text] = _observable_name(text), values.shape[2:]
-            for part, numbers in zip(_PARTS, (values.real, values.imag), strict=True):
-                dims = _DRAWS + _axes(name, values.ndim - 2)
+            name, shapes[text] = observable_name(text), values.shape[2:]
+            for part, numbers in zip(PARTS, (values.real, values.imag), strict=True):
+                dims = DRAWS + axes(name, values.ndim - 2)
                 variables["posterior"][f"{name}_{part}"] = (dims, numbers)
         elif key.startswith(BATCH):
-            variables[BATCHES][_batch_name(key)] = _batch_variable(key, values)
+            variables[BATCHES][batch_name(key)] = _batch_variable(key, values)
         elif key in _CHECKS:
-            variables["checks"][key] = ((*_DRAWS, *_CHECKS[key], "part"), to_pairs(values))
+            variables["checks"][key] = ((*DRAWS, *_CHECKS[key], "part"), to_pairs(values))
         elif key == "rung_acceptance":
             used = int(tuning.get("num_rungs", values.shape[2]))
-            variables["sample_stats"][key] = ((*_DRAWS, "rung"), values[:, :, :used])
+            variables["sample_stats"][key] = ((*DRAWS, "rung"), values[:, :, :used])
         else:
-            variables["sample_stats"][key] = (_DRAWS, values)
+            variables["sample_stats"][key] = (DRAWS, values)
 
     groups = {name: _labelled(content, chain, draw) for name, content in variables.items()}
     groups |= fields | {"tuning": _tuning_dataset(tuning)}
@@ -159,7 +137,7 @@ def to_datasets(
 def _tuning_dataset(tuning: Mapping[str, np.ndarray]) -> xr.Dataset:
     variables = {}
     for name, values in tuning.items():
-        dims = _axes(name, np.ndim(values))
+        dims = axes(name, np.ndim(values))
         paired = np.iscomplexobj(values)
         variables[name] = (
             ((*dims, "part"), to_pairs(values)) if paired else (dims, np.array(values))
@@ -167,23 +145,14 @@ def _tuning_dataset(tuning: Mapping[str, np.ndarray]) -> xr.Dataset:
     return xr.Dataset(variables)
 
 
-def with_description(groups: Mapping[str, xr.Dataset], description: Description) -> Groups:
-    """``groups`` with their description replaced."""
-    described = dict(groups)
-    for name in {"posterior", "sample_stats"} & set(groups):
-        described[name] = groups[name].copy()
-        described[name].attrs = to_attributes(description)
-    return described
-
-
 def with_position_apart(groups: Groups) -> Groups:
     """``groups`` with the position moved from the posterior to where a thinned one is kept."""
-    posterior = groups["posterior"]
+    posterior = groups.get("posterior", xr.Dataset())
     leaves = [name for name in posterior.data_vars if not str(name).startswith("unweighted_")]
     if not leaves:
         return groups
     position = posterior[leaves].drop_attrs()
-    rest = posterior.drop_vars([*leaves, *set(position.dims) - set(_DRAWS)])
+    rest = posterior.drop_vars([*leaves, *set(position.dims) - set(DRAWS)])
     return groups | {"posterior": rest, _FIELD_GROUPS["position"]: position}
 
 
@@ -195,14 +164,14 @@ def with_divergences(runs: Sequence[Groups]) -> list[Groups]:
     for run in completed:
         for name, kind in (("sample_stats", bool), (BATCHES, float)):
             if name in run and "draw" in run[name].dims and DIVERGING not in run[name]:
-                none = np.zeros([run[name].sizes[dim] for dim in _DRAWS], kind)
-                run[name] = run[name].assign({DIVERGING: (_DRAWS, none)})
+                none = np.zeros([run[name].sizes[dim] for dim in DRAWS], kind)
+                run[name] = run[name].assign({DIVERGING: (DRAWS, none)})
     return completed
 
 
-def _is_degenerate(variable: xr.DataArray) -> bool:
+def _is_degenerate(variable: xr.Variable) -> bool:
     """Whether an element is constant or not finite, on which R-hat divides by zero and warns."""
-    if variable.size == 0 or variable.ndim < 2:
+    if variable.size == 0 or variable.ndim < 2 or variable.dtype.kind not in "biuf":
         return False
     low, high = variable.values.min(axis=(0, 1)), variable.values.max(axis=(0, 1))
     return not np.all(np.isfinite(low) & np.isfinite(high) & (low < high))
@@ -212,24 +181,24 @@ def for_arviz(groups: Mapping[str, xr.Dataset]) -> Groups:
     """Move degenerate variables out of the posterior. `datasets` puts them back."""
     groups = dict(groups)
     posterior = groups.get("posterior", xr.Dataset())
-    names = [name for name in posterior.data_vars if _is_degenerate(posterior[name])]
+    names = [name for name, x in posterior.data_vars.variables.items() if _is_degenerate(x)]
     if names:
-        groups[_SET_ASIDE] = posterior[names].drop_attrs(deep=False)
-        groups["posterior"] = posterior[[name for name in posterior.data_vars if name not in names]]
+        groups[SET_ASIDE] = posterior[names].drop_attrs(deep=False)
+        groups["posterior"] = posterior[list(posterior.drop_vars(names).data_vars)]
     return groups
 
 
 def from_datasets(groups: Mapping[str, xr.Dataset]) -> InferenceData:
     """ArviZ's own container: ``InferenceData`` before version 1, ``xarray.DataTree`` since."""
-    groups = for_arviz(datasets(groups))
+    groups = for_arviz(with_posterior_whole(groups_of(groups)))
     attributes = dict(groups["sample_stats"].attrs)
     if arviz := old_arviz():
         return arviz.InferenceData(**groups, attrs=attributes)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
 
 
-def datasets(idata: Run) -> Groups:
-    """The groups of either ArviZ container, or of a mapping, as `to_datasets` made them."""
+def groups_of(idata: Run) -> Groups:
+    """The groups of either ArviZ container, or of a mapping, as the user left them."""
     idata = idata.run if isinstance(idata, HoldsRun) else idata
     if isinstance(idata, xr.DataTree):
         groups = {name: node.to_dataset() for name, node in idata.children.items()}
@@ -240,15 +209,17 @@ def datasets(idata: Run) -> Groups:
             f"idata must be the result of tb.sample, got {type(idata).__name__}; "
             "open a file with tb.load, or convert draws with tb.to_inference_data."
         )
-    if _SET_ASIDE in groups:
-        aside = groups.pop(_SET_ASIDE)
-        groups["posterior"] = groups.get("posterior", xr.Dataset()).assign(aside.data_vars)
     return groups
+
+
+def datasets(idata: Run) -> Groups:
+    """The groups as `to_datasets` makes them, with a user's edits carried through them all."""
+    return settled(with_posterior_whole(groups_of(idata)))
 
 
 def description_of(idata: Run) -> Description:
     """What `describe` said of the run."""
-    return from_attributes(datasets(idata).get("sample_stats", xr.Dataset()).attrs)
+    return from_attributes(groups_of(idata).get("sample_stats", xr.Dataset()).attrs)
 
 
 def batch_size_of(idata: Run) -> int:
@@ -256,49 +227,40 @@ def batch_size_of(idata: Run) -> int:
     return int(description_of(idata).get("batch_size", 1))
 
 
-def _aligned(groups: Groups, name: str) -> xr.Dataset:
-    if not all(groups[name][dim].equals(groups["sample_stats"][dim]) for dim in _DRAWS):
-        raise ValueError(
-            f"idata holds other draws in {name} than in sample_stats; "
-            "select from all groups at once, as in idata.sel(draw=slice(100, None))."
-        )
-    return groups[name]
-
-
-def batch_means_of(idata: Run) -> Arrays:
-    """The batches' means under their keys in a record; none for a run of single draws."""
-    groups = datasets(idata)
+def _batch_means(groups: Groups) -> Arrays:
     if BATCHES not in groups:
         return {}
     names = ["log_scale", "modulus", "weight", "identities", DIVERGING, *batches.BY_MODULUS]
     names += [OBSERVABLE + text for text in description_of(groups)["observables"]]
-    group, keys = _aligned(groups, BATCHES), [BATCH + name for name in names]
-    return {key: group[_batch_name(key)].values for key in keys if _batch_name(key) in group}
+    means, keys = groups[BATCHES].variables, [BATCH + name for name in names]
+    return {key: means[batch_name(key)].values for key in keys if batch_name(key) in means}
 
 
-def _single_observables(groups: Groups) -> Arrays:
-    records = {}
-    for text in description_of(groups)["observables"]:
-        posterior = _aligned(groups, "posterior")
-        parts = [posterior[f"{_observable_name(text)}_{part}"].values for part in _PARTS]
-        records[OBSERVABLE + text] = from_pairs(np.stack(parts, axis=-1))
-    return records
+def batch_means_of(idata: Run) -> Arrays:
+    """The batches' means under their keys in a record; none for a run of single draws.
+
+    Unlike `records_of`, it does not look for edited values.
+    """
+    return _batch_means(datasets(idata)) if BATCHES in groups_of(idata) else {}
 
 
 def records_of(idata: Run) -> Arrays:
     """The entries of the draws' records that an estimate needs."""
     groups = datasets(idata)
+    check_marks(groups)
     stats, keys = groups["sample_stats"], ("phase", "log_weight", *bridge.KEYS)
-    weights = {key: stats[key].values for key in keys if key in stats}
-    return weights | _single_observables(groups) | batch_means_of(groups)
+    records = {key: stats[key].values for key in keys if key in stats}
+    for text in description_of(groups)["observables"]:
+        parts = [groups["posterior"].variables[name].values for name in part_names(text)]
+        records[OBSERVABLE + text] = from_pairs(np.stack(parts, axis=-1))
+    return records | _batch_means(groups)
 
 
 def observables_of(idata: Run) -> Arrays:
     """Each observable's complex values, (chain, draw, ...), that go with `weights_in`."""
-    groups = datasets(idata)
-    records = batch_means_of(groups) or _single_observables(groups)
-    names = description_of(groups)["observables"]
-    return {text: batches.values_of(records, OBSERVABLE + text) for text in names}
+    records = records_of(idata)
+    keys = [key for key in records if key.startswith(OBSERVABLE)]
+    return {key.removeprefix(OBSERVABLE): batches.values_of(records, key) for key in keys}
 
 
 def check_of(idata: Run, name: str) -> np.ndarray | None:
@@ -309,7 +271,7 @@ def check_of(idata: Run, name: str) -> np.ndarray | None:
     if BATCH + name in (means := batch_means_of(idata)):
         return batches.values_of(means, name)
     checks = datasets(idata).get("checks", xr.Dataset())
-    return from_pairs(checks[name].values) if name in checks else None
+    return from_pairs(checks[name].values) if name in checks and "part" in checks.dims else None
 
 
 def in_batches_of(size: int, groups: Groups, thin_fields: int = 1) -> Groups:
@@ -334,10 +296,10 @@ def in_batches_of(size: int, groups: Groups, thin_fields: int = 1) -> Groups:
 
     result = {name: firsts_of(name, g) if "draw" in g.dims else g for name, g in groups.items()}
     if DIVERGING in rows:
-        result["sample_stats"][DIVERGING] = (_DRAWS, rows[DIVERGING])
-    means = {_batch_name(k): _batch_variable(k, x) for k, x in rows.items() if k.startswith(BATCH)}
+        result["sample_stats"][DIVERGING] = (DRAWS, rows[DIVERGING])
+    means = {batch_name(k): _batch_variable(k, x) for k, x in rows.items() if k.startswith(BATCH)}
     result[BATCHES] = _labelled(means, stats["chain"].values, firsts // factor)
-    return with_description(result, description_of(groups) | {"batch_size": size})
+    return with_marks(with_description(result, description_of(groups) | {"batch_size": size}))
 
 
 def field_of(idata: Run, key: str) -> np.ndarray | None:
@@ -345,7 +307,13 @@ def field_of(idata: Run, key: str) -> np.ndarray | None:
     group = datasets(idata).get(_FIELD_GROUPS[key])
     if group is None:
         return None
-    leaves = [
-        from_pairs(group[_leaf_name(text)].values) for text, _ in description_of(idata)["layout"]
-    ]
+    leaves = []
+    for text, shape in description_of(idata)["layout"]:
+        name = leaf_name(text)
+        if not is_untouched(group, name, name, shape):
+            raise ValueError(
+                f"idata has an edited or missing {name!r} in {_FIELD_GROUPS[key]}; to plot fields, "
+                "select only chains and draws."
+            )
+        leaves.append(from_pairs(group.variables[name].values))
     return np.concatenate([x.reshape(*x.shape[:2], math.prod(x.shape[2:])) for x in leaves], axis=2)

@@ -1,10 +1,14 @@
 """What a run says about itself: the model, the settings, the seed and the format version."""
 
 import json
-from collections.abc import Mapping
+import os
+import re
+from collections.abc import Mapping, Set
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 
 from thimble_blackjax import __version__
 from thimble_blackjax._deferred import at_hand
@@ -22,14 +26,25 @@ LIBRARY = "thimble_blackjax"
 
 
 def plain(value: object) -> Any:
-    """``value`` in JSON's types; a complex number becomes ``[re, im]``."""
+    """``value`` in JSON's types. A complex number becomes ``[re, im]``, and other objects text."""
+    if value is None or type(value) in (str, int, float, bool):
+        return value
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
+    with suppress(AttributeError, TypeError, NotImplementedError):
+        value = value.tolist()  # type: ignore[attr-defined]
+    if isinstance(value, list | tuple | range):
         return [plain(item) for item in value]
-    return [value.real, value.imag] if isinstance(value, complex) else value
+    if isinstance(value, Set):  # whose order differs between processes
+        return sorted(map(plain, value), key=json.dumps)
+    if isinstance(value, complex):
+        return [value.real, value.imag]
+    if isinstance(value, os.PathLike):
+        return os.fsdecode(value)
+    if value is None or isinstance(value, str | int | float):
+        return value
+    # An address would make the same model another one in the next process.
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
 
 
 def describe(model: "Model", **extra: object) -> Description:
@@ -79,6 +94,17 @@ def to_attributes(description: Description) -> dict[str, str | float]:
         "format_version": FORMAT_VERSION,
         "description": json.dumps(description),
     }
+
+
+def with_description(
+    groups: Mapping[str, xr.Dataset], description: Description
+) -> dict[str, xr.Dataset]:
+    """``groups`` with their description replaced."""
+    described, attributes = dict(groups), to_attributes(description)
+    for name in {"posterior", "sample_stats"} & set(groups):
+        described[name] = groups[name].copy()
+        described[name].attrs = dict(attributes)
+    return described
 
 
 def _fits_attribute(value: object) -> bool:

@@ -19,7 +19,7 @@ _HEAP = b"GCOL\x01\0\0\0"  # the start of a global heap, where HDF5 keeps text
 _HEAP_ENTRY = struct.Struct("<H6xQ")  # an index and a size; the heap's own header is as long
 
 
-def _digest(values: np.ndarray) -> str:
+def digest_of(values: np.ndarray) -> str:
     digest = hashlib.sha256()
     if values.dtype.kind not in "biuf":
         digest.update(json.dumps([str(value) for value in values.ravel()]).encode())
@@ -39,16 +39,16 @@ def _form(values: np.ndarray) -> str:
 
 
 def _description_digest(group: xr.Dataset) -> str:
-    return _digest(np.array(str(group.attrs.get("description", "")), object))
+    return digest_of(np.array(str(group.attrs.get("description", "")), object))
 
 
 def with_digests(group: xr.Dataset) -> xr.Dataset:
     """``group`` with the digests of its variables, coordinates and description as an attribute."""
     arrays = {str(name): variable.values for name, variable in group.variables.items()}
-    variables = {name: [_form(values), _digest(values)] for name, values in arrays.items()}
+    variables = {name: [_form(values), digest_of(values)] for name, values in arrays.items()}
     text = json.dumps({"description": _description_digest(group), "variables": variables})
     # The list has a digest of its own, or damage to a name or a shape in it would pass as a cut.
-    return group.assign_attrs({DIGESTS: f"{_digest(np.array(text, object))} {text}"})
+    return group.assign_attrs({DIGESTS: f"{digest_of(np.array(text, object))} {text}"})
 
 
 def without_digests(group: xr.Dataset) -> xr.Dataset:
@@ -96,7 +96,7 @@ def damaged_part(group: xr.Dataset) -> str | None:
     if DIGESTS not in group.attrs:
         return None
     own_digest, _, text = str(group.attrs[DIGESTS]).partition(" ")
-    if _digest(np.array(text, object)) != own_digest:
+    if digest_of(np.array(text, object)) != own_digest:
         return f"attribute {DIGESTS!r}"
     stored = json.loads(text)
     if "description" in group.attrs and _description_digest(group) != stored["description"]:
@@ -104,14 +104,16 @@ def damaged_part(group: xr.Dataset) -> str | None:
 
     def is_changed(name: str, values: np.ndarray) -> bool:
         form, digest = stored["variables"].get(name, (None, None))
-        return form == _form(values) and digest != _digest(values)
+        return form == _form(values) and digest != digest_of(values)
 
-    for name in map(str, group.indexes):
-        labels = group[name].values
+    for name in map(str, group.xindexes):
+        labels = group.variables[name].values
         if is_changed(name, labels):
             if not is_changed(name, np.sort(labels)):
                 group = group.sortby(name)  # reordered on purpose
             elif not _is_evenly_spaced(labels):  # else numbered anew on purpose
                 return f"coordinate {name!r}"
-    changed = (name for name in group.data_vars if is_changed(str(name), group[name].values))
+    changed = (
+        name for name in group.data_vars if is_changed(str(name), group.variables[name].values)
+    )
     return next((f"variable {name!r}" for name in changed), None)

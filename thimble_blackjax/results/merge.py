@@ -21,8 +21,10 @@ from thimble_blackjax.results.container import (
     with_position_apart,
 )
 from thimble_blackjax.results.description import Description
+from thimble_blackjax.results.edits import SELECTED
 from thimble_blackjax.results.estimate import weights_in
-from thimble_blackjax.signature import same_model
+from thimble_blackjax.results.seals import check_marks, with_marks, without_marks
+from thimble_blackjax.signature import changes, same_model
 
 
 def _check_compatible(descriptions: Sequence[Description]) -> None:
@@ -31,11 +33,20 @@ def _check_compatible(descriptions: Sequence[Description]) -> None:
         for kind, remedy in (("parameters", "one model"), ("settings", "the same settings")):
             ours, theirs = first.get(kind) or {}, other.get(kind) or {}
             for key in sorted((ours.keys() | theirs.keys()) - {"num_chains"}):
-                if first["name"] == other["name"] and ours.get(key) != theirs.get(key):
+                is_other = changes({key: ours.get(key)}, {key: theirs.get(key)})
+                if first["name"] == other["name"] and is_other:
                     raise ValueError(
                         f"runs[{index}] has {key}={theirs.get(key)!r} but runs[0] has "
                         f"{key}={ours.get(key)!r}; merge only runs with {remedy}."
                     )
+        if (
+            changes(first.get(SELECTED, {}), other.get(SELECTED, {}))
+            or first.get(SELECTED, {}).keys() != other.get(SELECTED, {}).keys()
+        ):
+            raise ValueError(
+                f"runs[{index}] holds other elements of its observables than runs[0]; merge the "
+                "whole runs, and select afterwards."
+            )
     # Every pair, since a run without a signature agrees with two that differ from each other.
     for (earlier, one), (index, other) in itertools.combinations(enumerate(descriptions), 2):
         found = same_model(one, other) or ["their names differ"] * (one["name"] != other["name"])
@@ -94,6 +105,15 @@ def _equal_batches(runs: Sequence[Groups]) -> list[Groups]:
     return [in_batches_of(size, run) for run in runs]
 
 
+def _renumbered(group: xr.Dataset, old: np.ndarray, new: np.ndarray) -> xr.Dataset:
+    if not np.array_equal(group["chain"].values, old):
+        raise ValueError(
+            "runs holds a run whose groups have different chains; select from all groups at once, "
+            "as in idata.sel(chain=[0, 1])."
+        )
+    return group.assign_coords(chain=new)
+
+
 def _stack(name: str, runs: Sequence[Groups]) -> xr.Dataset:
     """One group of all runs. Runs tune themselves apart, so their kernels and ladders differ."""
     if name == "tuning":
@@ -140,7 +160,9 @@ def merge(runs: Iterable[Run], *, trim: bool = False) -> InferenceData:
         raise ValueError("runs is empty; pass a list of results of tb.sample or tb.load.")
     descriptions = [description_of(run) for run in groups]
     _check_compatible(descriptions)
-    groups = with_divergences(_equal_batches(groups))
+    for run in groups:
+        check_marks(run)
+    groups = with_divergences([without_marks(run) for run in _equal_batches(groups)])
     batch_size = batch_size_of(groups[0])
     if len({frozenset(run["posterior"].data_vars) for run in groups}) > 1:
         groups = [with_position_apart(run) for run in groups]  # some have thinned it
@@ -158,7 +180,7 @@ def merge(runs: Iterable[Run], *, trim: bool = False) -> InferenceData:
             tuning = run.get("tuning", xr.Dataset())
             tunings.append({"tuning": tuning.isel(run=number, missing_dims="ignore")})
         groups[index] = {
-            name: group.assign_coords(chain=new)
+            name: _renumbered(group, old, new)
             for name, group in run.items()
             if "chain" in group.dims and "draw" in group.dims
         }
@@ -181,4 +203,4 @@ def merge(runs: Iterable[Run], *, trim: bool = False) -> InferenceData:
         }
         | ({"batch_size": batch_size} if batch_size > 1 else {})
     )
-    return from_datasets(with_description(merged, description))
+    return from_datasets(with_marks(with_description(merged, description)))

@@ -3,29 +3,34 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import xarray as xr
 
 from thimble_blackjax._files import PathLike, check_free, checked_path, write_file
 from thimble_blackjax._types import InferenceData
+from thimble_blackjax.results import netcdf
 from thimble_blackjax.results.container import (
     Groups,
     Run,
-    datasets,
     description_of,
     for_arviz,
     from_datasets,
+    groups_of,
     with_description,
     with_divergences,
 )
 from thimble_blackjax.results.description import from_attributes
+from thimble_blackjax.results.edits import settled, with_posterior_whole
 from thimble_blackjax.results.integrity import (
     damaged_part,
     has_damaged_heap,
     with_digests,
     without_digests,
 )
+from thimble_blackjax.results.names import BATCHES
+from thimble_blackjax.results.seals import MARK, with_marks, with_resume_sealed, without_marks
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _IDENTITY = ("fingerprint", "seed", "settings", "batch_size")
@@ -46,9 +51,7 @@ def write_groups(
     """Replace ``path`` by these groups; whatever happens, it holds the old ones or the new."""
     root = without_digests(xr.Dataset(attrs=groups["sample_stats"].attrs))
     stored = {name: with_digests(group) for name, group in for_arviz(groups).items()}
-    tree = xr.DataTree.from_dict({"/": root, **stored})
-    # Built in memory: after a failed write to disk, HDF5 can crash the process as it closes.
-    write_file(path, tree.to_netcdf(engine="h5netcdf"), overwrite=overwrite, scratch=scratch)
+    write_file(path, netcdf.encode(root.attrs, stored), overwrite=overwrite, scratch=scratch)
 
 
 def read_groups(path: PathLike) -> Groups:
@@ -65,18 +68,15 @@ def read_groups(path: PathLike) -> Groups:
             if has_damaged_heap(file):
                 raise ValueError("a global heap of HDF5 is damaged")
             file.seek(0)
-            with xr.open_datatree(file, engine="h5netcdf", phony_dims="sort") as tree:
-                stats = tree.children.get("sample_stats", tree).attrs
-                attributes = {**stats, **tree.attrs}
-                nodes = tree.load().children if "format_version" in attributes else {}
-                groups = {name: node.to_dataset() for name, node in nodes.items()}
+            root, groups = netcdf.decode(file, "format_version")
         except MemoryError:
             raise
         except Exception as error:  # damage to HDF5's own records can raise nearly any type
             raise ValueError(
                 f"{source} is truncated or damaged; restore it from a copy."
             ) from error
-    from_attributes(attributes, source)
+    stats = groups["sample_stats"].attrs if "sample_stats" in groups else {}
+    from_attributes({**stats, **root}, source)
     for name, group in groups.items():
         if part := damaged_part(group):
             raise ValueError(
@@ -84,12 +84,14 @@ def read_groups(path: PathLike) -> Groups:
                 "restore it from a copy."
             )
     from_attributes(stats, source)
-    return datasets({name: without_digests(g).drop_encoding() for name, g in groups.items()})
+    return with_posterior_whole(
+        {name: without_digests(g).drop_encoding() for name, g in groups.items()}
+    )
 
 
 def join(pieces: Sequence[Groups]) -> Groups:
     """Join consecutive ranges of draws. Groups without draws come from the first piece."""
-    pieces = with_divergences(pieces)
+    pieces = with_divergences([without_marks(piece) for piece in pieces])
     joined = dict(pieces[0])
     for name in dict.fromkeys(name for piece in pieces for name in piece):
         parts = [piece[name] for piece in pieces if name in piece and piece[name].sizes.get("draw")]
@@ -118,15 +120,24 @@ def _with_parts(head: Groups, parts: Sequence[Path]) -> Groups:
     return with_description(join(pieces), description | {"stop_reason": "unfinished"})
 
 
+def _sealed(groups: Groups) -> Groups:
+    """``groups`` with the seals that an unfinished run, or an earlier release, did not write."""
+    if BATCHES in groups and MARK + "weight" not in groups[BATCHES]:
+        with suppress(ValueError):  # it is edited, and whatever reads it will say so
+            if settled(groups)["sample_stats"] is groups["sample_stats"]:
+                groups = with_marks(groups)
+    return with_resume_sealed(groups)
+
+
 def read_run(path: PathLike) -> Groups:
     """The groups of a run, finished or in progress."""
     # Listed first: a run that finishes writes ``path`` before it removes its pieces.
     parts = sorted(parts_folder(path).glob("*.nc"))
     head = read_groups(path)
     try:
-        return _with_parts(head, parts)
+        return _sealed(_with_parts(head, parts))
     except FileNotFoundError:
-        return read_groups(path)
+        return _sealed(read_groups(path))
 
 
 def save(idata: Run, path: PathLike, overwrite: bool = False) -> None:
@@ -157,7 +168,7 @@ def save(idata: Run, path: PathLike, overwrite: bool = False) -> None:
             f"path {os.fspath(path)!r} belongs to an unfinished run; choose another name, "
             f"or remove {str(parts_folder(path))!r}."
         )
-    write_groups(datasets(idata), path, overwrite=overwrite)
+    write_groups(with_posterior_whole(groups_of(idata)), path, overwrite=overwrite)
 
 
 def load(path: PathLike) -> InferenceData:

@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 from thimble_blackjax._files import write_file
@@ -28,9 +29,12 @@ from thimble_blackjax.results.container import (
     with_description,
 )
 from thimble_blackjax.results.description import Description
+from thimble_blackjax.results.edits import has_labels, settled
 from thimble_blackjax.results.findings import SamplingWarning
+from thimble_blackjax.results.names import BATCHES, DRAWS, EVERY_DRAW, RESUME
+from thimble_blackjax.results.seals import is_resume_broken, with_resume_sealed
 from thimble_blackjax.results.storage import parts_folder, read_groups, write_groups
-from thimble_blackjax.run.draws import PIECE_BYTES, RESUME, Draws, resume_data
+from thimble_blackjax.run.draws import PIECE_BYTES, Draws, resume_data
 from thimble_blackjax.run.identity import differences
 from thimble_blackjax.run.lock import locked
 from thimble_blackjax.run.packing import pack, unpack
@@ -78,6 +82,16 @@ def _with_checkpoint_remedies(report: Json) -> Json:
     return report | {"notes": notes}
 
 
+def _fitting(description: Description) -> Json:
+    """The exact values that have their observable's shape, which earlier releases did not check."""
+    fitting = {}
+    for name, pairs in description.get("exact", {}).items():
+        with suppress(ValueError):
+            np.broadcast_to(pairs, [*description["observables"].get(name, ()), 2])
+            fitting[name] = pairs
+    return fitting
+
+
 class Checkpoint(Draws):
     """`Draws` that survive their process. Use it through `open_checkpoint`."""
 
@@ -89,6 +103,10 @@ class Checkpoint(Draws):
         self._opened = self._saved = time.monotonic()
         self._num_in_head = self._num_saved = self._draws_saved = 0
         self.least_seconds = 0.0  # to record as spent, once a budget has ended the run
+
+    @property
+    def is_saved(self) -> bool:
+        return self._num_saved == self.num_rows
 
     def restore(self) -> None:
         """Go on from the last sound save, if there is one."""
@@ -168,22 +186,43 @@ class Checkpoint(Draws):
         stored = description_of(head)
         if found := differences(stored, self.description):
             raise ConflictError(f"{self.label} holds another run: {', '.join(found)}; {_AFRESH}")
-        sizes = head["sample_stats"].sizes
-        chains = self.description["settings"]["num_chains"]
-        plan = self._restore_from(head) if RESUME in head else None
-        if not plan or (sizes.get("chain", chains), sizes.get("draw", 0)) != (
-            chains,
-            self.num_rows,
-        ):
+        plan = self._restore_from(head) if "packed" in head.get(RESUME, ()) else None
+        if not plan or is_resume_broken(head) or not self._is_as_made(head):
             raise ConflictError(
-                f"{self.label} holds a cut or merged run, which cannot go on; {_AFRESH}"
+                f"{self.label} holds a cut or merged run, or an edited one, which cannot go on; "
+                f"{_AFRESH}"
             )
         self.stop_reason = stored.pop("stop_reason", None)
-        # A run of format 1 takes on the signature of the model that extends it.
-        self.description = {"signature": self.description["signature"], **stored}
+        # What an older run did not note, such as its signature, it takes from the model that
+        # extends it; likewise exact values, which may have been corrected since.
+        ours = self.description
+        self.description = ours | stored
+        self.description["exact"] = _fitting(stored) | ours["exact"]
+        self.description["assume"] = sorted({*stored.get("assume", ()), *ours.get("assume", ())})
         self.description["report"] = _with_checkpoint_remedies(stored["report"])
         self._num_in_head = self.num_rows
         return plan
+
+    def _is_as_made(self, head: Groups) -> bool:
+        """Whether every draw and element of ``head`` is in the place where a run puts it."""
+        if not self.num_rows:
+            return "draw" not in head["sample_stats"].dims
+        try:
+            if any(group is not head.get(name) for name, group in settled(head).items()):
+                return False
+        except ValueError:
+            return False
+        chains = range(self.description["settings"]["num_chains"])
+        for name, group in head.items():
+            draws = range(0, self.num_rows, 1 if name in EVERY_DRAW else self.thin or 1)
+            labels = {dim: range(n) for dim, n in group.sizes.items() if dim != "part"}
+            labels |= {"chain": chains, "draw": draws}
+            if set(DRAWS) & set(group.dims) and not (
+                all(has_labels(group, *entry) for entry in labels.items())
+                and all(x.dims[:2] == DRAWS for x in group.data_vars.variables.values())
+            ):
+                return False
+        return "draw" in head["sample_stats"].dims and (BATCHES in head) == (self.batch_size > 1)
 
     def _restore_from(self, piece: Groups) -> Json:
         data = resume_data(piece)
@@ -218,7 +257,6 @@ class Checkpoint(Draws):
                 self._write_head(groups)
             self._remove_parts()
             self._clear_pending()
-            groups[RESUME] = groups[RESUME].drop_attrs()  # the time spent is not reproducible
         return groups
 
     def _parts(self) -> list[Path]:
@@ -243,7 +281,7 @@ class Checkpoint(Draws):
             ) from None
 
     def _write_head(self, groups: Groups) -> None:
-        self._write(groups, self.path)
+        self._write(with_resume_sealed(groups), self.path)
         self._num_in_head = self._num_saved = self.num_rows
         self._draws_saved = self.num_draws
 
@@ -274,7 +312,7 @@ class Checkpoint(Draws):
         self._remove_parts()
         self.stop_reason = "unfinished"
 
-    def _kept(self, *, release: bool) -> Iterator[Groups]:
+    def _kept(self) -> Iterator[Groups]:
         sealed = [part for part in self._parts() if _first_draw(part) < self._num_kept]
         for file in [self.path] * bool(self._num_in_head) + sealed:
             yield read_groups(file)

@@ -4,7 +4,8 @@ A row is a stored draw. It stands for itself, or for a batch that it is the firs
 """
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import xarray as xr
@@ -15,6 +16,7 @@ from thimble_blackjax.results import batches
 from thimble_blackjax.results.container import (
     EVERY_DRAW,
     Groups,
+    batch_size_of,
     in_batches_of,
     records_of,
     to_datasets,
@@ -22,12 +24,13 @@ from thimble_blackjax.results.container import (
     with_position_apart,
 )
 from thimble_blackjax.results.description import Description
+from thimble_blackjax.results.names import RESUME
+from thimble_blackjax.results.seals import with_marks, with_resume_sealed, without_marks
 from thimble_blackjax.run import limits
 from thimble_blackjax.run.chains import Arrays, Segment, num_bytes
 from thimble_blackjax.run.packing import pack, unpack
 from thimble_blackjax.stats import bridge
 
-RESUME = "resume"
 _FIELDS = ("position", "field", "proposal")
 PIECE_BYTES = 2**24
 
@@ -66,31 +69,37 @@ def _end_to_end(parts: list[Arrays]) -> Arrays:
     return {key: np.concatenate([part[key] for part in parts], axis=1) for key in parts[0]}
 
 
-def _concatenate(pieces: Iterable[Groups], num_draws: int, thin: int) -> Groups:
-    """Like ``storage.join``, but holding one piece at a time, which halves the peak memory."""
-    joined: Groups = {}
-    for piece in pieces:
-        for name, group in piece.items():
-            step = 1 if name in EVERY_DRAW else thin
-            if name not in joined:
-                draws = np.arange(0, num_draws, step)
-                coords = {key: draws if key == "draw" else x for key, x in group.coords.items()}
-                joined[name] = xr.Dataset(coords=coords)
-            # The draws of an older checkpoint lack a statistic, and keep these zeros.
-            length = joined[name].sizes["draw"]
-            joined[name] = joined[name].assign(
-                {
-                    key: (x.dims, np.zeros((x.shape[0], length, *x.shape[2:]), x.dtype))
-                    for key, x in group.data_vars.items()
-                    if key not in joined[name]
-                }
-            )
-            rows = group["draw"].values[group["draw"].values < num_draws] // step
-            for key, variable in group.data_vars.items():
-                joined[name][key].values[:, rows] = variable.values[:, : len(rows)]
-        if piece["sample_stats"]["draw"].values[-1] + 1 >= num_draws:
-            break
-    return joined
+def _blank(name: str, like: xr.Variable) -> float:
+    """What stands for an entry that some draws lack, as those of an older checkpoint may."""
+    return np.nan if like.dtype.kind == "f" and name != batches.DIVERGING else 0
+
+
+def _copy_into(joined: Groups, piece: Groups, num_draws: int, thin: int) -> Groups:
+    """Put a piece's draws in their places in ``joined``, and return those places as a piece.
+
+    Unlike ``storage.join`` this needs one piece at a time, which halves the peak memory.
+    """
+    places = {}
+    for name, group in piece.items():
+        step, labels = 1 if name in EVERY_DRAW else thin, group.variables["draw"].values
+        draws, arrays = np.arange(0, num_draws, step), group.data_vars.variables
+        if name not in joined:
+            joined[name] = group.drop_vars(list(arrays)).drop_attrs().assign_coords(draw=draws)
+        start = int(labels[0]) // step if len(labels) else 0
+        rows = slice(start, start + np.count_nonzero(labels < num_draws))
+        new = {
+            key: (x.dims, np.empty((x.shape[0], len(draws), *x.shape[2:]), x.dtype))
+            for key, x in arrays.items()
+            if key not in joined[name]
+        }
+        joined[name] = joined[name].assign(new) if new else joined[name]
+        for key, whole in joined[name].data_vars.variables.items():
+            if key in new:
+                whole.values[:, :start] = _blank(str(key), whole)
+            own = arrays[key].values[:, : rows.stop - start] if key in arrays else None
+            whole.values[:, rows] = _blank(str(key), whole) if own is None else own
+        places[name] = joined[name].isel(draw=rows).assign_attrs(group.attrs)
+    return places
 
 
 class Draws:
@@ -114,6 +123,11 @@ class Draws:
     def batch_size(self) -> int:
         return 2 ** len(self._unpaired)
 
+    @property
+    def is_saved(self) -> bool:
+        """Whether every row would survive this process."""
+        return False
+
     def begin(self, plan: Plan) -> None:
         """Start from the end of a warm-up."""
         self.plan = plan
@@ -122,13 +136,24 @@ class Draws:
     def add(self, segment: Segment) -> None:
         """Take the next draws."""
         assert self.plan is not None
-        self.plan = self.plan._replace(states=segment.states)
-        self.num_draws += segment.num_draws
-        records = dict(segment.records)
-        if self.batch_size > 1:
-            records = batches.complete_batches(records, self._unpaired)
-        if count := records["phase"].shape[1]:
-            self._add_rows(records, count)
+        with self._whole():
+            self.plan = self.plan._replace(states=segment.states)
+            self.num_draws += segment.num_draws
+            records = dict(segment.records)
+            if self.batch_size > 1:
+                records = batches.complete_batches(records, self._unpaired)
+            if count := records["phase"].shape[1]:
+                self._add_rows(records, count)
+
+    @contextmanager
+    def _whole(self) -> Iterator[None]:
+        """Undo a change that fails or is interrupted, so that the draws before it can be kept."""
+        before = {name: list(x) if type(x) is list else x for name, x in vars(self).items()}
+        try:
+            yield
+        except BaseException:
+            vars(self).update(before)
+            raise
 
     def _add_rows(self, records: Arrays, count: int) -> None:
         total = self.num_rows + count
@@ -162,11 +187,12 @@ class Draws:
         """Join the rows into batches of ``size`` draws."""
         factor, self._essentials = size // self.batch_size, None
         groups = in_batches_of(size, self._joined(self.num_rows, release=True), self.thin or 1)
-        self.description = {**self.description, "batch_size": size}
-        self.num_rows, self.num_bytes = self.num_rows // factor, self.num_bytes / factor
-        self._unpaired = [None] * (size.bit_length() - 1)
-        self._replace_pieces(groups)
-        self._clear_pending()
+        with self._whole():
+            self.description = {**self.description, "batch_size": size}
+            self.num_rows, self.num_bytes = self.num_rows // factor, self.num_bytes / factor
+            self._unpaired = [None] * (size.bit_length() - 1)
+            self._replace_pieces(groups)
+            self._clear_pending()
 
     def save(self, *, if_due: bool = False) -> None:
         """Make the draws survive this process, where that is possible."""
@@ -184,7 +210,7 @@ class Draws:
     def for_estimate(self, num_draws: int) -> Arrays:
         """The weights and observables of the first draws. Once asked for, they stay in memory."""
         if self._essentials is None:
-            self._essentials = [records_of(piece) for piece in self._kept(release=False)]
+            self._essentials = [records_of(piece) for piece in self._kept()]
         parts, rows = [], num_draws // self.batch_size
         for records in (*self._essentials, *map(_essentials, self._pending)):
             if rows > 0:
@@ -194,9 +220,26 @@ class Draws:
 
     def _joined(self, num_rows: int, *, release: bool) -> Groups:
         latest = [self._pending_piece()] if self._pending else []
-        every = itertools.chain(self._kept(release=release), latest)
-        pieces = (thinned(piece, self.thin) for piece in every)
-        groups = _concatenate(pieces, num_rows, self.thin) | self._tuning_group()
+        joined: Groups = {}
+        reached = 0
+        for index, piece in enumerate(itertools.chain(self._kept(), latest)):
+            draws = piece["sample_stats"]["draw"].values
+            if draws[0] != reached or batch_size_of(piece) != self.batch_size:
+                break
+            places = _copy_into(
+                joined, thinned(without_marks(piece), self.thin), num_rows, self.thin
+            )
+            # A piece lives on as a view of the whole, so a failure from here on loses nothing.
+            if release and num_rows == self.num_rows and index < len(self._pieces):
+                self._pieces[index] = places
+            if (reached := reached + len(draws)) >= num_rows:
+                break
+        if reached < num_rows:
+            raise OSError(
+                "checkpoint was changed or lost a piece while its run went on; repeat the call, "
+                "which makes the missing draws again."
+            )
+        groups = {"posterior": xr.Dataset()} | joined | self._tuning_group()
         return with_description(groups, self.description)
 
     def rehearse(self, num_rows: int) -> Groups:
@@ -204,13 +247,18 @@ class Draws:
         return self._joined(num_rows, release=False)
 
     def finish(self, reason: str, num_draws: int | None = None) -> Groups:
-        """The result, or its first ``num_draws``."""
+        """End the run with its `result`."""
+        return self.result(reason, num_draws)
+
+    def result(self, reason: str, num_draws: int | None = None) -> Groups:
+        """The draws as a run, or the first ``num_draws``."""
         count = min(max((num_draws or self.num_draws) // self.batch_size, 1), self.num_rows)
         self._essentials = None
         groups = self._joined(count, release=True)
         if count == self.num_rows:
             groups[RESUME] = self._resume_group(whole_plan=True)
-        return with_description(groups, {**self.description, "stop_reason": reason})
+        groups = with_description(groups, {**self.description, "stop_reason": reason})
+        return with_resume_sealed(with_marks(groups))
 
     def _pending_piece(self) -> Groups:
         assert self.plan is not None
@@ -246,9 +294,8 @@ class Draws:
     def _replace_pieces(self, groups: Groups) -> None:
         self._pieces = [groups]
 
-    def _kept(self, *, release: bool) -> Iterator[Groups]:
-        for index in range(len(self._pieces)):
-            yield self._pieces.pop(0) if release else self._pieces[index]
+    def _kept(self) -> Iterator[Groups]:
+        return iter(self._pieces)
 
     def _thin_to(self, thin: int) -> None:
         self.thin = thin

@@ -69,4 +69,4 @@ def integrate(
     >>> abs(result.value - 1 / (1 - 30j)) < 4 * abs(result.error)
     True
     """
-    return Integral.of(finished(make_job(**locals(), is_integral=True)))
+    return finished(make_job(**locals(), is_integral=True), Integral.of)

@@ -20,7 +20,7 @@ from thimble_blackjax.presets import Plan, to_setup
 from thimble_blackjax.results.container import Groups, for_arviz
 from thimble_blackjax.results.description import Description
 from thimble_blackjax.results.diagnose import diagnose
-from thimble_blackjax.run import interrupts, limits, normalise, stopping
+from thimble_blackjax.run import interrupts, limits, normalise, rescue, stopping
 from thimble_blackjax.run.chains import Foresight, seed_keys, segments
 from thimble_blackjax.run.checkpoint import Checkpoint, open_checkpoint
 from thimble_blackjax.run.clock import Clock
@@ -111,9 +111,8 @@ def _lead(job: Job, team: Team) -> Outcome:
                 draws.save()
             else:
                 groups = draws.finish(reason, job.goal.num_draws)
-        except Exception:
-            with suppress(OSError):  # the first error is the one to report
-                draws.save()
+        except BaseException as error:
+            _keep_draws(draws, error)
             raise
     # A signal that came during the last write must still end the program.
     number = int(signal.SIGTERM if signal.SIGTERM in signals else signals[0]) if signals else None
@@ -129,6 +128,17 @@ def _lead(job: Job, team: Team) -> Outcome:
             "stored draw for each; to keep every draw, pass num_draws with another checkpoint."
         )
     return Outcome(groups, complaint, number)
+
+
+def _keep_draws(draws: Draws, error: BaseException) -> None:
+    """Save what can be saved of a run that ends in ``error``, and let that carry the draws."""
+    with suppress(Exception):  # the first error is the one to report
+        draws.save()
+    is_interrupt = not isinstance(error, Exception)
+    # A second Ctrl-C does not wait for a checkpoint to be read.
+    if draws.num_rows and not (is_interrupt and draws.is_saved):
+        reason = "interrupted" if is_interrupt else "failed"
+        rescue.attach(error, lambda: draws.result(reason), are_saved=draws.is_saved)
 
 
 def _warm_up(job: Job, draws: Draws, deadline: float | None, bar: "tqdm") -> Plan:

@@ -3,7 +3,9 @@
 import os
 import sys
 import warnings
-from typing import Any
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from thimble_blackjax.results._arviz import old_arviz
 from thimble_blackjax.results.container import describe, from_datasets
 from thimble_blackjax.results.diagnose import diagnose
 from thimble_blackjax.results.findings import SamplingWarning
-from thimble_blackjax.run import interrupts, limits, normalise
+from thimble_blackjax.run import interrupts, limits, normalise, rescue
 from thimble_blackjax.run.checkpoint import checked_path
 from thimble_blackjax.run.distributed import current_team
 from thimble_blackjax.run.job import Job, run
@@ -23,6 +25,7 @@ from thimble_blackjax.run.stopping import MAX_DRAWS, make_goal
 from thimble_blackjax.settings import Settings
 
 MAX_SEED = 2**63 - 1
+_Result = TypeVar("_Result")
 
 
 def sample(
@@ -109,6 +112,12 @@ def sample(
     -------
     ArviZ's native container. Its posterior is not reweighted: `estimate` gives the answer.
 
+    Raises
+    ------
+    Exception
+        Whatever fails once draws are made, such as an observable's callback, has them in its
+        attribute ``run``. Without a checkpoint, a note on it names a file that holds them too.
+
     Warns
     -----
     SamplingWarning
@@ -121,24 +130,32 @@ def sample(
     >>> abs(plaquette.value - plaquette.exact) < 4 * abs(plaquette.error)
     True
     """
-    return finished(make_job(**locals()))
+    return finished(make_job(**locals()), lambda run: run)
 
 
-def finished(job: Job) -> InferenceData:
-    """Run a job, and warn its caller's caller of whatever is amiss."""
+def finished(job: Job, present: Callable[[InferenceData], _Result]) -> _Result:
+    """Run a job and ``present`` its draws; warn the caller's caller of whatever is amiss."""
     old_arviz()  # now, since a failure to import it later would lose the draws
-    team = current_team()
+    team, on_disk = current_team(), job.checkpoint is not None
     outcome = run(job, team)
-    if outcome.signal is not None and job.checkpoint is not None:
+    if outcome.signal is not None and on_disk:
         if team.rank == 0:
             print(outcome.complaint, file=sys.stderr)
         interrupts.resume(outcome.signal)
-    if team.rank == 0:
-        if outcome.complaint:
-            warnings.warn(outcome.complaint, SamplingWarning, stacklevel=3)
-        if not (diagnosis := diagnose(outcome.groups)).ok:
-            warnings.warn(str(diagnosis), SamplingWarning, stacklevel=3)
-    return from_datasets(outcome.groups)
+    with rescue.keeping(outcome.groups, are_saved=on_disk or team.rank > 0):
+        complaints = [outcome.complaint]
+        try:
+            if team.rank == 0 and not (diagnosis := diagnose(outcome.groups)).ok:
+                complaints.append(str(diagnosis))
+        except KeyboardInterrupt:
+            if on_disk:
+                raise
+            complaints.append("Ctrl-C cut the diagnosis short; call tb.diagnose on the result.")
+        # Without a checkpoint Ctrl-C asks for the draws, and they are about to be returned.
+        with nullcontext() if on_disk else interrupts.deferred(terminate=False):
+            for complaint in filter(None, complaints) if team.rank == 0 else ():
+                warnings.warn(complaint, SamplingWarning, stacklevel=3)
+            return present(from_datasets(outcome.groups))
 
 
 def make_job(

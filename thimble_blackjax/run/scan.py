@@ -17,7 +17,7 @@ from thimble_blackjax.model import Model
 from thimble_blackjax.results.description import plain
 from thimble_blackjax.results.findings import SamplingWarning
 from thimble_blackjax.run import grid as grids
-from thimble_blackjax.run import interrupts, table
+from thimble_blackjax.run import interrupts, rescue, table
 from thimble_blackjax.run.checkpoint import ConflictError, checked_path
 from thimble_blackjax.run.distributed import Team, current_team, error_message, raise_if_error
 from thimble_blackjax.run.job import Job, run
@@ -93,6 +93,7 @@ def scan(
             **{**options, **{name: point[name] for name in varied}, "progress_bar": False},
         )
 
+    call = json.dumps(plain({"fixed": fixed, "options": sample_options}))
     points, team = grids.points(axes), current_team()
     _check_some_point(job_at, points)
     try:
@@ -104,19 +105,19 @@ def scan(
     shares = [raise_if_error(share)["rows"] for share in team.exchange({"rows": own})]
     rows = [shares[index % team.size][index // team.size] for index in range(len(points))]
 
+    with interrupts.deferred(terminate=False):  # nothing is left to cut short
+        result = table.to_dataset(axes, rows)
+        result.attrs.update(seed=seed, call=call, inference_library_version=__version__)
     troubled = [(p, row) for p, row in zip(points, rows, strict=True) if row.get("findings", True)]
     if troubled and team.rank == 0:
         point, row = troubled[0]
-        warnings.warn(
+        warning = SamplingWarning(
             f"{len(troubled)} of {len(points)} points need a look; read the result's `findings`. "
-            f"At {grids.label(point)}: {row.get('findings', 'not run')}",
-            SamplingWarning,
-            stacklevel=2,
+            f"At {grids.label(point)}: {row.get('findings', 'not run')}"
         )
-    call = plain({"fixed": fixed, "options": sample_options})
-    return table.to_dataset(axes, rows).assign_attrs(
-        seed=seed, call=json.dumps(call, default=repr), inference_library_version=__version__
-    )
+        vars(warning)["table"] = result  # in case warnings are errors
+        warnings.warn(warning, stacklevel=2)
+    return result
 
 
 def _check_names(
@@ -193,9 +194,11 @@ def _run_points(
                 if number is not None:
                     interrupts.resume(number)
                 bar.update()
-        except KeyboardInterrupt:
+        except KeyboardInterrupt as interrupt:
             if checkpointed:
                 raise
+            for note in getattr(interrupt, "__notes__", ()):  # on the point that was cut short
+                print(note, file=sys.stderr)
     return rows
 
 
@@ -210,7 +213,13 @@ def _run_point(
         if number is not None and checkpointed:
             print(complaint, file=sys.stderr)
             return {}, number
-        return table.summary_row(groups, complaint), number
+        # Ctrl-C waits for the row, which without a checkpoint is all that remains of the draws.
+        with (
+            rescue.keeping(groups, are_saved=checkpointed),
+            interrupts.deferred(terminate=False) as signals,
+        ):
+            row = table.summary_row(groups, complaint)
+        return row, number or next(iter(signals), None)
     except Exception as error:
         # A fault of the checkpoints is no property of the point, and would recur at the next.
         if job is not None and checkpointed and isinstance(error, ConflictError | OSError):

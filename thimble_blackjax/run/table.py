@@ -56,7 +56,8 @@ def summary_row(groups: Groups, complaint: str | None) -> Row:
 
 def failure_row(error: Exception) -> Row:
     """The row of a point that raised ``error``."""
-    return {"findings": f"failed: {type(error).__name__}: {error}", "stop_reason": "failed"}
+    lines = [f"failed: {type(error).__name__}: {error}", *getattr(error, "__notes__", ())]
+    return {"findings": "\n".join(lines), "stop_reason": "failed"}
 
 
 def to_dataset(axes: Mapping[str, list[Any]], rows: Sequence[Row]) -> xr.Dataset:
