@@ -9,6 +9,10 @@ from thimble_blackjax.contours import Contour
 from thimble_blackjax.flat import FlatModel
 
 
+def is_sloping(slopes: Reals, variances: Reals, flat_enough: float) -> np.ndarray:
+    return np.mean(slopes**2 * variances, axis=1) > flat_enough**2
+
+
 @np.errstate(all="ignore")
 def descend(
     model: FlatModel,
@@ -18,20 +22,30 @@ def descend(
     max_steps: int,
     flat_enough: float = 0.05,
     deadline: float | None = None,
+    across: Positions | None = None,
 ) -> Evaluation:
     """Steps with the rates of Barzilai and Borwein, until the slopes in widths are ``flat_enough``.
 
     By hand, because SciPy's minimisers take one start at a time and the action comes in batches.
+    Each position moves only at right angles to its row of ``across``, if that is given.
     """
-    here = evaluate(model, contour, positions)
+
+    def evaluated(points: Positions) -> Evaluation:
+        found = evaluate(model, contour, points)
+        if across is None:
+            return found
+        along = np.sum(found.slope * across, axis=1) / np.sum(across**2 / variances, axis=1)
+        return found._replace(slope=found.slope - along[:, None] * across / variances)
+
+    here = evaluated(positions)
     rates = 1 / (1 + np.sqrt(np.mean(here.slope**2 * variances, axis=1)))
     for _ in range(max_steps):
-        is_steep = np.mean(here.slope**2 * variances, axis=1) > flat_enough**2
+        is_steep = is_sloping(here.slope, variances, flat_enough)
         if not is_steep.any():
             break
         check_time(deadline)
         move = -(is_steep * rates)[:, None] * variances * here.slope
-        trial = evaluate(model, contour, here.position + move)
+        trial = evaluated(here.position + move)
         is_lower = trial.action.real < here.action.real
         curvature = np.sum(move * (trial.slope - here.slope), axis=1) / np.sum(
             move**2 / variances, axis=1

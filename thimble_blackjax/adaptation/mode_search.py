@@ -9,7 +9,7 @@ from thimble_blackjax._arrays import nearest_image
 from thimble_blackjax._types import Positions, Reals
 from thimble_blackjax.adaptation.clock import check_time
 from thimble_blackjax.adaptation.density import Evaluation, evaluate
-from thimble_blackjax.adaptation.descent import descend
+from thimble_blackjax.adaptation.descent import descend, is_sloping
 from thimble_blackjax.adaptation.pilot import FAST, MEDIUM, PilotChains
 from thimble_blackjax.adaptation.summary import observables_at
 from thimble_blackjax.geometry.obstacle import show
@@ -21,6 +21,8 @@ _NEGLIGIBLE = 20.0  # of a mode's log-weight below the best, beside the estimate
 _COPY = 0.2  # of a result's standard deviation, within which two minima count as one
 SMALL = 32  # variables
 _DESCENT_STEPS = 40
+_SHARES = np.linspace(0, 1, 11)[1:-1, None]  # of the way between two minima, where it is tested
+_BOTTOM = 1e-4  # a slope, in widths, that a descent reaches only at a minimum
 KEPT_SHARE = 4  # one in so many chains stays where it is during a search
 _DEEP, _STEEP = 30.0, 1e3  # a valley this far below the chains must end in a slope less than that
 
@@ -107,7 +109,6 @@ def basins(chains: PilotChains) -> np.ndarray:
     )
     heights, total = lows.action.real, len(chains.step_sizes)
     is_linked = np.eye(total, dtype=bool) if model.size <= SMALL else _are_copies(chains, lows)
-    shares = np.linspace(0, 1, 11)[1:-1, None]
     for first in range(total):
         labels = connected_components(is_linked)[1]
         if len(others := np.flatnonzero((labels != labels[first]) & (np.arange(total) > first))):
@@ -115,12 +116,39 @@ def basins(chains: PilotChains) -> np.ndarray:
             moves = np.asarray(
                 nearest_image(lows.position[others] - lows.position[first], model.period)
             )
-            points = (lows.position[first] + shares * moves[:, None]).reshape(-1, model.size)
+            points = (lows.position[first] + _SHARES * moves[:, None]).reshape(-1, model.size)
             tops = (
                 evaluate(model, chains.contour, points).action.real.reshape(len(others), -1).max(1)
             )
             is_linked[first, others] = tops < np.maximum(heights[first], heights[others]) + _BARRIER
-    return connected_components(is_linked)[1]
+    return _without_bends(chains, lows, connected_components(is_linked)[1])
+
+
+def _without_bends(chains: PilotChains, lows: Evaluation, labels: np.ndarray) -> np.ndarray:
+    """Recall each group of chains that only lies further up another's valley; return the labels.
+
+    A descent stalls in a curved valley, such as a funnel, and straight lines cross its walls. Such
+    a group has no minimum, and a line to a lower one finds no barrier if it may slide sideways.
+    """
+    if not labels.any():
+        return labels
+    model, heights, variances = chains.model, lows.action.real, chains.variances
+    order, is_kept = np.argsort(heights), np.ones(len(labels), bool)
+    lowest = order[np.sort(np.unique(labels[order], return_index=True)[1])][1:]
+    slide = functools.partial(
+        descend, model, chains.contour, max_steps=3 * _DESCENT_STEPS, deadline=chains.deadline
+    )
+    bottoms = slide(lows.position[lowest], variances[lowest], flat_enough=_BOTTOM)
+    for chain in lowest[is_sloping(bottoms.slope, variances[lowest], _BOTTOM)]:
+        below = (heights < heights[chain]) & (labels != labels[chain])
+        moves = np.asarray(nearest_image(lows.position[below] - lows.position[chain], model.period))
+        if below.any():
+            move = moves[np.argmin(np.sum(moves**2 / variances[chain], axis=1))]
+            path = slide(lows.position[chain] + _SHARES * move, variances[chain], across=move[None])
+            if path.action.real.max() < heights[chain] + _BARRIER:
+                is_kept &= labels != labels[chain]
+    chains.keep(np.flatnonzero(is_kept))
+    return np.resize(np.unique(labels[is_kept], return_inverse=True)[1], len(labels))
 
 
 def _are_copies(chains: PilotChains, lows: Evaluation) -> np.ndarray:

@@ -193,7 +193,8 @@ def _draw(
     goal, factor, pace, size_limit = job.goal, None, 0.0, limits.stored_limit()
     last, plan = goal.num_draws or stopping.MAX_DRAWS, draws.plan
     assert plan is not None
-    checks, clock = stopping.Checks(goal, draws.for_estimate), _clock(job, draws, deadline)
+    checks = stopping.Checks(goal, draws.for_estimate, draws.description, plan.kernel)
+    clock = _clock(job, draws, deadline)
     may_batch = goal.num_draws is None or draws.batch_size > 1
 
     def next_check(count: int) -> int:
@@ -219,10 +220,7 @@ def _draw(
                 return "not_finite" if math.isnan(factor) else "target_error"
             if math.isfinite(factor):
                 bar.total = min(next_check(int(min(count * factor, last))), last)
-            elif not reason and stopping.is_hopeless(
-                goal, plan.kernel, count, job.model.size, pace * count
-            ):
-                return "hopeless"
+            reason = reason or checks.reason_to_give_up(count, pace * count)
         return reason
 
     def keep_batches_in_time(under_way: float) -> bool:
