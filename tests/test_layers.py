@@ -16,8 +16,10 @@ ROOT = Path(tb.__file__).parent
 
 # From the bottom up. A part may import itself and the parts before it.
 ORDER = """
-    _types _value _arrays _checks _files _sizes _precision _blas _whole_loops _compile _contents
-    _deferred stats linalg layout tracing bounds flat geometry fingerprint signature model contours
+    _types _value _arrays _checks _files _sizes _fork _precision _jaxprs _callbacks _blas
+    _whole_loops _compile _contents
+    _deferred _guarded _labels
+    stats linalg layout tracing bounds flat geometry fingerprint signature model contours
     mcmc samplers presets settings adaptation policy standalone densities family results run plots
     models cli __main__
 """.split()  # noqa: SIM905

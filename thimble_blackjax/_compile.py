@@ -1,7 +1,8 @@
 """``jax.jit`` with compiler options that suit many tiny operations on a CPU."""
 
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ _CPU_OPTIONS: dict[str, bool | int | str] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
 }
+_PROGRAMS_KEPT = 12  # of each function
 
 
 @functools.cache
@@ -32,17 +34,30 @@ def _options() -> dict[str, bool | int | str]:
 
 
 def jit(function: Callable, **jit_arguments: Any) -> Callable[..., PyTree]:
-    """Like ``jax.jit``, for outermost calls: JAX refuses compiler options on nested ones."""
+    """Like ``jax.jit``, for outermost calls: JAX refuses compiler options on nested ones.
+
+    Only the programs that were used last are kept, as each takes several megabytes.
+    """
 
     # Deferred, because asking for the backend starts it, which an import must not do.
-    @functools.cache
-    def compiled() -> Callable:
+    @functools.lru_cache(_PROGRAMS_KEPT)
+    def compiled(*_form: Hashable) -> Callable:
+        # JAX keeps a program for as long as its function lives, so each gets one of its own.
+        @functools.wraps(function)
+        def own(*arguments: PyTree, **keywords: PyTree) -> PyTree:
+            return function(*arguments, **keywords)
+
         is_marked = _whole_loops.IS_NEEDED and _options()
-        body = _whole_loops.with_whole_loops(function) if is_marked else function
+        body = _whole_loops.with_whole_loops(own) if is_marked else own
         return jax.jit(body, compiler_options=_options(), **jit_arguments)
+
+    lock = threading.Lock()  # or chains that start together would each compile
 
     @functools.wraps(function)
     def call(*arguments: PyTree, **keywords: PyTree) -> PyTree:
-        return compiled()(*arguments, **keywords)
+        leaves, structure = jax.tree.flatten((arguments, keywords))
+        with lock:
+            program = compiled(structure, *[getattr(leaf, "shape", ()) for leaf in leaves])
+        return program(*arguments, **keywords)
 
     return call

@@ -14,6 +14,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from thimble_blackjax._jaxprs import opened
+
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.dtype, np.generic, enum.Enum)
 # A number for each other parameter met so far. JAX's own caches rest on their equality too.
 _SERIALS: dict[Hashable, int] = {}
@@ -55,10 +57,9 @@ class Contents:
 
     def add_jaxpr(self, jaxpr: core.Jaxpr | core.ClosedJaxpr, depth: int) -> None:
         """Add ``jaxpr``, and its custom derivative rules to order ``depth``."""
-        if isinstance(jaxpr, core.ClosedJaxpr):
-            for value in jaxpr.consts:
-                self.add_constant(value)
-            jaxpr = jaxpr.jaxpr
+        for value in getattr(jaxpr, "consts", ()):
+            self.add_constant(value)
+        jaxpr = opened(jaxpr)
         numbers: dict[core.Var, int] = {}
 
         def add_atoms(role: str, atoms: list[core.Var | core.Literal]) -> None:

@@ -7,12 +7,15 @@ from typing import TypeVar
 
 import jax
 
+from thimble_blackjax._fork import refuse_if_forked
+
 Result = TypeVar("Result")
 
 
 @contextmanager
 def float64() -> Iterator[None]:
     """Run a block, or a decorated function, in double precision on this thread."""
+    refuse_if_forked()  # every use of JAX begins here
     with jax.enable_x64(True):
         yield
 

@@ -15,6 +15,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.lax import optimization_barrier
 
+from thimble_blackjax import _jaxprs
 from thimble_blackjax._types import PyTree
 
 Result = TypeVar("Result")
@@ -73,17 +74,14 @@ def _as_kernel(equation: core.JaxprEqn) -> core.JaxprEqn:
 
 def _marked(node: PyTree) -> PyTree:
     """A jaxpr, or any parameter of an equation, with its outermost plain loops marked."""
-    if type(node) is tuple:
-        return tuple(map(_marked, node))
-    if not isinstance(node, core.ClosedJaxpr):
-        return node
-    equations = [
-        _as_kernel(equation)
-        if equation.primitive.name in ("while", "scan") and _is_plain(equation)
-        else equation.replace(params={key: _marked(p) for key, p in equation.params.items()})
-        for equation in node.eqns
-    ]
-    return node.replace(jaxpr=node.jaxpr.replace(eqns=equations))
+    is_closed = isinstance(node, tuple | core.ClosedJaxpr)
+    return _jaxprs.rewritten(node, _marked_equation) if is_closed else node
+
+
+def _marked_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
+    if equation.primitive.name in ("while", "scan") and _is_plain(equation):
+        return _as_kernel(equation)
+    return _jaxprs.with_parameters(equation, _marked)
 
 
 def with_whole_loops(function: Callable[..., Result]) -> Callable[..., Result]:

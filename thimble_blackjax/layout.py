@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from thimble_blackjax._sizes import PLANE
 from thimble_blackjax._types import Array, PyTree
 
 
@@ -28,6 +29,11 @@ def lists_to_arrays(tree: PyTree) -> PyTree:
     )
 
 
+def _count(node: object) -> int:
+    """The numbers in a pytree, without making an array of them."""
+    return sum(len(x) if isinstance(x, range) else np.size(x) for x in jax.tree.leaves(node))
+
+
 def real_position(position: PyTree) -> PyTree:
     """``initial_position`` as a pytree of float64 NumPy arrays, or an error."""
 
@@ -40,6 +46,7 @@ def real_position(position: PyTree) -> PyTree:
             )
         return array.real.astype(float)
 
+    PLANE.check("initial_position", _count(position))
     position = jax.tree.map(convert, position, is_leaf=_is_number_list)
     if sum(leaf.size for leaf in jax.tree.leaves(position)) == 0:
         raise ValueError("initial_position holds no variable; pass an array of one or more.")

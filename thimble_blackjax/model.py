@@ -1,32 +1,43 @@
 """What a user supplies: an action, a start, periods and observables."""
 
+import copy
 import functools
 import math
+import operator
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, NoReturn, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from thimble_blackjax import _checks, layout
+from thimble_blackjax import _checks, _labels, layout
+from thimble_blackjax._deferred import Deferred
+from thimble_blackjax._guarded import GuardedDict
 from thimble_blackjax._precision import eagerly, float64
+from thimble_blackjax._sizes import gigabytes
 from thimble_blackjax._types import Field, PyTree
 from thimble_blackjax.bounds import checked_bounds
 from thimble_blackjax.fingerprint import fingerprint
 from thimble_blackjax.flat import FlatModel
-from thimble_blackjax.geometry import deformation, edges, far_field, holomorphy, operations, probe
+from thimble_blackjax.geometry import (
+    deformation,
+    soundness,
+)
 from thimble_blackjax.geometry.newton import critical_shift
 from thimble_blackjax.geometry.obstacle import Cause, Obstacle
-from thimble_blackjax.geometry.widths import find_widths
-from thimble_blackjax.tracing import trace
+from thimble_blackjax.tracing import Program, trace
 
 _ASSUMPTIONS = ("holomorphic", "periodic", "convergent", "contour")
-_NO_GRADIENT = {
-    "while": "it uses while_loop, so use scan, or fori_loop with fixed bounds",
-    "pure_callback": "it uses pure_callback, so give that a custom_jvp rule",
+# What the traced functions rest on, and what follows from them.
+_FIXED = {
+    *("action", "initial_position", "observables", "period", "bounds"),
+    *("layout", "size", "flat", "fingerprint"),
 }
+_MAX_ELEMENTS = 2**24  # of all observables together
+_MAX_REPEATED_LEAVES = 1024  # that are cut from the vector anew for each observable
 
 
 class Model:
@@ -51,7 +62,10 @@ class Model:
         The known logarithm of the integral of ``exp(-action)``, which is printed beside that of
         `integrate`. If it is dear, pass a function without arguments that returns it, or None.
     name, parameters
-        A label and a dict of plain numbers, stored with each result.
+        A label, and a dict of numbers and text, stored with each result.
+    assume
+        Words that overrule a refusal, which are stored too: ``"holomorphic"``, ``"periodic"``,
+        ``"convergent"``, and ``"contour"`` for a contour of your own that seems unsound.
 
     Raises
     ------
@@ -64,11 +78,21 @@ class Model:
     UserWarning
         If one of them has a jump or a kink on the real domain, which must then stay where it is.
 
+    Notes
+    -----
+    The functions are traced once, and the arrays that they capture are copied. Afterwards only
+    ``name``, ``exact``, ``exact_log_integral``, ``assume`` and new ``parameters`` may be set.
+
     Examples
     --------
     >>> tb.Model(lambda x: x**2 / 2 - 3j * x, 0.0, {"x": lambda x: x})
     Model('model'; 1 variables; ['x'])
     """
+
+    exact: Mapping[str, ArrayLike]
+    _exact_log_integral: complex | Callable[[], complex | None] | None
+    _frozen: dict[str, tuple[list[object], object]]
+    _recipe: Callable[[], "Model"] | None = None  # makes a shipped model again
 
     @float64()
     def __init__(
@@ -87,17 +111,14 @@ class Model:
     ) -> None:
         if not callable(action):
             raise ValueError(f"action must be a function of the position, got {action!r}.")
-        self.action = action
-        self.initial_position = layout.real_position(initial_position)
-        self.observables = _checked_observables(observables)
-        self.period, self.bounds = period, bounds
-        self.exact: Mapping[str, ArrayLike] = dict(exact or {})
-        self._exact_log_integral = (
-            exact_log_integral if callable(exact_log_integral) else _logarithm(exact_log_integral)
+        self.name, self.assume = name, _checked_assumptions(assume)
+        self._first_parameters = _labels.checked_parameters(
+            _labels.as_dict("parameters", parameters), {}
         )
-        self.name = str(name)
-        self.assume = _checked_assumptions(assume)
-        self.parameters = dict(parameters or {})
+        self.parameters = _labels.as_dict("parameters", parameters)
+        self.exact_log_integral = exact_log_integral
+        self.action, self.observables = action, _checked_observables(observables)
+        self.initial_position = layout.real_position(initial_position)
         self.layout = layout.leaf_shapes(self.initial_position)
 
         start = layout.ravel(self.initial_position)
@@ -107,19 +128,27 @@ class Model:
         if self._bounds is not None:
             inside = self._bounds.inner_start(start)
             self.initial_position, start = self.unravel(inside), self._bounds.free(inside)
-        flat = FlatModel(
-            trace("action", self._flat_action, self.size, order=1),
-            trace("observables", self._flat_observables, self.size, order=0),
-            start,
-            periods,
-            np.ones(self.size),
-            tuple(self.observables),
-            bounds=self._bounds,
-        )
-        self.flat = _checked(flat)
-        self._kink = deformation.kink(self.flat)
+        self.period, self.bounds = period, bounds
+        self._freeze()
+        names, widths = tuple(self.observables), np.ones(self.size)
+        flat = FlatModel(*self._traced(), start, periods, widths, names, bounds=self._bounds)
+        self._shapes = _observable_shapes(flat)
+        self.exact = exact  # type: ignore[assignment]
+        flat = soundness.checked(flat, self.assume)
+        self._kink = deformation.kink(flat)
+        self._flat = flat
         if self._kink:
             warnings.warn(_kink_warning(self._kink), stacklevel=3)
+
+    @property
+    def flat(self) -> FlatModel:
+        """The traced functions, on vectors."""
+        for name, (leaves, structure) in self._frozen.items():
+            # A dict within these must stay a plain one, so an edit of it shows only here.
+            now = jax.tree.flatten(vars(self)[name])
+            if structure != now[1] or not all(map(operator.is_, now[0], leaves)):
+                _refuse_edit(name)
+        return self._flat
 
     def ravel(self, position: PyTree) -> Field:
         """Join a position's leaves into one vector."""
@@ -139,11 +168,16 @@ class Model:
         # The first use may come while the caller is tracing.
         return self.unravel(eagerly(lambda: critical_shift(deformation.Guard(self.flat))))
 
-    @functools.cached_property
+    @property
     def exact_log_integral(self) -> complex | None:
         """The known logarithm of the integral, computed on first use; None if there is none."""
-        known = self._exact_log_integral
-        return _logarithm(known()) if callable(known) else known
+        if callable(self._exact_log_integral):
+            self._exact_log_integral = _logarithm(self._exact_log_integral())
+        return self._exact_log_integral
+
+    @exact_log_integral.setter
+    def exact_log_integral(self, known: complex | Callable[[], complex | None] | None) -> None:
+        self._exact_log_integral = known if callable(known) else _logarithm(known)
 
     @functools.cached_property
     def fingerprint(self) -> str:
@@ -154,6 +188,109 @@ class Model:
     def __repr__(self) -> str:
         parameters = "".join(f", {name}={value!r}" for name, value in self.parameters.items())
         return f"Model({self.name!r}{parameters}; {self.size} variables; {list(self.observables)})"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        is_made = "_frozen" in vars(self)
+        if name in _FIXED and is_made:
+            _refuse_edit(name)
+        if name == "name":
+            value = str(value)
+        elif name == "assume":
+            value = _checked_assumptions(value)
+            if is_made and set(self.assume) - set(value):
+                soundness.check_guesses(self.flat, value)
+        elif name in ("exact", "parameters") and not isinstance(value, Deferred):
+            value = self._guarded(name, _labels.as_dict(name, value))
+            value.check(value)
+        super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        if name in _FIXED | {"name", "assume", "exact", "parameters"}:
+            _refuse_edit(name)
+        super().__delattr__(name)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        twin.__setstate__(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        """What cannot change is shared, so the copy needs no tracing."""
+        twin = memo[id(self)] = object.__new__(type(self))
+        shared = {"action", "observables", "_flat", "_frozen", "_exact_log_integral"}
+        twin.__setstate__(
+            {k: v if k in shared else copy.deepcopy(v, memo) for k, v in vars(self).items()}
+        )
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Traced code cannot be pickled, so its numbers go with the functions that it came from."""
+        state = {name: value for name, value in vars(self).items() if name != "_frozen"}
+        if "_flat" in state:
+            flat = self.flat
+            state["_numbers"] = flat.action_code.numbers(), flat.observable_code.numbers()
+            state["_untraced"] = state.pop("_flat").replace(action_code=None, observable_code=None)
+        if self._recipe is None:
+            return state
+        closures = ["action", "observables"]
+        closures += ["exact"] if isinstance(state.get("exact"), Deferred) else []
+        closures += ["_exact_log_integral"] if callable(state.get("_exact_log_integral")) else []
+        return {name: value for name, value in state.items() if name not in closures}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Nothing is traced yet: a pool of processes hangs if unpickling raises in a worker."""
+        vars(self).update(state)
+        for name in ("exact", "parameters"):
+            if isinstance(state.get(name), dict):
+                vars(self)[name] = self._guarded(name, state[name])
+        if "observables" in state:
+            vars(self)["observables"] = _checked_observables(state["observables"])
+        self._freeze()
+
+    if not TYPE_CHECKING:  # where it would hide every misspelt attribute
+
+        def __getattr__(self, name: str) -> object:
+            left_out = ("_flat", "action", "observables", "exact", "_exact_log_integral")
+            if name in left_out and "_numbers" in vars(self):
+                eagerly(self._restore)
+            return super().__getattribute__(name)
+
+    def _restore(self) -> None:
+        """Complete an unpickled model. What its functions capture may have changed since."""
+        state = vars(self)
+        if self._recipe is None:
+            programs = self._traced()
+        else:
+            made = self._recipe()
+            programs = made.flat.action_code, made.flat.observable_code
+            state.update(vars(made) | {"_flat": None} | state)
+            del state["_flat"]
+        action, observables = map(Program.with_numbers, programs, state["_numbers"])
+        is_relabelled = self._recipe and made._first_parameters != self._first_parameters
+        if action is None or observables is None or is_relabelled:
+            raise ValueError(
+                "model cannot be unpickled, since its functions no longer compute what they did: "
+                "their code, something that they capture or JAX has changed; make the model anew."
+            )
+        self._flat = state["_untraced"].replace(action_code=action, observable_code=observables)
+
+    def _guarded(self, name: str, items: Mapping[str, Any]) -> GuardedDict:
+        if name == "exact":
+            return GuardedDict(items, functools.partial(_labels.check_exact, shapes=self._shapes))
+        first = self._first_parameters
+        return GuardedDict(items, functools.partial(_labels.checked_parameters, first=first))
+
+    def _freeze(self) -> None:
+        """Take read-only copies of the domain, and note them, so that any edit shows."""
+        state, names = vars(self), ("initial_position", "period", "bounds")
+        state.update({name: jax.tree.map(_read_only, state[name]) for name in names})
+        self._frozen = {name: jax.tree.flatten(state[name]) for name in names}
+
+    def _traced(self) -> tuple[Program, Program]:
+        return (
+            trace("action", self._flat_action, self.size, order=1),
+            trace("observables", self._flat_observables, self.size, order=0),
+        )
 
     def _position(self, field: jax.Array) -> PyTree:
         return self.unravel(field if self._bounds is None else self._bounds.bounded(field))
@@ -166,46 +303,42 @@ class Model:
         return [value if self._bounds is None else value - self._bounds.log_det(field)]
 
     def _flat_observables(self, field: jax.Array) -> list[jax.Array]:
+        # A signature knows the code of a small model, which therefore stays as it is.
+        repeats = len(self.observables) * (len(self.layout) + 8 * (self._bounds is not None))
+        shared = self._position(field) if repeats > _MAX_REPEATED_LEAVES else None
         return [
-            _call(f"observable {name!r}", function, self._position(field))
+            _call(
+                f"observable {name!r}",
+                function,
+                self._position(field) if shared is None else shared,
+            )
             for name, function in self.observables.items()
         ]
 
 
-def _checked(model: FlatModel) -> FlatModel:
-    """The model with the widths of its variables, once it has passed the checks."""
-    _check_derivatives(model)
-    at_start = probe.probe(model, np.asarray(model.start)[None]).action[0]
-    if not np.isfinite(at_start):
-        raise ValueError(
-            f"action must be finite at initial_position, got {complex(at_start)}; "
-            "start where the weight is not zero."
-        )
-    model = model.replace(widths=find_widths(model, model.start))
-    holomorphy.check(model)
-    edges.check_edges(model)
-    far_field.check_convergence(model)
-    return model
+def _refuse_edit(name: str) -> NoReturn:
+    raise ValueError(
+        f"model.{name} cannot be changed, since a model is traced and checked once; make a new "
+        "one, as in tb.Model(model.action, model.initial_position, {**model.observables, ...})."
+    )
 
 
-def _check_derivatives(model: FlatModel) -> None:
-    """Compile the gradient, and name the operation if JAX cannot differentiate the action."""
-    jaxpr = model.action_code.code.jaxpr
-    used = {equation.primitive.name: scope for equation, scope in operations.equations(jaxpr)}
-    if "eig" in used:
+def _read_only(leaf: object) -> object:
+    if isinstance(leaf, np.ndarray):
+        leaf = np.array(leaf)
+        leaf.flags.writeable = False
+    return leaf
+
+
+def _observable_shapes(model: FlatModel) -> dict[str, tuple[int, ...]]:
+    outputs = [cast(jax.core.ShapedArray, x.aval) for x in model.observable_code.code.jaxpr.outvars]
+    shapes = {name: output.shape for name, output in zip(model.names, outputs, strict=True)}
+    if (count := sum(map(math.prod, shapes.values()))) > _MAX_ELEMENTS:
         raise ValueError(
-            f"action uses {used['eig'] or 'eig'}, which JAX cannot differentiate twice, as a flow "
-            "must; write it with slogdet, solve or the trace of a power."
+            f"observables have {count} elements, above the limit of {_MAX_ELEMENTS}, and each "
+            f"draw would need {gigabytes(16 * count)}; sum or average them."
         )
-    try:
-        probe.compile_both(model)
-    except (TypeError, ValueError, NotImplementedError) as error:
-        named = [_NO_GRADIENT[name] for name in used if name in _NO_GRADIENT]
-        cause = (str(error).splitlines() or [type(error).__name__])[0]
-        if culprits := [] if named else operations.non_holomorphic(jaxpr):
-            raise holomorphy.not_holomorphic("action", culprits) from error
-        remedy = named[0] if named else "write it with jax.numpy functions"
-        raise ValueError(f"action has no gradient in JAX ({cause}); {remedy}.") from error
+    return shapes
 
 
 def _kink_warning(kink: Obstacle) -> str:
@@ -249,7 +382,7 @@ def _logarithm(value: complex | None) -> complex | None:
 
 def _checked_observables(observables: object) -> dict[str, Callable[[PyTree], ArrayLike]]:
     if observables is None:
-        return {}
+        observables = {}
     if not isinstance(observables, Mapping) or not all(
         isinstance(name, str) and name and callable(function)
         for name, function in observables.items()
@@ -257,7 +390,7 @@ def _checked_observables(observables: object) -> dict[str, Callable[[PyTree], Ar
         raise ValueError('observables must map names to functions; pass {"name": function}.')
     if "average_phase" in observables:
         raise ValueError('observables may not hold "average_phase", which is reported; rename it.')
-    return dict(observables)
+    return GuardedDict(observables, lambda _: _refuse_edit("observables"))
 
 
 def _checked_assumptions(assume: object) -> tuple[str, ...]:

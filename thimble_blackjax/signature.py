@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 # Distances from the start, closest together where most models have their features.
 _RADII = 2.0 ** np.concatenate([np.arange(-26, -1, 2), np.arange(-1, 9.5, 0.5), range(10, 30, 2)])
 _NUMBERS_PER_STRIDE, _MAX_STRIDE = 20_000, 13  # a large model is probed at fewer points
+_FEWEST_PROBES = 24
 _MAX_CONSTANT_SUMS = 64
 _MAX_OBSERVABLE_SUMS = 4
 _CONSTANT_TOLERANCE = 1e-9
@@ -76,6 +77,7 @@ def _offsets(size: int) -> Iterator[np.ndarray]:
 def _probes(flat: "FlatModel") -> np.ndarray:
     """Real part, imaginary part and tolerance, by probe and column."""
     from thimble_blackjax.geometry import probe  # comparing two stored runs needs no JAX
+    from thimble_blackjax.geometry.budget import affordable
 
     start, sizes = np.asarray(flat.start), [1, *probe.observable_sizes(flat)]
     factors = [np.ones(1), *(_irregular(size, salt) for salt, size in enumerate(sizes[1:]))]
@@ -99,11 +101,17 @@ def _probes(flat: "FlatModel") -> np.ndarray:
 
     stride = min(1 + (flat.size + sum(sizes)) // _NUMBERS_PER_STRIDE, _MAX_STRIDE)
     points = start + np.array(list(_offsets(flat.size))[::stride])
-    values, moduli = sums(points)
-    nudged = sums(points * (1 + _NUDGE))[0]
+    # A dear model skips some. They stay in the table as NaN, which differs from nothing.
+    programs = flat.action_code, flat.observable_code
+    count = min(affordable(code, 1, _FEWEST_PROBES, len(points)) for code in programs)
+    taken = np.linspace(0, len(points) - 1, count).round().astype(int)
+    values, moduli, nudged = np.full((3, len(points), max(columns) + 1), np.nan, complex)
+    values[taken], moduli[taken] = sums(points[taken])
+    nudged[taken] = sums(points[taken] * (1 + _NUDGE))[0]
     change = np.abs(values - np.nan_to_num(sums(start[None])[0], posinf=0.0, neginf=0.0))
     # Where a value dies away, two ways to write it agree only on the scale that it has elsewhere.
     usual = np.nan_to_num(moduli.real[: 2 * len(points) // 5], posinf=0.0).mean(axis=0)
+    usual *= len(points) / len(taken)
     tolerance = _VALUE_TOLERANCE * change + 10 * np.abs(nudged - values)
     tolerance += _ROUNDING * (moduli.real + 100 * usual * (np.arange(len(usual)) > 0))
     tolerance[:, 0] += _VALUE_TOLERANCE  # the action counts in absolute terms

@@ -6,9 +6,9 @@ coupling therefore compiles once, although every point has its own Python closur
 
 import dataclasses
 import functools
-import operator
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ import numpy as np
 from jax.extend import core
 from jax.typing import ArrayLike
 
+from thimble_blackjax import _callbacks, _jaxprs
 from thimble_blackjax._contents import Contents
 
 _SINGLE = (np.float16, np.float32, np.complex64, jnp.bfloat16)
@@ -23,7 +24,7 @@ _FURTHER_DERIVATIVES = 2  # for a flow's Jacobian, and for the gradient of that
 
 
 @dataclasses.dataclass(frozen=True)
-class _Code:
+class Code:
     """A jaxpr whose first inputs are its constants; two are equal if they compile alike."""
 
     digest: str
@@ -36,6 +37,21 @@ class _Code:
     fixed: tuple[np.ndarray, ...] = dataclasses.field(compare=False, repr=False)
 
 
+class Numbers(NamedTuple):
+    """What a function had captured when it was traced."""
+
+    structure: str
+    hoisted: list[np.ndarray]
+    fixed: tuple[np.ndarray, ...]
+
+
+def _is_close(first: np.ndarray, second: np.ndarray) -> bool:
+    """Equal, but for the rounding with which another process may have computed a constant."""
+    if first.dtype.kind not in "fc":
+        return np.array_equal(first, second)
+    return np.allclose(first, second, rtol=1e-12, atol=0, equal_nan=True)
+
+
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["reals", "complexes", "arrays"],
@@ -45,7 +61,7 @@ class _Code:
 class Program:
     """A function of one complex vector. Scalars are packed, as each argument costs time."""
 
-    code: _Code
+    code: Code
     reals: np.ndarray | jax.Array
     complexes: np.ndarray | jax.Array
     arrays: tuple[np.ndarray | jax.Array, ...]
@@ -61,6 +77,19 @@ class Program:
         """The numbers that the function closes over, at any depth."""
         return [*map(np.asarray, self._hoisted()), *self.code.fixed]
 
+    def numbers(self) -> Numbers:
+        """The part of this program that can be pickled."""
+        hoisted = [np.asarray(value) for value in self._hoisted()]
+        return Numbers(self.code.structure, hoisted, self.code.fixed)
+
+    def with_numbers(self, numbers: Numbers) -> "Program | None":
+        """The program that ``numbers`` came from; None if this is not the code for it."""
+        if numbers.structure != self.code.structure:
+            return None
+        if not all(map(_is_close, numbers.fixed, self.code.fixed)):
+            return None
+        return Program(self.code, *_packed(numbers.hoisted)[1:])
+
     def __call__(self, field: ArrayLike) -> list[jax.Array]:
         return jax.core.eval_jaxpr(self.code.jaxpr, [], *self.inputs(field))
 
@@ -70,26 +99,11 @@ def _own(value: ArrayLike) -> ArrayLike:
     return value if isinstance(value, jax.Array) or np.ndim(value) == 0 else np.array(value)
 
 
-def _with_own_constants(node: object) -> object:
-    """A parameter of an equation, with copies of the constants of the jaxprs within it."""
-    if type(node) is tuple:
-        items = tuple(map(_with_own_constants, node))
-        return node if all(map(operator.is_, items, node)) else items
-    if not isinstance(node, core.Jaxpr | core.ClosedJaxpr):
-        return node
-    equations = list(map(_equation_with_own_constants, node.eqns))
-    constants = list(map(_own, getattr(node, "consts", ())))
-    if not constants and all(map(operator.is_, equations, node.eqns)):
-        return node  # JAX's caches know it by its identity
-    if isinstance(node, core.ClosedJaxpr):
-        return node.replace(jaxpr=node.jaxpr.replace(eqns=equations), consts=constants)
-    return node.replace(eqns=equations)
-
-
-def _equation_with_own_constants(equation: core.JaxprEqn) -> core.JaxprEqn:
-    parameters = {key: _with_own_constants(value) for key, value in equation.params.items()}
-    is_same = all(map(operator.is_, parameters.values(), equation.params.values()))
-    return equation if is_same else equation.replace(params=parameters)
+def _with_own_constants(equation: core.JaxprEqn) -> core.JaxprEqn:
+    """The equation with copies of the constants of the jaxprs within it."""
+    return _jaxprs.with_parameters(
+        equation, lambda node: _jaxprs.rewritten(node, _with_own_constants, _own)
+    )
 
 
 def _is_float(atom: core.Var | core.Literal) -> bool:
@@ -98,7 +112,7 @@ def _is_float(atom: core.Var | core.Literal) -> bool:
 
 def _hoist(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[ArrayLike], list[np.ndarray]]:
     """Make inputs of a jaxpr's constants: the tables first, then floats, literals included."""
-    jaxpr, inputs, values, equations = closed.jaxpr, [], [], []
+    jaxpr, inputs, values, equations = _jaxprs.opened(closed), [], [], []
     kept = {}
     for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
         if _is_float(variable):
@@ -115,7 +129,7 @@ def _hoist(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[ArrayLike], list[
                 operands[index] = variable = core.Var(operand.aval)
                 inputs.append(variable)
                 values.append(np.array(operand.val, getattr(operand.aval, "dtype", None)))
-        equations.append(_equation_with_own_constants(equation).replace(invars=operands))
+        equations.append(_callbacks.precise(_with_own_constants(equation)).replace(invars=operands))
     invars = [*kept, *inputs, *jaxpr.invars]
     opened = core.Jaxpr([], invars, jaxpr.outvars, equations, jaxpr.effects, _unnamed(jaxpr))
     return opened, list(kept.values()), values
@@ -141,12 +155,25 @@ def _check_precision(name: str, jaxpr: core.Jaxpr, constants: list[np.ndarray]) 
         warnings.warn(
             f"{name} uses float32 constants, rounded to 7 digits before the calculation in "
             'float64; build them with NumPy, or call jax.config.update("jax_enable_x64", True).',
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
 def _parts(values: list[np.ndarray]) -> list[np.ndarray]:
     return [part for value in values for part in (value.real, value.imag)]
+
+
+def _packed(constants: list[np.ndarray]) -> tuple:
+    """The constants' slots, and then the leaves of a `Program`."""
+    homes: dict[str, list[np.ndarray]] = {"reals": [], "complexes": [], "arrays": []}
+    packed = {np.dtype(float): "reals", np.dtype(complex): "complexes"}
+    slots = []
+    for value in constants:
+        home = packed.get(value.dtype, "arrays") if value.ndim == 0 else "arrays"
+        slots.append((home, len(homes[home])))
+        homes[home].append(value)
+    reals, complexes = np.array(homes["reals"], float), np.array(homes["complexes"], complex)
+    return tuple(slots), reals, complexes, tuple(homes["arrays"])
 
 
 def trace(
@@ -156,21 +183,13 @@ def trace(
     example = jax.ShapeDtypeStruct((size,), np.complex128)
     closed = jax.make_jaxpr(function)(example)
     jaxpr, tables, constants = _hoist(closed)
-    _check_precision(name, closed.jaxpr, constants)
-
-    homes: dict[str, list[np.ndarray]] = {"reals": [], "complexes": [], "arrays": []}
-    packed = {np.dtype(float): "reals", np.dtype(complex): "complexes"}
-    slots = []
-    for value in constants:
-        home = packed.get(value.dtype, "arrays") if value.ndim == 0 else "arrays"
-        slots.append((home, len(homes[home])))
-        homes[home].append(value)
+    _check_precision(name, _jaxprs.opened(closed), constants)
 
     contents = Contents()
     for table in tables:
         contents.add_constant(table)
     contents.add_jaxpr(jaxpr, order + _FURTHER_DERIVATIVES)
     structure, fixed = contents.structure(), tuple(contents.constants)
-    code = _Code(contents.digest(), tuple(slots), jaxpr, tuple(tables), structure, fixed)
-    reals, complexes = np.array(homes["reals"], float), np.array(homes["complexes"], complex)
-    return Program(code, reals, complexes, tuple(homes["arrays"]))
+    slots, *leaves = _packed(constants)
+    code = Code(contents.digest(), slots, jaxpr, tuple(tables), structure, fixed)
+    return Program(code, *leaves)

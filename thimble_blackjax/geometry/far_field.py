@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from thimble_blackjax._labels import override
 from thimble_blackjax._types import Complexes, Fields, Positions, Reals
 from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.geometry.budget import affordable
 from thimble_blackjax.geometry.obstacle import Cause, Obstacle, Paths, show, subject
-from thimble_blackjax.geometry.probe import inspect, probe
+from thimble_blackjax.geometry.probe import MAX_ELEMENTS, inspect, observable_sizes, probe
 
 _RADII = np.append(0, 4.0 ** np.arange(1, 12))  # in widths
 _FEW_RADII = np.array([0, 8, 64, 2.0**12])  # for a large model
@@ -15,12 +17,15 @@ _STAGES = np.array([0, 0.043, 0.17, 0.31, 0.48, 0.67, 0.84, 1])  # irregular, ag
 _LARGE = 256  # variables
 _FEW, _PARALLEL = 4, 6
 _MAX_AXES = 16
+_FEWEST_RAYS, _FEWEST_GUARDING_RAYS = 8, 40  # however dear the action is
 _MARGIN = 3.0  # of log |integrand|
 _POWER_MARGIN = 1e-4
 _MAX_NUMBERS = 2**21  # evaluated at once
 
 
-def _rays(model: FlatModel, center: Reals, radii: Reals) -> Iterator[Positions]:
+def _rays(
+    model: FlatModel, center: Reals, radii: Reals, fewest: int = _FEWEST_RAYS
+) -> Iterator[Positions]:
     """Groups of rays, (ray, radius, N). Bad directions are often local, so most are sparse."""
     is_open, random = np.isinf(model.period), np.random.default_rng(0)
     if not is_open.any():
@@ -38,7 +43,15 @@ def _rays(model: FlatModel, center: Reals, radii: Reals) -> Iterator[Positions]:
     bases = center + model.widths * random.uniform(0.1, 1, (len(directions), 1)) * random.normal(
         size=directions.shape
     )
-    step = max(1, _MAX_NUMBERS // (len(radii) * len(_STAGES) * model.size))
+    if (count := affordable(model.action_code, len(_RADII), fewest, len(directions))) < len(
+        directions
+    ):
+        # Each way along the diagonal, and evenly from the other kinds.
+        half = len(directions) // (2 * _PARALLEL if 1 < model.size <= _FEW else 2)
+        lines = np.linspace(0, half - 1, min(count // 2, half)).round().astype(int)
+        directions, bases = (x[np.append(lines, half + lines)] for x in (directions, bases))
+    numbers = model.size + sum(min(size, MAX_ELEMENTS) for size in observable_sizes(model))
+    step = max(1, _MAX_NUMBERS // (len(radii) * len(_STAGES) * numbers))
     for first in range(0, len(directions), step):
         offsets = radii[:, None] * (model.widths * directions[first : first + step])[:, None]
         yield bases[first : first + step, None] + offsets
@@ -73,15 +86,16 @@ def growth(model: FlatModel, paths: Paths, typical: Positions) -> Obstacle | Non
 
     What the real domain itself does there is no obstacle: a weight may only oscillate on it.
     """
-    for rays in _rays(model, typical[0], _radii(model)):
+    for rays in _rays(model, typical[0], _radii(model), _FEWEST_GUARDING_RAYS):
         corners = paths(rays.reshape(-1, model.size))
         fields = along(corners, _STAGES).reshape(*rays.shape[:2], len(_STAGES), model.size)
         action = probe(model, fields).action
         sizes = [abs(x).max(axis=-1, initial=0.0) for x in inspect(model, fields).observables]
+        change, is_reliable = (action - action[:, :1]).real, _is_reliable(action)
         for column, size in enumerate([np.ones(action.shape), *sizes]):
             bulk = np.max(size[:, :2], axis=(1, 2), keepdims=True)
-            rise = (action - action[:, :1]).real - np.log(np.maximum(size / bulk, 1))
-            last = _farthest(_is_reliable(action) & np.isfinite(rise))
+            rise = change - np.log(np.maximum(size / bulk, 1))
+            last = _farthest(is_reliable & np.isfinite(rise))
             there, real = (np.take_along_axis(x, last, 1)[:, 0] for x in (rise, rise[..., :1]))
             grows = there < np.fmin(real, 0) - _MARGIN
             if grows.any():
@@ -119,6 +133,31 @@ def _real_rises(model: FlatModel) -> Iterator[tuple[Positions, Complexes]]:
                 yield ray[np.isfinite(rises)], rises[np.isfinite(rises)]
 
 
+def _has_collapsed(model: FlatModel, ray: Positions) -> bool:
+    """Whether the action rises far along a ray and then falls back.
+
+    It does so where high powers cancel and round the rest away, as in real time, where the two
+    branches of a closed path meet.
+    """
+    shares = np.append(0, 2.0 ** np.arange(-30, 1))[:, None]
+    action = probe(model, ray[0] + shares * (ray[-1] - ray[0])).action
+    rises = abs(action - action[0])
+    return bool(np.nanmax(rises) > 100 + 10 * np.median(rises[-6:]))
+
+
+def _has_digits(model: FlatModel, ray: Positions) -> bool:
+    """Whether the action at a ray's end is more than the rounding of terms that cancel."""
+    nudges = np.array([0, 1e-7, -1.7e-7, 2.9e-7])[:, None]
+    values = probe(model, ray[-1] + nudges * (ray[-1] - ray[0])).action.real
+    return bool(np.ptp(values) < 1e-2 * (1 + abs(values[0])))
+
+
+def _keeps_rising(rises: Complexes) -> bool:
+    """Whether Re S goes on rising far out, however high it has jumped before."""
+    steps = np.diff(rises.real)[-4:]
+    return bool(np.all(steps > 1) and np.all(steps[1:] > steps[:-1] / 2))
+
+
 @np.errstate(all="ignore")
 def check_convergence(model: FlatModel) -> None:
     """Refuse an action whose weight grows or levels off, with no oscillation to make up for it."""
@@ -130,14 +169,18 @@ def check_convergence(model: FlatModel) -> None:
             abs(last - before) < 1e-9 * abs(rises).max()
             and abs(rises).max() > 1e-6
             and last.real < 30
+            and not _has_collapsed(model, ray)
         ):
             seen, mistake = "levels off", "the weight itself, pass minus its logarithm"
         else:
+            continue
+        if not _has_digits(model, ray):
             continue
         order = np.argsort(-abs(ray[-1] - ray[0]) / model.widths)
         raise ValueError(
             f"action gives an integral that diverges: the weight exp(-action) {seen} towards "
             f"{show(model, ray[2], order)} and beyond; if you passed {mistake} as the action."
+            + override("convergent")
         )
 
 
@@ -163,10 +206,16 @@ def check_periods(model: FlatModel) -> None:
         half, index = len(rises) // 2, np.argmax(abs(ray[-1] - ray[0]) / model.widths)
         powers.append(power := _power(model, ray, rises))
         is_wave.append(_is_wave(ray, rises))
-        if power is None and 1e-6 < abs(rises[half:]).max() < 10 * abs(rises[:half]).max():
+        is_bounded = 1e-6 < abs(rises[half:]).max() < 10 * abs(rises[:half]).max()
+        if (
+            is_bounded
+            and power is None
+            and not (_keeps_rising(rises) or _has_collapsed(model, ray))
+        ):
             raise ValueError(
                 f"action stays bounded along variable {index}, so its weight does not decay and "
                 "the integral diverges; if that variable is an angle, declare its period."
+                + override("convergent")
             )
         if power is not None and power < 1 + _POWER_MARGIN:
             raise _too_slow(power, f"along variable {index}")
@@ -181,6 +230,7 @@ def check_periods(model: FlatModel) -> None:
         raise ValueError(
             "action gives an integral that diverges: far away the weight is a plane wave, which "
             "neither decays nor speeds up; pass bounds or a period, or add a damping term."
+            + override("convergent")
         )
 
 
@@ -188,4 +238,5 @@ def _too_slow(power: float, place: str) -> ValueError:
     return ValueError(
         f"action gives an integral that diverges: the weight goes like the distance to the power "
         f"{-power:.3g} {place}; pass bounds, or add a term that makes it fall faster."
+        + override("convergent")
     )

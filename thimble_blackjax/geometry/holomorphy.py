@@ -4,8 +4,12 @@ They look at values and not at code: ``slogdet`` is built from a modulus and a s
 ``log(sign) + logabsdet`` is holomorphic. The code is read only to name the culprit.
 """
 
+from collections.abc import Collection
+from typing import NamedTuple
+
 import numpy as np
 
+from thimble_blackjax._labels import override
 from thimble_blackjax._types import Complexes, Fields
 from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry import operations
@@ -15,6 +19,7 @@ from thimble_blackjax.geometry.probe import inspect, probe
 _SPREADS = np.array([0.03, 0.1, 0.3, 0.3, 1.0, 1.0, 2.0, 4.0])[:, None]  # in widths
 _RADIUS, _NUM_POINTS = 1e-3, 16
 _ROUNDING = 1e-14
+_SECOND_RADIUS = 0.37  # of the first
 _REMEDIES = {
     "abs": "x * x for |x|^2",
     "norm": "x @ x for its square",
@@ -43,7 +48,7 @@ def _change(index: int, before: Complexes, after: Complexes) -> Complexes:
     return change - 2j * np.pi * np.round(change.imag / (2 * np.pi)) if index == 0 else change
 
 
-def not_holomorphic(label: str, culprits: list[str]) -> ValueError:
+def not_holomorphic(label: str, culprits: list[str], way_out: str = "") -> ValueError:
     """The refusal, with what to write instead."""
     # These are holomorphic when used whole, so any other culprit is the likelier.
     named = [name for name in culprits if name not in ("slogdet", "det", "expm")] or culprits
@@ -55,41 +60,68 @@ def not_holomorphic(label: str, culprits: list[str]) -> ValueError:
         cause = f"it uses {', '.join(named)}; write {instead}"
     else:
         cause = f"it uses {', '.join(named)}; write it with analytic functions alone"
-    return ValueError(f"{label} is not holomorphic, so the contour cannot be moved: {cause}.")
+    return ValueError(
+        f"{label} is not holomorphic, so the contour cannot be moved: {cause}.{way_out}"
+    )
+
+
+class _Circles(NamedTuple):
+    """What one function's values round some circles show, by circle and element."""
+
+    first: Complexes  # the value at each circle's first point
+    defect: Complexes  # the part of the slope that no holomorphic function has, or else zero
+    allowed: np.ndarray  # the largest change of a value that counts as none
+
+
+def _round_circles(model: FlatModel, centers: Fields, radii: Fields) -> list[_Circles]:
+    """For the action, and then each observable."""
+    points, found = circles(centers, radii, _NUM_POINTS), []
+    slopes = np.sum(probe(model, centers).gradient * (points[:, 0] - centers), axis=1)[:, None]
+    for index, values in enumerate(_values(model, points)):
+        changes = values - values[:, :1]
+        # Where the action is steep, its phase truly turns by more than pi.
+        is_steep = abs(changes.real).max(axis=1, keepdims=True) > 1
+        changes = np.where(is_steep, changes, _change(index, values[:, :1], values))
+        spectrum = np.fft.fft(changes, axis=1) / _NUM_POINTS
+        slope, defect = spectrum[:, 1], spectrum[:, -1]
+        size = np.max(abs(values), axis=(1, 2), keepdims=True, initial=0.0)[:, 0]
+        # A probe may straddle a kink or land on a singularity; its high frequencies excuse it.
+        noise = 20 * abs(spectrum[:, 6:11]).max(axis=1) + _ROUNDING * size
+        defect = np.where(abs(defect) > noise + 1e-7 * abs(slope), defect, 0)
+        if index == 0:
+            # Where the values have lost their digits, the gradient may be anything.
+            is_clear = noise < abs(slope) + 1e-9 * (1 + size)
+            is_off = is_clear & (abs(slope - slopes) > noise + 1e-3 * abs(slopes) + _ROUNDING)
+            defect = np.where(is_off & (defect == 0), slope - slopes, defect)
+        found.append(_Circles(values[:, 0], defect, 100 * noise + 1e-3 * abs(slope) + 1e-12 * size))
+    return found
 
 
 @np.errstate(all="ignore")
-def check(model: FlatModel) -> None:
+def check(model: FlatModel, assume: Collection[str] = ()) -> None:
     """Raise unless the action and observables are holomorphic, and periodic where declared."""
     real, imaginary, directions = np.random.default_rng(0).normal(
         size=(3, len(_SPREADS), model.size)
     )
     centers = model.start + _SPREADS * model.widths * (real + 0.3j * imaginary)
     radii = _RADIUS * model.widths * directions / np.sqrt(model.size)
-    points = circles(centers, radii, _NUM_POINTS)
-    slopes = np.sum(probe(model, centers).gradient * (points[:, 0] - centers), axis=1)[:, None]
+    found = _round_circles(model, centers, radii)
+    if "holomorphic" not in assume and any(each.defect.any() for each in found):
+        # A true defect shrinks with the circle, which rounding and overflow do not imitate.
+        smaller = _round_circles(model, centers, _SECOND_RADIUS * radii)
+        for index, label in enumerate(labels(model)):
+            expected = _SECOND_RADIUS * found[index].defect
+            if np.any(abs(smaller[index].defect - expected) < 0.1 * abs(expected)):
+                code = model.observable_code if index else model.action_code
+                culprits = operations.non_holomorphic(code.code.jaxpr, max(index - 1, 0))
+                raise not_holomorphic(label, culprits, override("holomorphic"))
     turns = np.where(np.isfinite(model.period), model.period, 0.0) * np.round(1.9 * real + 0.6)
-    around = _values(model, points[:, 0] + turns) if turns.any() else None
-    for index, (label, values) in enumerate(
-        zip(labels(model), _values(model, points), strict=True)
-    ):
-        spectrum = np.fft.fft(_change(index, values[:, :1], values), axis=1) / _NUM_POINTS
-        size = np.max(abs(values), axis=(1, 2), keepdims=True, initial=0.0)[:, 0]
-        # A probe may straddle a kink or land on a singularity; its high frequencies excuse it.
-        noise = 20 * abs(spectrum[:, 6:11]).max(axis=1) + _ROUNDING * size
-        is_wrong = abs(spectrum[:, -1]) > noise + 1e-7 * abs(spectrum[:, 1])
-        if index == 0:
-            # Where the values have lost their digits, the gradient may be anything.
-            is_clear = noise < abs(spectrum[:, 1]) + 1e-9 * (1 + size)
-            is_wrong |= is_clear & (abs(spectrum[:, 1] - slopes) > noise + 1e-3 * abs(slopes))
-        if is_wrong.any():
-            code = model.observable_code if index else model.action_code
-            raise not_holomorphic(
-                label, operations.non_holomorphic(code.code.jaxpr, max(index - 1, 0))
-            )
-        allowed = 100 * noise + 1e-3 * abs(spectrum[:, 1]) + 1e-12 * size
-        if around and np.any(abs(_change(index, values[:, 0], around[index])) > allowed):
+    if "periodic" in assume or not turns.any():
+        return
+    around = _values(model, circles(centers, radii, _NUM_POINTS)[:, 0] + turns)
+    for index, (label, each) in enumerate(zip(labels(model), found, strict=True)):
+        if np.any(abs(_change(index, each.first, around[index])) > each.allowed):
             raise ValueError(
-                f"{label} does not repeat with the given period; correct period, or write "
-                "it with periodic functions such as cos and exp(1j * x)."
+                f"{label} does not repeat with the given period; correct period, or write it with "
+                f"periodic functions such as cos and exp(1j * x).{override('periodic')}"
             )

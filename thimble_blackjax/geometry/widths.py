@@ -7,6 +7,8 @@ from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry.probe import probe
 
 _SMALLEST, _LARGEST = 1e-18, 1e18
+# Near its edge a bounded variable is a logarithm, in which the action hardly bends.
+_WIDEST_BOUNDED = 3.0
 _GROWTH = 16.0  # at most, in one iteration
 _MAX_ITERATIONS = 60
 _NUM_DIRECTIONS = 4  # each taken both ways
@@ -20,11 +22,29 @@ def find_widths(model: FlatModel, center: Field) -> Reals:
     For a Gaussian these are the conditional standard deviations. All variables move at once, with
     random signs, and grow from almost nothing, so the cost does not rise with their number.
     """
-    signs: np.ndarray = np.random.default_rng(0).choice([-1.0, 1.0], (_NUM_DIRECTIONS, model.size))
-    signs = np.vstack([signs, -signs]) * np.linspace(0.8, 1.2, 2 * _NUM_DIRECTIONS)[:, None]
     center, period = np.asarray(center), np.asarray(model.period)
     slope = np.nan_to_num(probe(model, center[None]).gradient[0])
-    floor, ceiling = _SMALLEST + 1e-13 * abs(center), np.minimum(period / 4, _LARGEST)
+    # A variable in which the action is linear has the scale of its slope, if it has any.
+    linear = np.where(abs(slope) > 1 / _LARGEST, 1 / abs(slope), 1.0)
+    ceiling = np.minimum(period / 4, _LARGEST)
+    if model.bounds is not None:
+        ceiling = np.where(model.bounds.is_bounded, _WIDEST_BOUNDED, ceiling)
+    widths, is_curved = _balanced(model, center, slope, ceiling)
+    is_linear = ~(is_curved & (widths < _LARGEST)) & np.isinf(period)
+    linear = np.minimum(linear, ceiling)
+    if is_linear.any() and not is_linear.all():
+        # Its width ran away, and has squeezed that of any variable which it multiplies.
+        widths = _balanced(model, center, slope, np.where(is_linear, linear, ceiling))[0]
+    return np.where(is_linear, linear, widths)
+
+
+def _balanced(
+    model: FlatModel, center: np.ndarray, slope: np.ndarray, ceiling: Reals
+) -> tuple[Reals, np.ndarray]:
+    """The widths up to ``ceiling``, and whether the action bends along each variable."""
+    signs: np.ndarray = np.random.default_rng(0).choice([-1.0, 1.0], (_NUM_DIRECTIONS, model.size))
+    signs = np.vstack([signs, -signs]) * np.linspace(0.8, 1.2, 2 * _NUM_DIRECTIONS)[:, None]
+    floor = _SMALLEST + 1e-13 * abs(center)
     widths, growth = np.minimum(floor, ceiling), _GROWTH
     is_curved = np.zeros(model.size, bool)
     for _ in range(_MAX_ITERATIONS):
@@ -42,9 +62,7 @@ def find_widths(model: FlatModel, center: Field) -> Reals:
         previous, widths = widths, np.clip(widths * factors, floor, ceiling)
         if np.all(abs(np.log(widths / previous)) < 0.03):
             break
-    # A variable in which the action is linear has the scale of its slope, if it has any.
-    linear = np.where(abs(slope) > 1 / _LARGEST, 1 / abs(slope), 1.0)
-    return np.where((is_curved & (widths < _LARGEST)) | np.isfinite(period), widths, linear)
+    return widths, is_curved
 
 
 def units_for(widths: Reals, uniform: bool) -> Reals | None:

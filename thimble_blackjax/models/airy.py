@@ -6,8 +6,10 @@ from scipy import special
 
 from thimble_blackjax import _checks
 from thimble_blackjax.model import Model
+from thimble_blackjax.models._recipe import shipped
 
 
+@shipped
 def airy(t: float = 1.0) -> Model:
     """The Airy integral: one variable, purely oscillatory.
 

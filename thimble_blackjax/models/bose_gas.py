@@ -10,10 +10,12 @@ from scipy import special
 from thimble_blackjax import _checks
 from thimble_blackjax.model import Model
 from thimble_blackjax.models import _limits
+from thimble_blackjax.models._recipe import shipped
 
 _LOG_INTEGRAL = "log_integral"  # found together with the observables' exact values
 
 
+@shipped
 def bose_gas(
     n_time: int = 8,
     n_space: int = 4,

@@ -10,8 +10,10 @@ from scipy import special
 from thimble_blackjax import _checks
 from thimble_blackjax.model import Model
 from thimble_blackjax.models._limits import chemical_potential
+from thimble_blackjax.models._recipe import shipped
 
 
+@shipped
 def one_link(beta: float = 0.5, kappa: float = 2.0, mu: float = 3.0) -> Model:
     """One U(1) link with a fermion determinant that has zeros.
 

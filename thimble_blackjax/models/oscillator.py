@@ -9,8 +9,10 @@ import numpy as np
 from thimble_blackjax import _checks
 from thimble_blackjax.model import Model
 from thimble_blackjax.models import _limits
+from thimble_blackjax.models._recipe import shipped
 
 
+@shipped
 def oscillator(
     n_time: int = 2,
     n_beta: int = 2,

@@ -9,8 +9,10 @@ from scipy import special
 from thimble_blackjax import _checks
 from thimble_blackjax.model import Model
 from thimble_blackjax.models import _limits
+from thimble_blackjax.models._recipe import shipped
 
 
+@shipped
 def quartic(sigma: complex = -2 + 4j, coupling: float = 1.0) -> Model:
     """A quartic integral in one variable with a complex mass term.
 

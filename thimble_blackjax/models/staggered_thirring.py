@@ -13,6 +13,7 @@ from thimble_blackjax._deferred import Deferred
 from thimble_blackjax.model import Model
 from thimble_blackjax.models import _limits, _staggered_exact
 from thimble_blackjax.models._fermions import FermionModel, joint
+from thimble_blackjax.models._recipe import shipped
 
 Shape = tuple[int, ...]
 LogDet = Callable[[jax.Array, jax.Array | float, jax.Array | float], jax.Array]
@@ -22,6 +23,7 @@ _LONGEST_EVEN_ODD = 16  # time slices; beyond, the product over them is the chea
 _MAX_SPREAD = 14.0  # the logarithm of the range of scales in a product that is not stabilised
 
 
+@shipped
 def staggered_thirring(
     shape: Sequence[int] = (4, 4), mass: float = 0.05, g2: float = 1.0, mu: float = 1.0
 ) -> Model:

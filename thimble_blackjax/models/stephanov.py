@@ -10,8 +10,10 @@ import numpy as np
 from thimble_blackjax import _checks, linalg
 from thimble_blackjax.model import Model
 from thimble_blackjax.models import _limits
+from thimble_blackjax.models._recipe import shipped
 
 
+@shipped
 def stephanov(n: int = 2, mass: float = 0.004, mu: float = 0.75) -> Model:
     """A chiral random matrix model of QCD at finite density.
 

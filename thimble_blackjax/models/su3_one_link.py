@@ -10,11 +10,13 @@ from scipy import special
 from thimble_blackjax import _checks
 from thimble_blackjax.model import Model
 from thimble_blackjax.models import _limits
+from thimble_blackjax.models._recipe import shipped
 
 _MAX_BETA = 300.0  # beyond, the exact sums lose too many digits
 _MAX_FUGACITY = 1e30
 
 
+@shipped
 def su3_one_link(beta: float = 1.0, kappa: float = 0.5, mu: float = 1.0) -> Model:
     """One SU(3) link with the determinant of a heavy quark.
 

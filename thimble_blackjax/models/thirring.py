@@ -10,8 +10,10 @@ from scipy import special
 from thimble_blackjax import _checks
 from thimble_blackjax.model import Model
 from thimble_blackjax.models._limits import MAX_VARIABLES
+from thimble_blackjax.models._recipe import shipped
 
 
+@shipped
 def thirring(n_sites: int = 16, mass: float = 1.0, g2: float = 1 / 6, mu: float = 1.0) -> Model:
     """Staggered fermions at finite density in 0+1 dimensions.
 

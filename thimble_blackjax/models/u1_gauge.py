@@ -10,10 +10,12 @@ from scipy import special
 
 from thimble_blackjax.model import Model
 from thimble_blackjax.models import _limits
+from thimble_blackjax.models._recipe import shipped
 
 _MAX_BETA = 1e3
 
 
+@shipped
 def u1_gauge(shape: Sequence[int] = (4, 4), beta: complex = 1 + 0.5j) -> Model:
     """U(1) gauge theory on a two-dimensional torus, with a complex coupling.
 
