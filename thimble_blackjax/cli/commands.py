@@ -1,5 +1,7 @@
 """What each command does. Each imports only what it needs, which for some is not JAX."""
 
+import contextlib
+import itertools
 import os
 import re
 import warnings
@@ -7,7 +9,7 @@ from argparse import Namespace
 from typing import Any
 
 from thimble_blackjax.cli import reports
-from thimble_blackjax.cli.options import flag
+from thimble_blackjax.cli.options import LEFT_OPEN, flag
 from thimble_blackjax.cli.reports import Report
 from thimble_blackjax.results import storage
 
@@ -27,6 +29,7 @@ def _shared_options(arguments: Namespace) -> dict[str, Any]:
 def run(arguments: Namespace) -> Report | None:
     """Sample one model. Of several processes, only the first reports."""
     model = arguments.function(**arguments.parameters)
+    graphs = _graph_files(arguments, {name: [x] for name, x in arguments.parameters.items()})
 
     from thimble_blackjax.run.distributed import current_team
     from thimble_blackjax.run.integrate import integrate
@@ -35,7 +38,7 @@ def run(arguments: Namespace) -> Report | None:
     options = arguments.settings | _shared_options(arguments)
     function = integrate if arguments.integral else sample
     idata = function(model, checkpoint=arguments.out, **options)
-    return None if current_team().rank else reports.of_run(idata)
+    return None if current_team().rank else reports.with_graphs(reports.of_run(idata), graphs)
 
 
 def scan(arguments: Namespace) -> Report | None:
@@ -45,6 +48,7 @@ def scan(arguments: Namespace) -> Report | None:
     from thimble_blackjax.run.distributed import current_team
     from thimble_blackjax.run.scan import scan as scan_grid
 
+    graphs = _graph_files(arguments, arguments.parameters)
     grid, fixed = _split(arguments.parameters)
     varied, options = _split(arguments.settings)
     for name in varied.keys() & source.parameters(arguments.function):
@@ -70,7 +74,21 @@ def scan(arguments: Namespace) -> Report | None:
         return None
     if file:
         file.write(table)
-    return reports.of_scan(table, list(grid))
+    return reports.with_graphs(reports.of_scan(table, list(grid)), graphs)
+
+
+def _graph_files(arguments: Namespace, typed: dict[str, list[Any]]) -> list[Report]:
+    """How the Hubbard model reads each file that it is given. A pipe can be read only once."""
+    from thimble_blackjax.models.graph_file import load_graph
+
+    files = typed.get("hopping", []) if arguments.model == "hubbard" else []
+    choices = (typed.get(name, [LEFT_OPEN]) for name in ("columns", "header"))
+    found = []
+    for file, columns, header in itertools.product(files, *choices):
+        if os.path.isfile(os.path.expanduser(file)):
+            with contextlib.suppress(ValueError):  # a scan reports it at its own points
+                found.append(reports.of_graph(load_graph(file, columns, header)))
+    return found
 
 
 def _split(typed: dict[str, list[Any]]) -> tuple[dict[str, list[Any]], dict[str, Any]]:
@@ -97,6 +115,14 @@ def merge(arguments: Namespace) -> Report:
     if arguments.out is not None:
         storage.save(merged, os.path.expanduser(arguments.out), arguments.overwrite)
     return reports.of_run(merged)
+
+
+def graph(arguments: Namespace) -> Report:
+    """Say how a file of edges is read."""
+    from thimble_blackjax.models.graph_file import load_graph
+
+    choices = (each or LEFT_OPEN for each in (arguments.columns, arguments.header))
+    return reports.of_graph(load_graph(arguments.file, *choices))
 
 
 def models(arguments: Namespace) -> Report:

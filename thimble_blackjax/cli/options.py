@@ -15,6 +15,7 @@ COMMANDS = {
     "scan": "run a grid of parameters, such as --mu 0.8:1.4:7 or --mu 0.8 1.1",
     "summary": "print the estimates of a saved run, or of one in progress",
     "merge": "join independent runs of one model into more chains",
+    "graph": "show how a file of edges is read",
     "models": "list the shipped models and their parameters",
 }
 
@@ -33,7 +34,7 @@ SAMPLING = {
     "speed_limit": ("V", "cap on the flow's speed: auto (default), a number or none"),
     "thin_fields": ("N", "store the fields of every Nth draw; 0 stores none (default: auto)"),
 }
-_LEFT_OPEN = "auto"  # a model's default, whose place a number may take
+LEFT_OPEN = "auto"  # a model's default, whose place a number may take
 _PARAMETER = "parameter:"  # keeps a model's names apart from the command's
 
 
@@ -63,6 +64,16 @@ def command_parser(command: str) -> Parser:
         parser.add_argument("--out", metavar="FILE", help="save the merged run")
         parser.add_argument("--overwrite", action="store_true", help="replace an existing --out")
         parser.add_argument("--trim", action="store_true", help="cut all runs to the shortest")
+    elif command == "graph":
+        parser.add_argument("file", metavar="FILE", help="one edge a line, as for --hopping")
+        parser.add_argument(
+            "--columns",
+            metavar="A,B[,C]",
+            help="the two sites and the strength, by name or counted from 1 (default: auto)",
+        )
+        parser.add_argument(
+            "--header", metavar="VALUE", help="true if the first row is a header, false if an edge"
+        )
     parser.add_argument("--json", action="store_true", help="print JSON instead of text")
     return parser
 
@@ -140,7 +151,7 @@ def add_parameters(parser: Parser, defaults: Mapping[str, object], grid: bool) -
         read: Callable[[str], object] = values.number
         if isinstance(default, bool | str):
             read = str if isinstance(default, str) else values.truth
-        if isinstance(default, str) and default == _LEFT_OPEN:
+        if isinstance(default, str) and default == LEFT_OPEN:
             read = values.number_or_word
         required = default is inspect.Parameter.empty
         group.add_argument(

@@ -28,12 +28,20 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (ValueError, OSError, MemoryError) as error:
-        # The library names its keyword arguments; here they are switches.
-        message = re.sub(r"\b(overwrite|trim)=True", r"--\1", str(error) or type(error).__name__)
+        message = _with_flags(str(error) or type(error).__name__)
         print("thimble: error:", " ".join(message.splitlines()), file=sys.stderr)
         return _USER_ERROR
     except KeyboardInterrupt:
         return _INTERRUPTED
+
+
+def _with_flags(message: str) -> str:
+    """The library names its keyword arguments; here they are flags."""
+    message = re.sub(r"\b(overwrite|trim)=True", r"--\1", message)
+    message = re.sub(
+        r"\bheader=(True|False)", lambda match: f"--header {match[1].lower()}", message
+    )
+    return re.sub(r'\bcolumns="([^"]*)"', r"--columns \1", message)
 
 
 def _dispatch(words: list[str]) -> int:
@@ -66,7 +74,7 @@ def _dispatch(words: list[str]) -> int:
         print(report.text, flush=True)
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         if message not in report.text:
-            print("thimble: warning:", message, file=sys.stderr)
+            print("thimble: warning:", _with_flags(message), file=sys.stderr)
     return _INTERRUPTED if report.data.get("stop_reason") == "interrupted" else 0
 
 

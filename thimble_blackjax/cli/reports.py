@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,9 @@ from thimble_blackjax.results.container import Run, batch_size_of, datasets, des
 from thimble_blackjax.results.description import plain
 from thimble_blackjax.results.diagnose import diagnose
 from thimble_blackjax.results.estimate import estimate
+
+if TYPE_CHECKING:  # the models import JAX
+    from thimble_blackjax.models.graph_file import Graph
 
 
 class Report(NamedTuple):
@@ -98,6 +101,20 @@ def of_scan(table: xr.Dataset, axes: Sequence[str]) -> Report:
         rows = [row[:-1] for row in rows]
     verdict = "\n".join(notes) or "No findings."
     return Report(f"{formatting.text_table(rows)}\n\n{verdict}", plain({"points": points}))
+
+
+def of_graph(graph: "Graph") -> Report:
+    """How many sites and edges a file has, and the sites in the order of the results."""
+    counts = {"num_sites": len(graph.sites), "num_edges": graph.num_edges}
+    return Report(graph.summary, counts | {"sites": graph.sites, "summary": graph.summary})
+
+
+def with_graphs(report: Report, graphs: Sequence[Report]) -> Report:
+    """A report under those of the graph files that went into it."""
+    if not graphs:
+        return report
+    text = "\n".join(each.text for each in (*graphs, report))
+    return Report(text, report.data | {"graphs": [each.data for each in graphs]})
 
 
 def of_models(models: Mapping[str, tuple[str, Mapping[str, object]]]) -> Report:

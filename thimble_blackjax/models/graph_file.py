@@ -1,260 +1,305 @@
-"""A graph from a text file of edges, as people type one or a spreadsheet saves it."""
+"""A graph from a text file of edges, as people type one or a program saves it."""
 
-import codecs
-import csv
 import math
+import numbers
 import os
 import re
-import unicodedata
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from thimble_blackjax._types import Reals
+from thimble_blackjax.models._graph_columns import (
+    COMPLEX,
+    FORM,
+    Columns,
+    chosen_columns,
+    find_columns,
+    option,
+)
+from thimble_blackjax.models._graph_lines import Fault, Line, is_name, read_lines, value
+from thimble_blackjax.models._graph_table import Table, find_table
 from thimble_blackjax.models._limits import MAX_SITES
+from thimble_blackjax.presets import AUTO
 
-_MAX_BYTES = 2**24
-# A spreadsheet's error, such as #N/A or #DIV/0!, is a cell and not a comment.
-_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]{3,}[!?])|^```|//|^\W*[%!]|\s[%!](?=\s*[^\W\d])")
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([ed][-+]?\d+)?", re.ASCII | re.IGNORECASE)
-_STRENGTH = re.compile(r"strength|weight|hop|coupling|amplitude|value|^(t|w|k|t_?ij)$", re.I)
-_OTHER = re.compile(r"length|dist|order|type", re.I)
-_ROW_NUMBER = re.compile(r"|unnamed: 0|index|id|no\.?|nr\.?|row|edge|bond", re.I)
-_FORM = "write two site numbers and an optional strength, as in `0 1 1.5`"
+ColumnChoice = str | Sequence[int | str]
+_Site = int | str
 
 
 class _Edge(NamedTuple):
     line: int
-    first: int
-    second: int
+    first: _Site
+    second: _Site
     strength: float | None
 
 
-class _Columns(NamedTuple):
-    places: list[int]  # of the two sites, and of the strength
-    fewest: int  # cells on a line
-    most: int
+class Graph(NamedTuple):
+    """What a file holds, and a sentence that says how it was read."""
+
+    matrix: Reals
+    sites: list[_Site]  # in the order of the matrix's rows
+    num_edges: int
+    summary: str
 
 
-class _Fault(Exception):
-    """Its arguments are the number of a line, and what is wrong there with the remedy."""
-
-
-def read_graph(path: str | os.PathLike[str]) -> Reals:
+def read_graph(
+    path: str | os.PathLike[str],
+    *,
+    columns: ColumnChoice = AUTO,
+    header: bool | str = AUTO,
+    verbose: bool = False,
+) -> Reals:
     """The hopping matrix of a text file with one edge a line.
 
-    A line holds two site numbers and an optional strength, which is 1 if no line has one. They are
-    parted by commas, semicolons, tabs or spaces. Sites count from 0 if there is a site 0, and else
-    from 1. A header, a title and comments after ``#`` are skipped. An edge may be listed in both
-    directions, and one from a site to itself goes on the diagonal.
+    A line holds an optional row number, two sites and an optional strength, which is 1 if no line
+    has one. Sites are all numbers or all names. A title and a header may stand above the edges, and
+    comments after ``#``. The manual's page on the shipped models has the whole grammar.
+
+    Parameters
+    ----------
+    path
+        The file, of at most 16 MB and 1,024 sites.
+    columns
+        Those of the two sites and of the strength, if there is one: by their names in the header,
+        or counted from 1. ``"from,to,t"`` and ``[2, 3]`` are such choices. Others are left out.
+    header
+        True if the first row is a header although it looks like an edge, as pandas' ``0,1`` does.
+        False if it is an edge although it looks like a header.
+    verbose
+        Whether to print how many sites and edges were read, and from which lines and columns.
 
     Raises
     ------
     ValueError
         With the number of the line, if the file can be read in more than one way or in none.
 
+    Warns
+    -----
+    UserWarning
+        If a column that may matter is left out, or a less likely reading fits the file too.
+
     Examples
     --------
     >>> with open("allyl.csv", "w") as file:
-    ...     print("from,to,strength", "1,2,1.0", "2,3,0.5", sep="\\n", file=file)
-    >>> tb.models.read_graph("allyl.csv")[1].tolist()
+    ...     print("from,to,strength", "C1,C2,1.0", "C2,C3,0.5", sep="\\n", file=file)
+    >>> tb.models.read_graph("allyl.csv", verbose=True)[1].tolist()
+    'allyl.csv': 3 sites (C1, C2, C3) and 2 edges, from lines 2 to 3, columns from, to, strength.
     [1.0, 0.0, 0.5]
     """
+    graph = load_graph(path, columns, header)
+    if verbose:
+        print(graph.summary)
+    return graph.matrix
+
+
+def load_graph(
+    path: str | os.PathLike[str], columns: ColumnChoice = AUTO, header: bool | str = AUTO
+) -> Graph:
+    """All that `read_graph` learns."""
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must be the name of a file, got {path!r}; pass a string.")
-    name = os.fspath(path)
+    name, chosen, declared = os.fspath(path), _checked_columns(columns), _checked_header(header)
     try:
-        if edges := list(_edges(_text(name))):
-            _refuse_other_formats(edges)
-            return _matrix(edges)
-    except _Fault as fault:
+        wanted = [each for each in chosen if isinstance(each, str)]
+        if not (table := find_table(read_lines(name), declared, wanted)):
+            raise ValueError(f"graph file {name!r} holds no edge; on each line {FORM}.")
+        layout = chosen_columns(table, chosen) if chosen else find_columns(table)
+        edges = _edges(table, layout)
+        doubts = layout.doubts
+        if declared is None and not layout.names:
+            _refuse_counts(edges)
+            doubts += _numerals_above(table)
+        sites = _sites(edges)
+        matrix = _matrix(edges, sites)
+    except Fault as fault:
         raise ValueError(f"graph file {name!r}, line {fault.args[0]}: {fault.args[1]}.") from None
-    raise ValueError(f"graph file {name!r} holds no edge; on each line {_FORM}.")
+    num_edges = len({frozenset((e.first, e.second)) for e in edges if e.first != e.second})
+    summary = f"{name!r}: {_summary(edges, sites, num_edges, layout)}"
+    for doubt in doubts:
+        warnings.warn(f"graph file {summary} But {doubt}.", stacklevel=3)
+    return Graph(matrix, sites, num_edges, summary)
 
 
-def _text(name: str) -> str:
-    try:
-        with open(os.path.expanduser(name), "rb") as file:
-            data = file.read(_MAX_BYTES + 1)
-    except OSError as error:
-        raise type(error)(
-            f"graph file {name!r} cannot be read ({error.strerror}); check the path."
-        ) from None
-    if len(data) > _MAX_BYTES:
-        raise ValueError(f"graph file {name!r} is past the limit of 16 MB; pass a smaller graph.")
-    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = data.decode("utf-16" if is_wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise ValueError(f"graph file {name!r} is not text; save it as CSV or plain text.")
-    return text.replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-").rstrip("\x1a")
-
-
-def _cells(line: str) -> list[str]:
-    """A line's fields, with commas inside them turned into decimal points."""
-    line = "".join(letter for letter in line if unicodedata.category(letter) != "Cf")
-    line = _COMMENT.split(line, maxsplit=1)[0].rstrip().removesuffix("{}")  # NetworkX writes that
-    line = re.sub(r"\{'weight': ([^,}]+)\}$", r"\1", line).rstrip()
-    # Beside any other separator, a comma between two digits is a decimal comma.
-    if re.search(r"[;|]|^\s*\d+\s+\d+\s+[-+]?\d+,\d+$", line):
-        line = re.sub(r"(?<=\d),(?=\d)", ".", line)
-    separator = next((each for each in ";|,\t" if each in line.strip()), " ")
-    cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
-    cells = [cell.strip().strip("'").replace(",", ".") for cell in cells]
-    # Spaces part numbers, but not the words of a heading.
-    parts = (cell.split() if _is_numeric(cell.split()) else [cell] for cell in cells)
-    cells = [part for each in parts for part in each]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _is_numeric(cells: list[str]) -> bool:
-    return bool(cells) and all(_NUMBER.fullmatch(cell) for cell in cells)
-
-
-def _edges(text: str) -> Iterator[_Edge]:
-    header: tuple[int, list[str]] = 0, []
-    columns, margin = None, 0
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
-        if len(line) > 10_000:
-            raise _Fault(number, "it is too long; put each edge on a line of its own")
-        if not (cells := _cells(line)):
-            continue
-        if columns is None:
-            margin = next(index for index, cell in enumerate(cells) if cell)
-            if _is_heading(cells[margin:]):
-                header = number, cells
-                continue
-            columns = _columns(header[0], header[1][margin:], len(cells) - margin)
-        elif cells == header[1]:  # two files joined
-            continue
-        yield _edge(number, cells[0 if any(cells[:margin]) else margin :], columns)
-
-
-def _is_heading(cells: list[str]) -> bool:
-    """Whether a line above the edges is words. An edge with a slip in it must not pass for one."""
-    if re.fullmatch(r"[-=_+: ]+", "".join(cells)):
-        return True
-    starts_with_number = re.match(r"\W*\d", cells[0]) and not re.search(r"[^\W\d]{3}", cells[0])
-    if starts_with_number:  # as in "6 carbon atoms"
-        return len(cells) > 1 and not any(re.search(r"\d", cell) for cell in cells[1:])
-    is_short = not re.search(r"[^\W\d]{3}", cells[0])
-    return not (len(cells) > 1 and _is_numeric(cells[1:]) and (is_short or len(cells) > 2))
-
-
-def _columns(line: int, names: list[str], count: int) -> _Columns:
-    """Where the sites and the strength are, from the header and the first edge's count of cells."""
-    if len(names) < max(count, 3) or not all(names[1:]):
-        return _Columns([0, 1, 2], 2, 3)
-    places = list(range(bool(_ROW_NUMBER.fullmatch(names[0])), len(names)))
-    named = [index for index in places if _STRENGTH.search(names[index])]
-    if len(named) == 1 and len(places) > 2:  # any further column is then a note
-        places = [index for index in places if index not in named][:2] + named
-        return _Columns(places, max(places) + 1, len(names))
-    if len(names) > count:  # these words were a title
-        return _Columns([0, 1, 2], 2, 3)
-    if unclear := [names[index] for index in places[2:] if _OTHER.search(names[index])]:
-        raise _Fault(
-            line,
-            f"the column {unclear[0]!r} may not be a strength of hopping; remove it, or name it "
-            "strength",
+def _checked_columns(given: object) -> list[int | str]:
+    """Numbers, and names in lower case; none if the choice is left open."""
+    if isinstance(given, str) and given == AUTO:
+        return []
+    items = given.split(",") if isinstance(given, str) else given
+    texts = [
+        str(each).strip().lower() if isinstance(each, str | numbers.Integral) else ""
+        for each in (items if isinstance(items, Iterable) else ())
+    ]
+    if len(texts) not in (2, 3) or any(re.fullmatch(r"0*|-\d+|\d{9,}", text) for text in texts):
+        raise ValueError(
+            "columns must give two sites and an optional strength, by their names or counted from "
+            f'1, got {given!r}; write columns="from,to,t" or {option([1, 2])}, say.'
         )
-    return _Columns(places[:3], places[1] + 1, places[:3][-1] + 1)
+    return [int(text) if text.isdecimal() else text for text in texts]
 
 
-def _edge(line: int, cells: list[str], columns: _Columns) -> _Edge:
-    if not columns.fewest <= len(cells) <= columns.most:
-        amount = "few" if len(cells) < columns.fewest else "many"
-        raise _Fault(line, f"{' '.join(cells)[:60]!r} has too {amount} fields; {_FORM}")
-    first, second, *rest = (cells[index] for index in columns.places if index < len(cells))
-    sites = _site(line, first), _site(line, second)
-    return _Edge(line, *sites, _strength(line, rest[0]) if rest else None)
+def _checked_header(given: object) -> bool | None:
+    """The command passes a word."""
+    word = str(given).lower()
+    if word not in (AUTO, "true", "false"):
+        raise ValueError(f'header must be true, false or "auto", got {given!r}; pass one of them.')
+    return None if word == AUTO else word == "true"
 
 
-def _refuse_other_formats(edges: list[_Edge]) -> None:
-    """A line of counts, or a small matrix, would pass for edges and give another graph."""
+def _summary(edges: list[_Edge], sites: list[_Site], num_edges: int, layout: Columns) -> str:
+    shown = sites if len(sites) < 9 else [*sites[:3], "...", sites[-1]]
+    used = layout.places[: 2 + any(edge.strength is not None for edge in edges)]
+    names = [(layout.names[p] if p < len(layout.names) else "") for p in used]
+    headings = names if all(map(is_name, names)) else [place + 1 for place in used]
+    text = (
+        f"{len(sites)} site{'s' * (len(sites) != 1)} ({', '.join(map(str, shown))}) and "
+        f"{num_edges} edge{'s' * (num_edges != 1)}, from lines {edges[0].line} to "
+        f"{edges[-1].line}, columns {', '.join(map(str, headings))}."
+    )
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
+
+
+def _edges(table: Table, layout: Columns) -> list[_Edge]:
+    cells = [cell for place in layout.places[:2] for cell in table.column(place)]
+    have_names = 2 * sum(map(is_name, cells)) > len(cells)
+    return [_edge(row, layout, have_names) for row in table.rows]
+
+
+def _edge(row: Line, layout: Columns, have_names: bool) -> _Edge:
+    line, cells = row.number, row.cells
+    if len(cells) < layout.fewest:
+        raise Fault(
+            line,
+            f"{' '.join(cells)[:60]!r} has too few fields; {FORM}, and start any other line with #",
+        )
+    if len(cells) > layout.most:
+        raise Fault(
+            line,
+            f"{' '.join(cells)[:60]!r} has too many fields; {FORM}, with a decimal point, or "
+            f"choose among them, as in {option(range(3))}. If one is a phase, {COMPLEX}",
+        )
+    first, second, *rest = (cells[place] if place < len(cells) else "" for place in layout.places)
+    sites = _site(line, first, have_names), _site(line, second, have_names)
+    return _Edge(line, *sites, _strength(line, rest[0]) if any(rest) else None)
+
+
+def _refuse_counts(edges: list[_Edge]) -> None:
+    """A line with the numbers of sites and edges would pass for an edge."""
     top, *rest = edges
     num_sites = len({site for edge in rest for site in (edge.first, edge.second)})
     counts = [(num_sites, len(rest), None), (num_sites, num_sites, len(rest))]
     if len(rest) > 1 and top[1:] in counts:
-        raise _Fault(
+        raise Fault(
             top.line,
-            "it may be an edge, or the numbers of sites and edges; move an edge further down, or "
-            "start the line with #",
+            "it may be an edge, or the numbers of sites and edges; pass header=True to skip it, or "
+            "header=False if it is an edge",
         )
-    rows = [edge[1:] for edge in edges]
-    if len(rows) == 3 and rows == list(zip(*rows, strict=True)) and top.first == 0 == rows[1][1]:
-        raise _Fault(top.line, f"the file looks like a matrix and not a list of edges; {_FORM}")
 
 
-def _value(cell: str) -> float:
-    return float(cell.lower().replace("d", "e")) if _NUMBER.fullmatch(cell) else math.nan
+def _numerals_above(table: Table) -> tuple[str, ...]:
+    """pandas' header 0,1,2 is a valid edge, but stands out over strengths that all have a point."""
+    top, strengths = table.rows[0], table.column(2)[1:]
+    if top.text.strip() == "0,1,2" and strengths and all("." in cell for cell in strengths):
+        return (f"line {top.number} may be a header; pass header=True or header=False",)
+    return ()
 
 
-def _site(line: int, cell: str) -> int:
-    value = _value(cell)
-    if not (value.is_integer() and 0 <= value <= MAX_SITES):
-        raise _Fault(
-            line,
-            f"{cell[:30]!r} is not a site's number; count up to {MAX_SITES} sites from 0 or 1, "
-            "and start a comment with #",
-        )
-    return int(value)
+def _if_header(edge: _Edge) -> str:
+    is_default = edge[1:] in ((0, 1, None), (0, 1, 2))
+    return f", or pass header=True if line {edge.line} is a header" * is_default
+
+
+def _site(line: int, cell: str, have_names: bool) -> _Site:
+    if have_names and is_name(cell):
+        return cell
+    if not have_names and (number := value(cell)).is_integer() and 0 <= number <= MAX_SITES:
+        return int(number)
+    raise Fault(
+        line,
+        f"{cell[:30]!r} is not a site's {'name' if have_names else 'number'}; count up to "
+        f"{MAX_SITES} sites from 0 or 1, or name them all. Start a comment with #, and choose "
+        f"other columns as in {option([1, 2])}",
+    )
 
 
 def _strength(line: int, cell: str) -> float:
-    if not math.isfinite(value := _value(cell)):
-        raise _Fault(line, f"{cell[:30]!r} is not a strength; write a finite number such as 1.5")
-    return value
+    if math.isfinite(number := value(cell)):
+        return number
+    is_complex = re.search(r"\d ?[ij]\b|exp\(|complex", cell)
+    raise Fault(
+        line,
+        f"{cell[:30]!r} is not a strength{f', as {COMPLEX}' if is_complex else ''}; write a finite "
+        f"real number such as 1.5, or choose other columns, as in {option([0, 1])}",
+    )
 
 
-def _matrix(edges: list[_Edge]) -> Reals:
-    origin = min(1, *(min(edge.first, edge.second) for edge in edges))
-    used = {site for edge in edges for site in (edge.first, edge.second)}
-    if missing := set(range(origin, max(used))) - used:
-        site = min(missing)
-        edge = next(edge for edge in edges if max(edge.first, edge.second) > site)
-        raise _Fault(
-            edge.line,
-            f"it has site {max(edge.first, edge.second)}, but no line has site {site}; number the "
-            f"sites without gaps, or add the line `{site} {site} 0` for a site with no bond",
-        )
-    if len(used) > MAX_SITES:
-        line = next(edge.line for edge in edges if MAX_SITES in (edge.first, edge.second))
-        raise _Fault(line, f"it passes the limit of {MAX_SITES} sites; pass a smaller graph")
+def _sites(edges: list[_Edge]) -> list[_Site]:
+    """In the order of the matrix's rows."""
+    lines: dict[_Site, int] = {}
+    for edge in edges:
+        lines.setdefault(edge.first, edge.line)
+        lines.setdefault(edge.second, edge.line)
+        if len(lines) > MAX_SITES:
+            raise Fault(
+                edge.line, f"it passes the limit of {MAX_SITES} sites; pass a smaller graph"
+            )
+    if used := sorted(site for site in lines if isinstance(site, int)):
+        if missing := set(range(min(1, used[0]), used[-1])) - set(used):
+            gap = min(missing)
+            line, site = min((lines[site], site) for site in used if site > gap)
+            raise Fault(
+                line,
+                f"it has site {site}, but no line has site {gap}; number the sites without gaps, "
+                f"or add the line `{gap} {gap} 0` for a site with no bond",
+            )
+        return list(used)
+    spellings: dict[str, _Site] = {}
+    for name, line in lines.items():
+        if (other := spellings.setdefault(str(name).lower().replace(" ", ""), name)) != name:
+            raise Fault(
+                line,
+                f"{name!r} and {other!r} may be one site or two; spell them alike, or rename one",
+            )
+    digits = {name: [int(part[:18]) for part in re.findall(r"\d+", str(name))] for name in lines}
+    are_numbered = len({tuple(each) for each in digits.values() if each}) == len(lines)
+    return sorted(lines, key=digits.__getitem__) if are_numbered else list(lines)
+
+
+def _matrix(edges: list[_Edge], sites: list[_Site]) -> Reals:
+    rows = {site: row for row, site in enumerate(sites)}
     bonds = [edge for edge in edges if edge.first != edge.second]
-    matrix, seen = np.zeros((len(used), len(used))), dict[tuple[int, int], _Edge]()
+    matrix, seen = np.zeros((len(sites), len(sites))), dict[tuple[_Site, _Site], _Edge]()
     for edge in edges:
         _check(edge, seen, bonds[0] if bonds else edge)
         seen[edge.first, edge.second] = edge
-        here, there = edge.first - origin, edge.second - origin
+        here, there = rows[edge.first], rows[edge.second]
         matrix[here, there] = matrix[there, here] = 1 if edge.strength is None else edge.strength
     return matrix
 
 
-def _check(edge: _Edge, seen: dict[tuple[int, int], _Edge], first_bond: _Edge) -> None:
+def _check(edge: _Edge, seen: dict[tuple[_Site, _Site], _Edge], first_bond: _Edge) -> None:
     """Refuse an edge whose strength could be meant in two ways."""
     pair = f"{edge.first} and {edge.second}"
     if edge.first == edge.second:
         if edge.strength is None:
-            raise _Fault(edge.line, f"it joins site {edge.first} to itself; give that a strength")
+            raise Fault(edge.line, f"it joins site {edge.first} to itself; give that a strength")
     elif (edge.strength is None) != (first_bond.strength is None):
-        raise _Fault(
+        raise Fault(
             edge.line,
             f"it has {'no' if edge.strength is None else 'a'} strength, unlike line "
             f"{first_bond.line}; give every edge one, or none",
         )
     if earlier := seen.get((edge.first, edge.second)):
-        raise _Fault(
+        raise Fault(
             edge.line,
-            f"line {earlier.line} joins {pair} already; keep one, with the whole strength",
+            f"line {earlier.line} joins {pair} already; keep one, with the whole strength"
+            + _if_header(earlier),
         )
     earlier = seen.get((edge.second, edge.first))
     if earlier and earlier.strength != edge.strength:
-        raise _Fault(
-            edge.line, f"line {earlier.line} joins {pair} with another strength; keep one of them"
+        raise Fault(
+            edge.line,
+            f"line {earlier.line} joins {pair} with another strength; keep one of them"
+            + _if_header(earlier),
         )

@@ -12,7 +12,8 @@ from scipy import sparse
 from thimble_blackjax import _checks
 from thimble_blackjax._types import Reals
 from thimble_blackjax.models._limits import MAX_SITES
-from thimble_blackjax.models.graph_file import read_graph
+from thimble_blackjax.models.graph_file import ColumnChoice, read_graph
+from thimble_blackjax.presets import AUTO
 
 Hopping = ArrayLike | str | os.PathLike[str]
 
@@ -81,17 +82,26 @@ _LATTICES = {each.__name__: each for each in (ring, square, triangular, honeycom
 _FORMS = "ring:6, square:4x4, triangular:3x3 or honeycomb:3x3"
 
 
-def hopping_matrix(hopping: Hopping) -> tuple[Reals, str]:
-    """The checked matrix, and a short text that stands for it among a run's parameters."""
-    if isinstance(hopping, str | os.PathLike):
-        return _from_text(os.fspath(hopping)), os.fspath(hopping)
-    matrix = _checked(hopping)
-    return matrix, f"{len(matrix)} sites, {np.count_nonzero(np.triu(matrix, 1))} bonds"
+def hopping_matrix(
+    hopping: Hopping, columns: ColumnChoice = AUTO, header: bool | str = AUTO
+) -> tuple[Reals, dict[str, str]]:
+    """The checked matrix, and the short texts that stand for it among a run's parameters."""
+    reading = {
+        name: ",".join(map(str, np.atleast_1d(np.array(choice, object)))).lower()
+        for name, choice in (("columns", columns), ("header", header))
+        if not (isinstance(choice, str) and choice == AUTO)
+    }
+    text = os.fspath(hopping) if isinstance(hopping, str | os.PathLike) else None
+    if text is not None and os.path.exists(os.path.expanduser(text)):
+        return read_graph(text, columns=columns, header=header), {"hopping": text, **reading}
+    matrix = _checked(hopping) if text is None else _lattice(text)
+    if reading:
+        raise ValueError(f"{next(iter(reading))} is for a file, but hopping is none; leave it out.")
+    size = f"{len(matrix)} sites, {np.count_nonzero(np.triu(matrix, 1))} bonds"
+    return matrix, {"hopping": text or size}
 
 
-def _from_text(text: str) -> Reals:
-    if os.path.exists(os.path.expanduser(text)):
-        return read_graph(text)
+def _lattice(text: str) -> Reals:
     if match := re.fullmatch(r"([a-z]+) *: *(\d{1,9}(?: *[x×] *\d{1,9})*)", text.strip().lower()):
         name = _checks.choice("hopping", match[1], _LATTICES)
         sizes = [int(size) for size in re.findall(r"\d+", match[2])]

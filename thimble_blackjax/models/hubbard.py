@@ -15,6 +15,7 @@ from thimble_blackjax._types import Array, Reals
 from thimble_blackjax.model import Model
 from thimble_blackjax.models import _hubbard_exact, _limits
 from thimble_blackjax.models._fermions import FermionModel, joint
+from thimble_blackjax.models.graph_file import ColumnChoice
 from thimble_blackjax.models.graphs import Hopping, hopping_matrix
 from thimble_blackjax.presets import AUTO
 
@@ -34,6 +35,8 @@ def hubbard(
     *,
     charge_share: float | str = "auto",
     by_site: bool = False,
+    columns: ColumnChoice = "auto",
+    header: bool | str = "auto",
 ) -> Model:
     """Electrons that hop on a graph and repel each other on its sites.
 
@@ -60,6 +63,8 @@ def hubbard(
         ``"auto"`` is ``10 / (u beta sites)`` up to 0.3, and 1 unless ``u`` is positive.
     by_site
         Whether to keep the observables' site indices instead of averaging over them.
+    columns, header
+        How to read the file, as in `read_graph`.
 
     Returns
     -------
@@ -74,7 +79,7 @@ def hubbard(
     >>> round(model.exact["charge"], 6)
     0.436669
     """
-    matrix, label = hopping_matrix(hopping)
+    matrix, labels = hopping_matrix(hopping, columns, header)
     u, beta = _checks.number("u", u), _checks.number("beta", beta, 0, strict=True)
     mu, n_time = _checks.number("mu", mu), _checks.integer("n_time", n_time)
     share = _share(charge_share, u * beta * len(matrix))
@@ -114,7 +119,7 @@ def hubbard(
             correlator = jnp.matmul(half_back, correlator) @ half
         return averaged(_wick(equal_time, matrix, u) | {"correlator": correlator})
 
-    parameters = {"hopping": label, "u": u, "beta": beta, "mu": mu, "n_time": n_time}
+    parameters = {**labels, "u": u, "beta": beta, "mu": mu, "n_time": n_time}
     solved = None
     if len(matrix) <= _hubbard_exact.MAX_SITES:
         solved = _hubbard_exact.Solution(matrix, u, beta, mu, n_time)
