@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from thimble_blackjax.run.table import to_csv
     from thimble_blackjax.standalone import tuned_step, warm_up
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Loaded on first use, because importing BlackJAX starts JAX's backend, which must not happen
 # before `initialize_distributed`, and takes seconds.
