@@ -20,6 +20,7 @@ from thimble_blackjax._compile import jit
 from thimble_blackjax.samplers.hmc import jitter
 
 NUM_SEEDS = 400
+GOAL = 0.001  # one that the first check meets would not test the rule for stopping
 
 
 def sample(model, seed=0, **options):
@@ -29,15 +30,18 @@ def sample(model, seed=0, **options):
 def coverage(_):
     """Every seed trains its own contour, and stops at its target."""
     model, pulls, flagged, contours = tb.models.bose_gas(n_time=16, mu=1.0), [], [], set()
+    lengths = []
     for seed in range(NUM_SEEDS):
-        idata = sample(model, seed, target_error={"phi2": 0.004})
+        idata = sample(model, seed, target_error={"phi2": GOAL})
         entry = tb.estimate(idata)["phi2"]
         pulls.append((entry.value.real - model.exact["phi2"]) / entry.error.real)
         flagged.append(not tb.diagnose(idata).ok)
         contours.add(idata.attrs["contour"])
+        lengths.append(idata.sample_stats.sizes["draw"])
     print(
         f"Bose gas, 16 sites, {NUM_SEEDS} seeds: covered {np.mean(np.abs(pulls) <= 2):.0%}, "
         f"mean pull {np.mean(pulls):+.2f}, flagged {np.mean(flagged):.0%}; "
+        f"stopped after {min(lengths)} to {max(lengths)} stored draws a chain; "
         f"contours: {sorted(contours)}"
     )
 

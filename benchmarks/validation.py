@@ -11,6 +11,7 @@ import warnings
 import integrands
 import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 
 import thimble_blackjax as tb
 
@@ -32,6 +33,11 @@ def pulls(entry, exact):
     difference = np.ravel(entry.value - exact)
     error = np.ravel(entry.error)
     return np.append(difference.real / (error.real + 1e-12), difference.imag / (error.imag + 1e-12))
+
+
+def largest_by_chance(count):
+    """The pull that the largest of ``count`` passes as rarely as a single one passes 3."""
+    return stats.norm.isf(stats.norm.sf(3) / count)
 
 
 def header(*names):
@@ -56,7 +62,7 @@ def models():
     cases += [("thirring", {"g2": 0.5, "mu": 1.7}, 0.05)]
     header(
         *("model", "phase, real plane", "phase", "contour", "first observable", "exact"),
-        *("error", "largest pull", "findings", "CPU s"),
+        *("error", "largest pull", "limit", "findings", "CPU s"),
     )
     for name, parameters, target in cases:
         model = tb.models.SHIPPED[name](**parameters)
@@ -65,16 +71,17 @@ def models():
         entry, exact = estimates[first], np.ravel(model.exact[first])
         error = np.ravel(entry.error)
         relative = np.max(np.maximum(error.real, error.imag) / abs(exact))
-        pull = max(abs(pulls(estimates[key], value)).max() for key, value in model.exact.items())
+        found = np.concatenate([pulls(estimates[key], value) for key, value in model.exact.items()])
+        pull, limit = abs(found).max(), largest_by_chance(found.size)
         row(
-            pull <= 3 and relative <= target and not codes,
+            pull <= limit and relative <= target and not codes,
             name + "".join(f", {key} = {value}" for key, value in parameters.items()),
             real_plane_phase(model),
             f"{abs(estimates['average_phase'].value):.2f}",
             idata.attrs["contour"],
             f"{first} = {entry}" if exact.size == 1 else f"{first}[0] = {show(entry.value[0])}",
-            *(show(exact[0]), f"{relative:.1%}", f"{pull:.1f}σ", ", ".join(codes) or "none"),
-            f"{seconds:.0f}",
+            *(show(exact[0]), f"{relative:.1%}", f"{pull:.1f}σ", f"{limit:.1f}σ"),
+            *(", ".join(codes) or "none", f"{seconds:.0f}"),
         )
 
 

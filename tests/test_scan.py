@@ -50,7 +50,11 @@ def test_two_dimensions_one_of_them_an_option_of_sample():
     grid = {"twist": np.array([0.3, 0.6]), "num_draws": [1000, 2000, 3000]}
     result = tb.scan(gaussian, grid, **OPTIONS | {"progress_bar": True})
     assert result["value_re"].dims == ("twist", "num_draws", "observable")
-    assert len(np.unique(result["value_re"].sel(observable="square"))) == 6
+    square = result.sel(observable="square")
+    exact = (1 / (1 + 1j * square["twist"])).imag
+    assert (abs(square["value_im"] - exact) < 4 * square["error_im"]).all()
+    # The errors are small enough to tell the two twists apart.
+    assert (4 * square["error_im"] < np.ptp(exact.values)).all()
     assert (result["draws_made"] == result["num_draws"]).all()
 
 
