@@ -15,7 +15,7 @@ OFFSETS = np.arange(6.0).reshape(2, 3) ** 2
 
 def matrix_run(size, seed=0):
     """``m`` is real, so that ArviZ's container keeps its zeros in a group of their own."""
-    records = gaussian_records(seed, draws=256)
+    records = gaussian_records(seed, draws=256, correlation=0.9)
     records["observable/m"] = records["observable/x2"][..., None, None] + OFFSETS
     exact = {"m": np.stack([OFFSETS, 0 * OFFSETS], axis=-1).tolist()}
     pilot = {"value": np.reshape(exact["m"], (6, 2)).tolist(), "error": [[0.2, 0.2]] * 6}
@@ -58,7 +58,8 @@ def test_selected_elements_keep_their_own_numbers(run, change, expected, names):
     for key in ("value", "error", "exact"):
         assert np.shape(getattr(entry, key)) == np.shape(expected(OFFSETS))
         np.testing.assert_allclose(getattr(entry, key), expected(getattr(whole, key)), atol=1e-12)
-    assert tb.diagnose(cut).findings == tb.diagnose(run).findings
+    codes = [[finding.code for finding in tb.diagnose(one).findings] for one in (cut, run)]
+    assert codes[0] == codes[1] and "flow_time_disagreement" not in codes[0]
 
 
 def test_a_selection_is_saved_and_merged(run, tmp_path):
@@ -132,6 +133,8 @@ def test_a_dropped_observable_is_gone(run):
     "change",
     [
         lambda g: g.isel(draw=np.random.default_rng(0).permutation(g.sizes["draw"])),
+        lambda g: g.transpose(),
+        lambda g: g.transpose("draw", ...) if "phase" not in g else g,
         lambda g: g.isel(part=[1, 0], missing_dims="ignore"),
         lambda g: g.transpose("chain", "draw", "part", ..., missing_dims="ignore"),
         lambda g: g.assign_coords(draw=g["draw"] + 1, chain=[5, 6, 7, 8]),
@@ -146,8 +149,7 @@ def test_another_order_of_the_same_labels_changes_nothing(run, change):
 @pytest.mark.parametrize(
     ("change", "names", "message"),
     [
-        (lambda g: g.transpose("draw", ...), ["posterior"], "chain and draw dimensions"),
-        (lambda g: g.rename(chain="draw", draw="chain"), None, "chain and draw dimensions"),
+        (lambda g: g.rename(chain="draw", draw="chain"), None, "seem swapped"),
         (select(chain=0), None, "chain and draw dimensions"),
         (select(chain=[1, 0, 2, 3]), ["checks"], "other draws in checks"),
         (select(draw=slice(10, None)), ["posterior"], "other draws in posterior"),

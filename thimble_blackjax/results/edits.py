@@ -66,10 +66,15 @@ def with_posterior_whole(groups: Groups) -> Groups:
 
 
 def _in_order(name: str, group: xr.Dataset) -> xr.Dataset:
-    """A group with its draws in the order in which they were made, and its parts in theirs."""
+    """A group with its draws first and in the order in which they were made, and its parts last."""
+    turned = {}
     for key, variable in group.data_vars.variables.items():
-        if variable.dims[:2] != DRAWS and (name == BATCHES or set(DRAWS) <= set(variable.dims)):
+        if variable.dims[:2] != DRAWS and set(DRAWS) <= set(variable.dims):
+            further = sorted(set(variable.dims) - set(DRAWS), key=lambda d: (len(str(d)), str(d)))
+            turned[key] = variable.transpose(*DRAWS, *further)
+        elif variable.dims[:2] != DRAWS and name == BATCHES:
             raise _lost_draws(f"{name}[{key!r}]")
+    group = group.assign(turned) if turned else group
     if "draw" in group.xindexes and "draw" in group.dims:
         labels = group.indexes["draw"]
         if labels.is_unique and not labels.is_monotonic_increasing:
@@ -85,8 +90,8 @@ def _in_order(name: str, group: xr.Dataset) -> xr.Dataset:
 
 def _lost_draws(where: str) -> ValueError:
     return ValueError(
-        f"idata must keep its chain and draw dimensions, in this order and first, but {where} does "
-        'not; select with lists, as in chain=[0], and transpose("chain", "draw", ...).'
+        f"idata must keep its chain and draw dimensions, but {where} has lost one; select with "
+        "lists, as in chain=[0]."
     )
 
 
@@ -256,3 +261,13 @@ def settled(groups: Groups) -> Groups:
             _forget(description, text)
             del description["observables"][text]
     return with_description(groups, description) if is_changed else groups
+
+
+def is_settled(groups: Groups) -> bool:
+    """Whether ``groups`` are laid out as a run makes them."""
+    with suppress(ValueError):
+        return all(
+            settled_group is groups.get(name, settled_group)
+            for name, settled_group in settled(groups).items()
+        )
+    return False

@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from thimble_blackjax._types import InferenceData, Json
+from thimble_blackjax.results import independence
 from thimble_blackjax.results.container import (
     Groups,
     HoldsRun,
     Run,
     batch_size_of,
-    datasets,
     description_of,
     from_datasets,
     in_batches_of,
@@ -22,7 +22,7 @@ from thimble_blackjax.results.container import (
 )
 from thimble_blackjax.results.description import Description
 from thimble_blackjax.results.edits import SELECTED
-from thimble_blackjax.results.estimate import weights_in
+from thimble_blackjax.results.estimate import checked_groups, weights_in
 from thimble_blackjax.results.seals import check_marks, with_marks, without_marks
 from thimble_blackjax.signature import changes, same_model
 
@@ -66,15 +66,15 @@ def _check_independent(runs: Sequence[Groups], members: Sequence[Json]) -> None:
                 "give each run its own seed."
             )
     # A user's own loop records no seed, but its repeats show.
-    owners: dict[bytes, int] = {}
-    for index, run in enumerate(runs):
-        stats = run["sample_stats"]
-        for chain in stats["lp"].values + 1j * stats["phase"].values:
-            if (chain != chain[0]).any() and owners.setdefault(chain.tobytes(), index) != index:
-                raise ValueError(
-                    f"runs[{index}] repeats the draws of runs[{owners[chain.tobytes()]}]; "
-                    "give each run its own seed."
-                )
+    moves = [independence.moves_of(independence.series_of(run)) for run in runs]
+    owners = np.repeat(np.arange(len(runs)), [len(own) for own in moves])
+    _, first, where = np.unique(np.concatenate(moves), return_index=True, return_inverse=True)
+    earliest = owners[first][where]
+    if (repeats := np.flatnonzero(earliest != owners)).size:
+        raise ValueError(
+            f"runs[{owners[repeats[0]]}] repeats the draws of runs[{earliest[repeats[0]]}]; "
+            "give each run its own seed."
+        )
 
 
 def _equal_lengths(runs: Sequence[Groups], trim: bool) -> list[Groups]:
@@ -155,7 +155,7 @@ def merge(runs: Iterable[Run], *, trim: bool = False) -> InferenceData:
     """
     if isinstance(runs, str | xr.DataTree | HoldsRun) or hasattr(runs, "posterior"):
         raise TypeError("runs must be a list of runs; call tb.merge([first, second]).")
-    groups = [datasets(run) for run in runs]
+    groups = [checked_groups(run) for run in runs]
     if not groups:
         raise ValueError("runs is empty; pass a list of results of tb.sample or tb.load.")
     descriptions = [description_of(run) for run in groups]

@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 
 import xarray as xr
@@ -22,7 +21,7 @@ from thimble_blackjax.results.container import (
     with_divergences,
 )
 from thimble_blackjax.results.description import from_attributes
-from thimble_blackjax.results.edits import settled, with_posterior_whole
+from thimble_blackjax.results.edits import is_settled, with_posterior_whole
 from thimble_blackjax.results.integrity import (
     damaged_part,
     has_damaged_heap,
@@ -122,10 +121,8 @@ def _with_parts(head: Groups, parts: Sequence[Path]) -> Groups:
 
 def _sealed(groups: Groups) -> Groups:
     """``groups`` with the seals that an unfinished run, or an earlier release, did not write."""
-    if BATCHES in groups and MARK + "weight" not in groups[BATCHES]:
-        with suppress(ValueError):  # it is edited, and whatever reads it will say so
-            if settled(groups)["sample_stats"] is groups["sample_stats"]:
-                groups = with_marks(groups)
+    if BATCHES in groups and MARK + "weight" not in groups[BATCHES] and is_settled(groups):
+        groups = with_marks(groups)
     return with_resume_sealed(groups)
 
 

@@ -29,7 +29,7 @@ from thimble_blackjax.results.container import (
     with_description,
 )
 from thimble_blackjax.results.description import Description
-from thimble_blackjax.results.edits import has_labels, settled
+from thimble_blackjax.results.edits import has_labels, is_settled
 from thimble_blackjax.results.findings import SamplingWarning
 from thimble_blackjax.results.names import BATCHES, DRAWS, EVERY_DRAW, RESUME
 from thimble_blackjax.results.seals import is_resume_broken, with_resume_sealed
@@ -207,10 +207,7 @@ class Checkpoint(Draws):
         """Whether every draw and element of ``head`` is in the place where a run puts it."""
         if not self.num_rows:
             return "draw" not in head["sample_stats"].dims
-        try:
-            if any(group is not head.get(name) for name, group in settled(head).items()):
-                return False
-        except ValueError:
+        if not is_settled(head):
             return False
         chains = range(self.description["settings"]["num_chains"])
         for name, group in head.items():

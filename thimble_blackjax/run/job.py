@@ -171,7 +171,8 @@ def _clock(job: Job, draws: Draws, deadline: float) -> Clock:
         diagnose(groups)
         for_arviz(groups)
         if job.goal.errors:
-            stopping.shortfall(job.goal, draws.for_estimate(num_rows * draws.batch_size))
+            records = draws.for_estimate(num_rows * draws.batch_size)
+            stopping.shortfall(job.goal, records, draws.description)
 
     return Clock(deadline, limits.num_elements(job.description), rehearse)
 
