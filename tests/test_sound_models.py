@@ -67,6 +67,13 @@ def test_the_eight_schools_from_zeros(is_centred):
     assert accepted(action, start, bounds={"tau": (0, None)}).initial_position["tau"] > 0
 
 
+def test_an_observable_whose_real_part_rounds_away_near_the_start():
+    window = {"window": lambda x: jnp.tanh(9 * (x - 30)) - jnp.tanh(9 * (x - 31))}
+    assert list(accepted(lambda x: x * x, 0.0, window).observables) == ["window"]
+    with pytest.raises(ValueError, match="not holomorphic"):
+        tb.Model(lambda x: x * x, 0.0, {"tiny": lambda x: 1e-200j * x.imag})
+
+
 def test_a_weight_that_drops_to_a_low_shelf_and_goes_on_falling():
     model = accepted(lambda x: x + 1 / (x**2 + 1e-12), 1.0, bounds=(0, None))
     assert model.size == 1

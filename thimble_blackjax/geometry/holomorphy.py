@@ -7,19 +7,24 @@ They look at values and not at code: ``slogdet`` is built from a modulus and a s
 from collections.abc import Collection
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from thimble_blackjax._labels import override
+from thimble_blackjax._precision import float64
 from thimble_blackjax._types import Complexes, Fields
 from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry import operations
 from thimble_blackjax.geometry.cauchy import circles
 from thimble_blackjax.geometry.probe import inspect, probe
+from thimble_blackjax.tracing import Program
 
 _SPREADS = np.array([0.03, 0.1, 0.3, 0.3, 1.0, 1.0, 2.0, 4.0])[:, None]  # in widths
 _RADIUS, _NUM_POINTS = 1e-3, 16
 _ROUNDING = 1e-14
 _SECOND_RADIUS = 0.37  # of the first
+# Through these, JAX's derivative need not be that of the values.
+_OPAQUE = ("custom_jvp", "custom_vjp", "stop_gradient", "callback", "ffi_call", "bitcast", "while")
 _REMEDIES = {
     "abs": "x * x for |x|^2",
     "norm": "x @ x for its square",
@@ -97,6 +102,23 @@ def _round_circles(model: FlatModel, centers: Fields, radii: Fields) -> list[_Ci
     return found
 
 
+def _is_complex_linear(code: Program, output: int, centers: Fields, radii: Fields) -> bool:
+    """Whether JAX's derivative, if it can be trusted, shows that a defect was only rounding.
+
+    The real part of ``1 - tanh(x)`` is lost at large x, while the imaginary part keeps its digits.
+    """
+    names = {equation.primitive.name for equation, _ in operations.equations(code.code.jaxpr)}
+    if any(word in name for name in names for word in _OPAQUE):
+        return False
+    slope = jax.jit(lambda z, step: jax.jvp(lambda w: code(w)[output], (z,), (step,))[1])
+    for center, radius in zip(centers, radii + 0j, strict=True):
+        with float64():
+            along, across = (np.asarray(slope(center, step)) for step in (radius, 1j * radius))
+        if np.any(abs(across - 1j * along) > 1e-9 * abs(along)):
+            return False
+    return True
+
+
 @np.errstate(all="ignore")
 def check(model: FlatModel, assume: Collection[str] = ()) -> None:
     """Raise unless the action and observables are holomorphic, and periodic where declared."""
@@ -111,9 +133,13 @@ def check(model: FlatModel, assume: Collection[str] = ()) -> None:
         smaller = _round_circles(model, centers, _SECOND_RADIUS * radii)
         for index, label in enumerate(labels(model)):
             expected = _SECOND_RADIUS * found[index].defect
-            if np.any(abs(smaller[index].defect - expected) < 0.1 * abs(expected)):
-                code = model.observable_code if index else model.action_code
-                culprits = operations.non_holomorphic(code.code.jaxpr, max(index - 1, 0))
+            if not np.any(abs(smaller[index].defect - expected) < 0.1 * abs(expected)):
+                continue
+            code, output = model.observable_code if index else model.action_code, max(index - 1, 0)
+            culprits = operations.non_holomorphic(code.code.jaxpr, output)
+            # JAX takes a number apart by itself, to combine it with a real one.
+            is_plain = set(culprits) <= {"real", "imag"}
+            if not (is_plain and _is_complex_linear(code, output, centers, radii)):
                 raise not_holomorphic(label, culprits, override("holomorphic"))
     turns = np.where(np.isfinite(model.period), model.period, 0.0) * np.round(1.9 * real + 0.6)
     if "periodic" in assume or not turns.any():
