@@ -20,10 +20,13 @@ class Work(NamedTuple):
 
     num_evaluations: Array
     num_failures: Array
+    num_nans: Array
 
     @classmethod
-    def of(cls, num_evaluations: ArrayLike = 0, num_failures: ArrayLike = 0) -> "Work":
-        return cls(jnp.asarray(num_evaluations).astype(int), jnp.asarray(num_failures).astype(int))
+    def of(
+        cls, num_evaluations: ArrayLike = 0, num_failures: ArrayLike = 0, num_nans: ArrayLike = 0
+    ) -> "Work":
+        return cls(*(jnp.asarray(n).astype(int) for n in (num_evaluations, num_failures, num_nans)))
 
     def plus(self, other: "Work") -> "Work":
         return jax.tree.map(jnp.add, self, other)
@@ -108,6 +111,18 @@ def make_rungs(
     return Rungs(levels, jnp.clip(jnp.asarray(size, int), 1, length), num_steps, parameters)
 
 
+def beyond(old: ArrayTree, new: ArrayTree) -> ArrayTree:
+    """The position after the same move again.
+
+    An inner kernel rejects a forbidden proposal without a word, so this stands in for those.
+    """
+
+    def extend(before: Array, after: Array) -> Array:
+        return 2 * after - before if jnp.issubdtype(jnp.result_type(after), jnp.inexact) else after
+
+    return jax.tree.map(extend, old, new)
+
+
 def explore(
     rng_key: PRNGKey,
     position: ArrayTree,
@@ -137,7 +152,8 @@ def explore(
         # An inner state caches values of its own rung, so it is made afresh on each.
         start = mcmc_init_fn(position, rung_logdensity)
         state, accepted, work = jax.lax.fori_loop(0, num_steps, step, (start, *nothing))
-        return state.position, accepted, work
+        is_nan = jnp.isnan(rung_logdensity(beyond(position, state.position)))
+        return state.position, accepted, work.plus(Work.of(num_nans=is_nan))
 
     return jax.lax.cond(num_steps > 0, move, lambda: (position, *nothing))
 
@@ -157,7 +173,8 @@ def hop(
     log_weight = after - before + info.log_det_jacobian
     # +inf and NaN count as impossible too: a Metropolis test would accept the former.
     log_weight = jnp.where(info.is_valid & jnp.isfinite(log_weight), log_weight, -jnp.inf)
-    work = Work.of(info.num_evaluations, jnp.logical_not(info.is_valid))
+    is_nan = jnp.isnan(before) | (info.is_valid & jnp.isnan(after))
+    work = Work.of(info.num_evaluations, jnp.logical_not(info.is_valid), is_nan)
     return moved, log_weight.astype(float), work
 
 

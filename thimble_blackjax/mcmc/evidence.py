@@ -1,6 +1,7 @@
 """The normalising constant of a target, from the swaps that parallel tempering proposed."""
 
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,22 @@ class Evidence(NamedTuple):
     overlaps: np.ndarray
 
 
+def _warn_of_cuts(info: ParallelInfo) -> None:
+    if np.any(info.num_nans):
+        cause = f"The log-density was NaN on some rung, {np.sum(info.num_nans)} times"
+    elif np.any(info.is_prior_cut):
+        cause = "The likelihood is zero on part of the prior, and the ladder stops short of 0"
+    else:
+        return
+    warnings.warn(
+        f"{cause}. No replica enters that region, so the evidence is wrong if the prior has weight "
+        "there. End the ladder at 0, write the family as log_prior + jnp.where(beta > 0, beta * "
+        "log_likelihood, 0.0), and return -inf, not NaN, where a density vanishes.",
+        RuntimeWarning,
+        stacklevel=4,  # past np.errstate's wrapper
+    )
+
+
 @np.errstate(all="ignore")
 def log_evidence(info: ParallelInfo) -> Evidence:
     """The log-evidence of a posterior, if the ladder ends on a normalised density.
@@ -46,12 +63,18 @@ def log_evidence(info: ParallelInfo) -> Evidence:
         The infos of the steps after warm-up, on one fixed ladder, stacked along (step,) or
         (chain, step).
 
+    Warns
+    -----
+    RuntimeWarning
+        If a rung's density was NaN, or the likelihood cut off part of the last level.
+
     Examples
     --------
     >>> import blackjax
     >>> from blackjax.util import run_inference_algorithm
     >>> def family(x, beta):
-    ...     return jax.scipy.stats.norm.logpdf(x) + beta * jax.scipy.stats.norm.logpdf(2.0, x)
+    ...     tempered = jax.numpy.where(beta > 0, beta * jax.scipy.stats.norm.logpdf(2.0, x), 0.0)
+    ...     return jax.scipy.stats.norm.logpdf(x) + tempered
     >>> inner = blackjax.mala.build_kernel(), blackjax.mala.init, {"step_size": 0.5}
     >>> kernel = tb.parallel_tempering(family, [1.0, 0.4, 0.0], *inner)
     >>> _, (_, info) = run_inference_algorithm(jax.random.key(0), kernel, 5000, kernel.init(1.0))
@@ -64,6 +87,7 @@ def log_evidence(info: ParallelInfo) -> Evidence:
             f"info must hold {MIN_DRAWS} or more steps of parallel_tempering, stacked along "
             "(step,) or (chain, step); pass the infos that run_inference_algorithm returns."
         )
+    _warn_of_cuts(info)
     logs = logs.reshape(-1, *logs.shape[-3:])
     series, overlaps, is_measured = np.zeros(logs.shape[:2]), [], True
     for gap in np.moveaxis(logs, (2, 3), (0, 1)):

@@ -13,7 +13,17 @@ from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from blackjax.types import Array, ArrayLikeTree, ArrayTree, PRNGKey
 
 from thimble_blackjax._types import Count, Counts, Levels, PyTree
-from thimble_blackjax.mcmc._rungs import Work, as_levels, explore, hop, make_rungs, mean_acceptance
+from thimble_blackjax.mcmc._extras import WithExtras
+from thimble_blackjax.mcmc._rungs import (
+    Rungs,
+    Work,
+    as_levels,
+    beyond,
+    explore,
+    hop,
+    make_rungs,
+    mean_acceptance,
+)
 from thimble_blackjax.mcmc.transport import TransportFn
 
 __all__ = [
@@ -58,7 +68,7 @@ class _ParallelFields(NamedTuple):
     num_failures: Array
 
 
-class ParallelInfo(_ParallelFields):
+class ParallelInfo(WithExtras, _ParallelFields, extras=("log_ratios", "num_nans", "is_prior_cut")):
     """What happened in one step, in which every gap is tried once.
 
     Attributes
@@ -74,34 +84,19 @@ class ParallelInfo(_ParallelFields):
     barrier
         The sum of the gaps' rejection probabilities. Its mean over steps estimates the
         communication barrier, from below; about twice as many gaps is efficient.
-    num_evaluations, num_failures
+    num_evaluations, num_failures, num_nans
         As in `TemperedInfo`.
     log_ratios
         For each gap, the log-ratio of the density nearer the target to the farther one, at the
         farther replica and at the nearer; NaN in the padding. `log_evidence` reads them.
+    is_prior_cut
+        Whether the ladder falls towards 0 but stops short, on a level whose density was seen to
+        vanish where that of level 0 does not. `log_evidence` then warns.
     """
 
-    # Not a field of the tuple, since programs unpack that into seven names. JAX sees all eight.
-    log_ratios: Array | None = None
-
-    def _with_log_ratios(self, log_ratios: Array | None) -> "ParallelInfo":
-        info = ParallelInfo(*self)
-        info.log_ratios = log_ratios
-        return info
-
-    def _replace(self, **changes: Array) -> "ParallelInfo":  # type: ignore[override, misc]
-        log_ratios = changes.pop("log_ratios", self.log_ratios)
-        return super()._replace(**changes)._with_log_ratios(log_ratios)
-
-
-jax.tree_util.register_pytree_with_keys(
-    ParallelInfo,
-    lambda info: (
-        [(jax.tree_util.GetAttrKey(n), getattr(info, n)) for n in (*info._fields, "log_ratios")],
-        None,
-    ),
-    lambda _, parts: ParallelInfo(*parts[:-1])._with_log_ratios(parts[-1]),  # type: ignore[index]
-)
+    log_ratios: Array
+    num_nans: Array
+    is_prior_cut: Array
 
 
 def init_replicas(
@@ -137,6 +132,16 @@ def _turn_around(headings: Array, far: Array) -> tuple[Array, Array]:
     completed = headings[far] == _TO_FAR_END
     at_target = jnp.where(headings[0] == _TO_TARGET, _TO_FAR_END, headings[0])
     return headings.at[0].set(at_target).at[far].set(_TO_TARGET), completed.astype(int)
+
+
+def _is_prior_cut(logdensity_fn: Callable, rungs: Rungs, old: ArrayTree, new: ArrayTree) -> Array:
+    """However small its power, a likelihood of zero takes its region from the prior."""
+    far = rungs.size - 1
+    probe = beyond(*jax.tree.map(lambda leaf: leaf[far], (old, new)))
+    levels = jnp.array([1, 0]) * rungs.levels[far]
+    last, prior = jax.lax.map(lambda level: logdensity_fn(probe, level), levels)
+    stops_short = (rungs.levels[far] > 0) & (rungs.levels[far] < rungs.levels[0])
+    return stops_short & jnp.isneginf(last) & ~jnp.isneginf(prior)
 
 
 def build_kernel(
@@ -220,7 +225,10 @@ def build_kernel(
             barrier=jnp.nansum(1 - swap_acceptance),
             num_evaluations=work.num_evaluations,
             num_failures=work.num_failures,
-        )._with_log_ratios(jnp.where(indices[1:, None] < rungs.size, ratios, jnp.nan))
+            num_nans=work.num_nans,
+            log_ratios=jnp.where(indices[1:, None] < rungs.size, ratios, jnp.nan),
+            is_prior_cut=_is_prior_cut(logdensity_fn, rungs, state.replicas, replicas),
+        )
         return init_replicas(replicas, logdensity_fn, ladder)._replace(headings=headings), info
 
     return kernel

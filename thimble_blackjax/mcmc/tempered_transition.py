@@ -16,6 +16,7 @@ from blackjax.types import Array, ArrayLikeTree, ArrayTree, PRNGKey
 
 from thimble_blackjax._types import Count, Counts, Levels, PyTree
 from thimble_blackjax.mcmc._excursion import Excursion, walk
+from thimble_blackjax.mcmc._extras import WithExtras
 from thimble_blackjax.mcmc._rungs import as_levels, make_rungs, mean_acceptance
 from thimble_blackjax.mcmc.transport import TransportFn
 
@@ -29,7 +30,19 @@ class TemperedState(NamedTuple):
     logdensity: Array
 
 
-class TemperedInfo(NamedTuple):
+class _TemperedFields(NamedTuple):
+    acceptance_rate: Array
+    is_accepted: Array
+    proposal: ArrayTree
+    is_valid: Array
+    rung_acceptance: Array
+    num_evaluations: Array
+    num_failures: Array
+    outward_log_weights: Array
+    return_log_weights: Array
+
+
+class TemperedInfo(WithExtras, _TemperedFields, extras=("num_nans",)):
     """What happened in one tempered transition.
 
     Attributes
@@ -50,17 +63,13 @@ class TemperedInfo(NamedTuple):
     outward_log_weights, return_log_weights
         Each gap's share of the log-weight on either leg: -inf where the walk stopped, NaN for a
         gap that it did not cross.
+    num_nans
+        How often a rung's log-density was NaN, at a position or a step beyond it. No chain enters
+        such a place. The usual cause is ``beta * log_likelihood`` at 0 × -inf: write
+        ``jnp.where(beta > 0, beta * log_likelihood, 0.0)``.
     """
 
-    acceptance_rate: Array
-    is_accepted: Array
-    proposal: ArrayTree
-    is_valid: Array
-    rung_acceptance: Array
-    num_evaluations: Array
-    num_failures: Array
-    outward_log_weights: Array
-    return_log_weights: Array
+    num_nans: Array
 
     @property
     def local_acceptance_rate(self) -> Array:
@@ -90,6 +99,7 @@ def conclude(
         num_failures=path.work.num_failures,
         outward_log_weights=path.increments[0],
         return_log_weights=path.increments[1],
+        num_nans=path.work.num_nans,
     )
     return init(position, logdensity_fn, ladder), info
 
