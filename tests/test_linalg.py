@@ -13,7 +13,7 @@ from scipy.linalg import expm
 import thimble_blackjax as tb
 from thimble_blackjax import linalg
 from thimble_blackjax.geometry import operations
-from thimble_blackjax.geometry.probe import sites
+from thimble_blackjax.geometry.markers import sites
 
 
 def random(*shape, seed=0):

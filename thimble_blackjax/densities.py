@@ -52,7 +52,7 @@ def logdensity(model: Model, contour: ContourLike) -> LogDensity:
 
     def checked() -> Contour:
         laid_out, typical = bound(contour, model), near_start(model.flat, np.random.default_rng(0))
-        refuse_if_unsound(Guard(model.flat), model._kink, laid_out, typical)
+        refuse_if_unsound(Guard(model.flat, model.assume), model._kink, laid_out, typical)
         return laid_out
 
     return _on_positions(model, eagerly(checked), "logdensity")

@@ -7,7 +7,7 @@ import numpy as np
 from thimble_blackjax._types import Fields, Positions, RealScalar
 from thimble_blackjax.adaptation.outcome import PilotRun
 from thimble_blackjax.geometry.deformation import Guard
-from thimble_blackjax.geometry.obstacle import Obstacle, Paths
+from thimble_blackjax.geometry.obstacle import OVERRIDE, Obstacle, Paths
 from thimble_blackjax.geometry.probe import probe
 
 _MARGIN = 1.25  # an automatic flow could last this much longer, so it keeps clear of a pole
@@ -68,10 +68,10 @@ class FlowLimit:
 
     def check(self, flow_time: float) -> None:
         """Refuse a flow time of the user's that would change the integral."""
-        if obstacle := self._find(flow_time):
+        if obstacle := None if self._guard.trusts else self._find(flow_time):
             raise ValueError(
                 f"flow_time={flow_time * self._pilot.model.time_unit:g} would change the integral, "
-                f'since on the way {obstacle}; pass a smaller one, or "auto".'
+                f'since on the way {obstacle}; pass a smaller one, or "auto". {OVERRIDE}'
             )
 
     def shortened(self, flow_time: float) -> float:

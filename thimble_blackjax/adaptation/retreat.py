@@ -12,7 +12,7 @@ from thimble_blackjax.adaptation.pilot import SLOW
 from thimble_blackjax.adaptation.summary import observables_at
 from thimble_blackjax.adaptation.training import Training, log_gain_between, moved
 from thimble_blackjax.geometry.deformation import Guard
-from thimble_blackjax.geometry.probe import sites
+from thimble_blackjax.geometry.markers import sites
 from thimble_blackjax.stats.ratio import reweight, weigh
 
 _NUM_DRAWS = 64

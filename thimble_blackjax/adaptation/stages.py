@@ -1,6 +1,7 @@
 """The stages of one warm-up, from which `policy.choose` puts a run together."""
 
 import math
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -18,6 +19,7 @@ from thimble_blackjax.adaptation.pilot import PilotChains
 from thimble_blackjax.adaptation.retreat import lower_errors
 from thimble_blackjax.adaptation.start import (
     candidates,
+    is_real,
     near_start,
     obstacle_to,
     refuse_if_unsound,
@@ -29,9 +31,9 @@ from thimble_blackjax.contours import Contour, Plane, Trained
 from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry import far_field
 from thimble_blackjax.geometry.deformation import Guard
-from thimble_blackjax.geometry.obstacle import Cause, Obstacle
+from thimble_blackjax.geometry.markers import sites
+from thimble_blackjax.geometry.obstacle import OVERRIDE, Cause, Obstacle
 from thimble_blackjax.geometry.operations import equations
-from thimble_blackjax.geometry.probe import sites
 from thimble_blackjax.geometry.widths import units_for
 from thimble_blackjax.geometry.zero_modes import fix_zero_modes
 from thimble_blackjax.model import Model
@@ -59,11 +61,13 @@ class Stages:
         deadline: float | None = None,
         hooks: Hooks | None = None,
     ) -> None:
-        far_field.check_periods(model.flat)
+        if "convergent" not in model.assume:
+            far_field.check_periods(model.flat)
         self._given, self.model = model, fix_zero_modes(model.flat)
         self.settings, self.random, self.deadline = settings, random, deadline
         self._announce, self._foresee, self._snapshots = hooks or Hooks()
-        self.guard, self.kink = Guard(self.model), model._kink
+        self.guard, self.kink = Guard(self.model, model.assume), model._kink
+        self._flow_guard = self.guard
         self.training: Training | None = None
         self.history: list[Json] = []
         self._obstacle: Obstacle | None = self.kink
@@ -78,10 +82,11 @@ class Stages:
         return self.kink is None
 
     def check_movable(self) -> None:
-        if self.kink:
+        if self.kink and not self.guard.trusts:
             raise ValueError(
                 f"model must leave the real plane, for this call or for its weight to decay, but "
-                f"{self.kink}; make that function analytic, or sample a decaying weight as it is."
+                f"{self.kink}; make that function analytic, or sample a decaying weight as it is. "
+                f"{OVERRIDE}"
             )
 
     def start(self, tunes_shift: bool) -> PilotRun:
@@ -271,7 +276,8 @@ class Stages:
         if units is None:
             return pilot, settings, self.guard
         pilot = pilot.rescaled(units)
-        return pilot, settings.rescaled(math.sqrt(pilot.model.time_unit)), Guard(pilot.model)
+        self._flow_guard = Guard(pilot.model, self._given.assume)
+        return pilot, settings.rescaled(math.sqrt(pilot.model.time_unit)), self._flow_guard
 
     def cross_checks(self) -> list[Json]:
         """Estimates on the start plane, with which a flowed run must agree."""
@@ -332,17 +338,22 @@ class Stages:
             report.setdefault("obstacle", str(self._obstacle))
         if self.kink:
             report["is_piecewise"] = True
-            if self.kink.cause is Cause.POLE and self.kink.operation in (
-                "a division",
-                "a negative power",
-            ):
-                message = f"On the real domain {self.kink}, so the integral may not exist."
-                report["notes"] = [
-                    *report["notes"],
-                    note(
-                        "singularity",
-                        message,
-                        "Move the pole off the real axis, as in 1 / (x + 1e-6j).",
-                    ),
-                ]
+        report["notes"] = [*report["notes"], *self._notes_on_search(contour)]
         return tuned._replace(report=report)
+
+    def _notes_on_search(self, contour: Contour) -> Iterator[Note]:
+        if self.kink and self.kink.diverges:
+            yield note(
+                "singularity",
+                f"On the real domain {self.kink}, so the integral may not exist.",
+                "Move the pole off the real axis, as in 1 / (x + 1e-6j). To invert a transform, "
+                "move the line instead: write c + 1j * u for 1j * u, with c > 0.",
+            )
+        doubt = self.guard.doubt or self._flow_guard.doubt
+        if doubt and not is_real(contour) and not self.guard.trusts:
+            yield note(
+                "unchecked",
+                f"The contour passes more places where {doubt} may be singular than the search "
+                "could test. Those that it tested are harmless.",
+                f'Compare with a run on another contour, such as plane="real". {OVERRIDE}',
+            )

@@ -13,7 +13,7 @@ from thimble_blackjax.contours.plane import RotatedPlane
 from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry import far_field, newton
 from thimble_blackjax.geometry.deformation import Guard, straight
-from thimble_blackjax.geometry.obstacle import Obstacle
+from thimble_blackjax.geometry.obstacle import OVERRIDE, Obstacle
 from thimble_blackjax.geometry.widths import find_widths
 from thimble_blackjax.geometry.zero_modes import has_flat_modulus
 from thimble_blackjax.model import Model
@@ -36,16 +36,21 @@ def obstacle_to(
     return guard.obstacle(paths, np.asarray(contour.wrap(typical, guard.model.period)))
 
 
+def is_real(contour: Contour) -> bool:
+    return type(contour) is Plane and not np.any(contour.shift)
+
+
 def refuse_if_unsound(
     guard: Guard, kink: Obstacle | None, contour: Contour, typical: np.ndarray
 ) -> None:
     """Raise if a contour of the user's would change the integral."""
-    is_real = type(contour) is Plane and not np.any(contour.shift)
-    if obstacle := None if is_real else kink or obstacle_to(guard, contour, typical):
+    if is_real(contour) or guard.trusts:
+        return
+    if obstacle := kink or obstacle_to(guard, contour, typical):
         name = "plane" if isinstance(contour, Plane) else "contour"
         raise ValueError(
             f"{name} would change the integral, since on the way to it {obstacle}; "
-            f"deform less, or leave {name} out."
+            f"deform less, or leave {name} out. {OVERRIDE}"
         )
 
 

@@ -59,9 +59,9 @@ def _off_singular(action: Callable[[Field], jax.Array], field: Field) -> Field:
         return field
 
     def is_singular(
-        equation: core.JaxprEqn, scope: str, inputs: Sequence, outputs: Sequence
+        equation: core.JaxprEqn, name: str, scope: str, inputs: Sequence, outputs: Sequence
     ) -> list:
-        if scope != "det" or equation.primitive.name != "lu":
+        if (scope, name) != ("det", "lu"):
             return []
         pivots = abs(jnp.diagonal(outputs[0], 0, -2, -1))
         return [(operations.Kind.SWITCH, pivots.min(-1) <= _SINGULAR * pivots.max(-1))]

@@ -7,10 +7,10 @@ a pole is found however small the integral is beside the weight.
 import numpy as np
 
 from thimble_blackjax._types import Complexes, Fields
-from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.geometry.markers import Markers
 from thimble_blackjax.geometry.probe import inspect
 
-NUM_POINTS = 64
+NUM_POINTS = 48
 _LOW = 10  # negative frequencies that are looked at
 _NUM_TWINS = 8
 _ABOVE_ROUNDING = 10.0
@@ -24,6 +24,14 @@ def circles(centers: Fields, radii: Fields, count: int = NUM_POINTS) -> Fields:
     return centers[:, None] + turns[:, None] * radii[:, None]
 
 
+def _integrands(markers: Markers, points: Fields) -> tuple[Complexes, list[Complexes]]:
+    """The action; then the weight and each observable times it, as (row, point, element)."""
+    action = markers(points, np.zeros((), int))[1]
+    weight = np.exp(action.real.min(axis=1, keepdims=True) - action)[..., None]
+    observables = inspect(markers.model, points).observables
+    return action, [weight, *(weight * values for values in observables)]
+
+
 def _has_negative_frequencies(values: Complexes, floor: np.ndarray) -> np.ndarray:
     """For values (circle, point, element): whether any element has some, on each circle."""
     values, twins = values[:, :NUM_POINTS], values[:, NUM_POINTS:]
@@ -34,14 +42,23 @@ def _has_negative_frequencies(values: Complexes, floor: np.ndarray) -> np.ndarra
 
 
 @np.errstate(all="ignore")
-def is_singular(model: FlatModel, centers: Fields, radii: Fields) -> np.ndarray:
+def is_singular(markers: Markers, centers: Fields, radii: Fields) -> np.ndarray:
     """For each circle: whether the weight, then each observable times it, is singular inside."""
     points = circles(centers, radii)
     # Points that all but coincide with some on the circle show how large the rounding is.
     twins = points[:, :_NUM_TWINS] * (1 + 1e-14) + 1e-8 * radii[:, None]
-    observables, _, action = inspect(model, np.concatenate([points, twins], axis=1))
-    weight = np.exp(action.real.min(axis=1, keepdims=True) - action)[..., None]
+    action, products = _integrands(markers, np.concatenate([points, twins], axis=1))
     is_wild = ~(np.ptp(action.real, axis=1) < _WILD)
     floor = 1e-15 * abs(action).max(axis=1)  # a large constant in the action leaves fewer digits
-    products = [weight, *(weight * values for values in observables)]
     return np.stack([is_wild | _has_negative_frequencies(f, floor) for f in products], axis=1)
+
+
+@np.errstate(all="ignore")
+def orders(markers: Markers, center: Fields, step: Fields) -> np.ndarray:
+    """The power of the inverse distance by which each of those grows, on the worse side."""
+    shares = np.array([[1], [-1]]) * np.array([1, 2, 0.01, 0.02])
+    products = _integrands(markers, center + shares[..., None] * step)[1]
+    # Differences leave out the regular part, which could hide a weak pole.
+    changes = [abs(f[:, ::2] - f[:, 1::2]).max(axis=2, initial=0.0) for f in products]
+    ratios = np.nan_to_num([x[:, 1] / x[:, 0] for x in changes], nan=0.0)
+    return np.log(ratios.max(axis=1)) / np.log(100)

@@ -4,7 +4,7 @@ By Cauchy's theorem it does only if the move sweeps over a singularity of the we
 observable times the weight, or if the far ends pass where the integrand grows.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 
@@ -23,10 +23,18 @@ def straight(transform: Callable[[Positions], Fields], stretch: float = 1.0) -> 
 
 
 class Guard:
-    """Checks deformations of one model, and remembers which operations have proved harmless."""
+    """Checks deformations of one model, and remembers which operations have proved harmless.
 
-    def __init__(self, model: FlatModel) -> None:
-        self.model, self._search = model, Search(model)
+    If it ``trusts``, a contour that the user asks for is not checked; automatic ones still are.
+    """
+
+    def __init__(self, model: FlatModel, assume: Collection[str] = ()) -> None:
+        self.model, self._search, self.trusts = model, Search(model), "contour" in assume
+
+    @property
+    def doubt(self) -> str | None:
+        """An operation that the search could not finish with, on a deformation that it passed."""
+        return self._search.doubt
 
     def obstacle(self, paths: Paths, typical: Positions) -> Obstacle | None:
         """What stands in the way of ``paths``. The search spreads from ``typical`` positions."""
@@ -47,4 +55,5 @@ def kink(model: FlatModel) -> Obstacle | None:
     lift = 1j * _STRIP * model.widths * random.uniform(0.5, 1, model.size)
     typical = np.asarray(model.start + model.widths * random.normal(size=(32, model.size)) / 2)
     typical[0] = model.start
-    return Search(model).along(lambda x: np.stack([x - lift, x + lift], axis=1), typical)
+    search = Search(model, has_reserve=False)  # a deformation's own check takes up what is left
+    return search.along(lambda x: np.stack([x - lift, x + lift], axis=1), typical)

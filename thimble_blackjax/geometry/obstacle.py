@@ -13,6 +13,7 @@ from thimble_blackjax.flat import FlatModel
 Paths = Callable[[Positions], Fields]
 
 _MAX_SHOWN = 3
+OVERRIDE = 'If you know that it is harmless, make the model with assume="contour".'
 
 
 class Cause(enum.Enum):
@@ -30,6 +31,7 @@ class Obstacle(NamedTuple):
     subject: str  # "the weight", or an observable
     place: str
     operation: str = ""
+    diverges: bool = False  # whether it is a pole that no integral can pass through
 
     def __str__(self) -> str:
         source = f" (from {self.operation})" if self.operation else ""

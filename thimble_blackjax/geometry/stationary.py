@@ -9,8 +9,9 @@ import numpy as np
 
 from thimble_blackjax._types import Fields, Positions, Reals
 from thimble_blackjax.flat import FlatModel
-from thimble_blackjax.geometry.operations import Kind
-from thimble_blackjax.geometry.probe import inspect, probe, sites
+from thimble_blackjax.geometry.markers import Markers
+from thimble_blackjax.geometry.primitives import Kind
+from thimble_blackjax.geometry.probe import probe
 
 _MAX_SIZE = 64  # variables; a larger model is searched only near its start
 _FEW = 4  # variables; up to here every axis is scanned finely
@@ -46,14 +47,13 @@ def _squared_slopes(model: FlatModel, shift: Reals, positions: Positions) -> Rea
 
 def _near_singularities(model: FlatModel, shift: Reals, random: np.random.Generator) -> list[Reals]:
     """The real points nearest to the poles and zeros, where a lens has its fine structure."""
-    kinds = np.repeat([site.kind for site in sites(model)], [site.size for site in sites(model)])
-    found = []
-    for marker in np.flatnonzero(kinds == Kind.ZERO)[:_MAX_ANCHORS]:
+    markers, found = Markers(model), []
+    for marker in np.flatnonzero(markers.kinds == Kind.ZERO)[:_MAX_ANCHORS]:
         point = np.asarray(model.start)
         for radius in np.geomspace(1e4, 1e-2, 40):
             trials = point + radius * model.widths * random.normal(size=(32, model.size))
             trials[0] = point
-            depths = inspect(model, trials + 1j * shift).markers[:, marker].real
+            depths = markers(trials + 1j * shift, marker)[0].real
             point = trials[np.argmin(np.nan_to_num(depths, nan=np.inf))]
         found.append(point)
     return found

@@ -2,34 +2,33 @@
 
 import math
 from collections.abc import Callable
-from typing import cast
 
 import jax
-from jax.core import ShapedArray
 from jax.extend import core
 
 _OVERHEAD = 10  # of any operation, in multiplications
 _FREE = frozenset({"reshape", "squeeze", "broadcast_in_dim", "convert_element_type", "slice"})
 _TRANSCENDENTAL = frozenset({"exp", "log", "sin", "cos", "tanh", "sinh", "cosh", "pow", "sqrt"})
+_TRANSCENDENTAL |= {"log1p", "expm1", "logistic"}
 _FACTORISATIONS = frozenset({"lu", "qr", "geqrf", "triangular_solve"})
 
 
 def _shape(variable: core.Var | core.Literal) -> tuple[int, ...]:
-    return cast(ShapedArray, variable.aval).shape
+    return getattr(variable.aval, "shape", ())
 
 
 def work(function: Callable[..., object], *arguments: object) -> float:
     """Of one call, in complex multiplications."""
-    return _count(jax.make_jaxpr(function)(*arguments).jaxpr)
+    return work_of(jax.make_jaxpr(function)(*arguments))
 
 
-def _count(jaxpr: core.Jaxpr) -> float:
+def work_of(jaxpr: core.Jaxpr | core.ClosedJaxpr) -> float:
     total = 0.0
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         size = sum(math.prod(_shape(variable)) for variable in equation.outvars)
         if inner := list(core.jaxprs_in_params(equation.params)):
-            total += equation.params.get("length", 1) * sum(map(_count, inner))
+            total += equation.params.get("length", 1) * sum(map(work_of, inner))
         elif name == "dot_general":
             summed = equation.params["dimension_numbers"][0][0]
             total += 100 + size * math.prod(_shape(equation.invars[0])[axis] for axis in summed) / 2

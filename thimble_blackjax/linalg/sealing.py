@@ -55,7 +55,7 @@ def _sealed(function: Callable, num_batch_axes: int, options: tuple) -> Callable
 
 @functools.cache
 def _marker(name: str) -> Callable:
-    return _named(jnp.negative, f"{SEALED}.{name}")
+    return _named(lambda log_det: log_det == log_det, f"{SEALED}.{name}")
 
 
 def evaluate(
@@ -67,8 +67,14 @@ def evaluate(
         array = _checked(array, rank)
         results = _sealed(function, array.ndim - rank, options)(array)
         if is_traced(results):
-            _marker(HARMLESS if _is_harmless.get() else name)(jax.lax.stop_gradient(results[0]))
+            is_number = _marker(HARMLESS if _is_harmless.get() else name)(results[0])
+            # JAX drops a call that no result and no derivative depends on.
+            results = tuple(jnp.where(_aligned(is_number, x), x, jnp.nan) for x in results)
     return results
+
+
+def _aligned(flags: jax.Array, values: jax.Array) -> jax.Array:
+    return flags.reshape(flags.shape + (1,) * (values.ndim - flags.ndim))
 
 
 def _checked(given: ArrayLike, rank: int) -> jax.Array:
