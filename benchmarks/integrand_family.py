@@ -14,7 +14,6 @@ from integrand_templates import circle, line, quadrature, turned_tails
 
 import thimble_blackjax as tb
 
-SIZE = 300
 FAMILY_SEED = 1703
 
 
@@ -30,10 +29,17 @@ class Case:
     scales: tuple[float, ...]
     constant: complex
     reference: complex
+    has_finite_variance = True
 
     @property
-    def is_rescaled(self):
-        return self.constant != 0 or set(self.scales) != {1.0}
+    def size(self):
+        return len(self.start)
+
+    @property
+    def label(self):
+        settings = self.parameters | {"start": self.start, "scales": self.scales}
+        values = ", ".join(f"{name}={value}" for name, value in settings.items())
+        return f"{self.template.__name__}: {values}, constant={self.constant}"
 
     def in_plain_units(self):
         return dataclasses.replace(self, scales=(1.0,) * len(self.scales), constant=0j)
@@ -231,6 +237,11 @@ _CYCLE = [(kind, recipe) for kind, recipes in RECIPES.items() for recipe in reci
 
 def kind_of(index):
     return _CYCLE[index % len(_CYCLE)][0]
+
+
+def shape_of(index):
+    """Cases of one shape share their compiled code."""
+    return index % len(_CYCLE)
 
 
 def generate(index):

@@ -4,6 +4,7 @@ Compiling a large action takes seconds each time. So the whole warm-up shares tw
 for the action with its gradient, and one for the observables.
 """
 
+import contextlib
 import functools
 import math
 import os
@@ -59,8 +60,10 @@ def _largest_array(programs: Sequence[Program]) -> int:
 
 def over_rows(function: Callable, *rows: jax.Array, programs: Sequence[Program] = ()) -> tuple:
     """Map ``function`` over a batch. Vectorising gains 4 times for 64 variables, not for 512."""
-    is_small = rows[0].size <= _VECTOR_NUMBERS and _largest_array(programs) <= _VECTOR_NUMBERS
-    return jax.vmap(function)(*rows) if is_small else jax.lax.map(lambda x: function(*x), rows)
+    if max(rows[0].size, _largest_array(programs)) <= _VECTOR_NUMBERS:
+        with contextlib.suppress(NotImplementedError):  # an operation has no rule for vmap
+            return jax.vmap(function)(*rows)
+    return jax.lax.map(lambda x: function(*x), rows)
 
 
 @functools.cache
