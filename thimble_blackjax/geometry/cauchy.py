@@ -36,7 +36,7 @@ def _has_negative_frequencies(values: Complexes, floor: np.ndarray) -> np.ndarra
     """For values (circle, point, element): whether any element has some, on each circle."""
     values, twins = values[:, :NUM_POINTS], values[:, NUM_POINTS:]
     spectrum = abs(np.fft.fft(values, axis=1)) / NUM_POINTS
-    rounding = np.median(abs(twins - values[:, :_NUM_TWINS]), axis=1)
+    rounding = abs(twins - values[:, :_NUM_TWINS]).max(axis=1)
     limit = _ABOVE_ROUNDING * rounding + (_SMALLEST + floor[:, None]) * abs(values).max(axis=1)
     return (~(spectrum[:, -_LOW:].max(axis=1) <= limit)).any(axis=1)
 

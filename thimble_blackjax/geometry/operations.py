@@ -1,5 +1,6 @@
 """A walk through a function's jaxpr that gathers the markers of `primitives`."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, cast
 
@@ -95,15 +96,17 @@ def _needed(jaxpr: core.Jaxpr, ignored: str = "") -> set[int]:
     """The equations that the outputs rest on, other than through the operation ``ignored``."""
     wanted, needed = set(map(id, jaxpr.outvars)), set()
     for index, equation in reversed(list(enumerate(jaxpr.eqns))):
-        is_wanted = equation.effects or wanted.intersection(map(id, equation.outvars))
+        may_write = any(_is_reference(variable.aval) for variable in equation.invars)
+        is_wanted = may_write or wanted.intersection(map(id, equation.outvars))
         if is_wanted and equation.primitive.name != ignored:
             wanted.update(map(id, equation.invars))
             needed.add(index)
     return needed
 
 
-def _is_reference(value: object) -> bool:
-    return hasattr(jax.typeof(value), "inner_aval")
+def _is_reference(kind: jax.core.AbstractValue) -> bool:
+    """Whether it is that of a mutable array."""
+    return hasattr(kind, "inner_aval")
 
 
 class _Walk:
@@ -127,12 +130,11 @@ class _Walk:
                 return jnp.asarray(variable.val, cast(jax.core.ShapedArray, variable.aval).dtype)
             return values[variable]
 
-        for index in sorted(needed):
-            equation = jaxpr.eqns[index]
+        for index, equation in enumerate(jaxpr.eqns):
             operands = list(map(read, equation.invars))
             # Anything may have been written to a mutable array.
             flags = [
-                isinstance(v, core.Var) and (v in moving or hasattr(v.aval, "inner_aval"))
+                isinstance(v, core.Var) and (v in moving or _is_reference(v.aval))
                 for v in equation.invars
             ]
             # As in logsumexp. If this real part changed a value, that would not be holomorphic.
@@ -141,7 +143,7 @@ class _Walk:
                 and index not in differentiated
                 and not is_complex(operands[0])
             )
-            if any(flags) and not is_stabiliser:
+            if any(flags) and index in needed and not is_stabiliser:
                 results, found = self._equation(equation, operands, flags, scope)
                 marked += found
             else:
@@ -169,11 +171,14 @@ class _Walk:
         watched = {"div": [1], "pow": [0], "triangular_solve": [0]}.get(name, range(len(flags)))
         if name != "while" and not any(flags[i] and is_inexact(operands[i]) for i in watched):
             return results, []
+        if name in ENTIRE:
+            return results, []
+        is_mutable = [_is_reference(variable.aval) for variable in equation.invars]
         arrays = [
-            x[...] if _is_reference(x) else jnp.asarray(x) for x in operands if name not in ENTIRE
+            x[...] if flag else jnp.asarray(x) for x, flag in zip(operands, is_mutable, strict=True)
         ]
-        written = [x for x, given in zip(arrays, operands, strict=False) if _is_reference(given)]
-        markers = self.rule(equation, name, scope, arrays, [*results, *written]) if arrays else []
+        written = itertools.compress(arrays, is_mutable)
+        markers = self.rule(equation, name, scope, arrays, [*results, *written])
         tap = None
         if name in LOGARITHMS and markers and is_complex(results[0]) and not self.depth:
             tap, self.num_taps = self.num_taps, self.num_taps + 1
@@ -193,7 +198,7 @@ class _Walk:
         self.depth += 1
         marked = []
         for jaxpr, operands, flags in runs:
-            copies = [jax.new_ref(x[...]) if _is_reference(x) else x for x in operands]
+            copies = [jax.new_ref(x[...]) if _is_reference(jax.typeof(x)) else x for x in operands]
             marked += self.run(jaxpr, copies, flags, scope)[1]
         self.depth -= 1
         return marked

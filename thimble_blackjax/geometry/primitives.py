@@ -107,7 +107,7 @@ def singular_points(
         if name.endswith(HARMLESS):  # the weight has zeros, but there is nothing to search for
             return [(Kind.ZERO, jnp.zeros(0))]
         return [] if name == SEALED else _branch(x)[: 1 + name.endswith("log_det")]
-    if name in ENTIRE or (scope in ("slogdet", "det") and name != "lu"):
+    if scope in ("slogdet", "det") and name != "lu":
         return []
     match name:
         case "div":
