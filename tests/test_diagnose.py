@@ -156,3 +156,9 @@ def test_notes_of_the_warm_up_are_shown_as_text():
     assert json.loads(json.dumps(diagnosis.to_dict()))["findings"] == [note]
     assert "Do this." in str(diagnosis)
     assert "&lt;b&gt;bold" in diagnosis._repr_html_()
+
+
+def test_the_summary_names_what_was_assumed():
+    assert "Assumed" not in str(tb.diagnose(as_run(gaussian_records(), assume=[])))
+    diagnosis = tb.diagnose(as_run(gaussian_records(), assume=["decays"]))
+    assert diagnosis.ok and "Assumed, and not checked: 'decays'." in str(diagnosis)

@@ -54,19 +54,6 @@ def test_draws_that_recur_honestly_are_no_repeats():
         assert independence.redundancy([series]) == 1
 
 
-def test_a_transposed_run_is_read_by_its_labels():
-    records = gaussian_records(chains=20, draws=20)
-    records["observable/m"] = records["observable/x"][..., None, None] * np.arange(6).reshape(2, 3)
-    run = as_run(records)
-    expected = tb.estimate(run).to_dict()
-    for turned in (
-        changed(run, xr.Dataset.transpose),
-        run | {"posterior": run["posterior"].transpose()},
-    ):
-        for name, entry in tb.estimate(turned).to_dict().items():
-            np.testing.assert_allclose(entry["error"], expected[name]["error"], rtol=1e-9)
-
-
 @pytest.mark.parametrize(
     ("shape", "correlation"), [((4, 2000), 0.9), ((2, 3000), 0.4), ((100, 50), 0.8)]
 )

@@ -142,7 +142,8 @@ def to_inference_data(
     sample_stats
         Further numbers for each draw, such as ``{"acceptance_rate": info.acceptance_rate}``. By
         default ``acceptance_rate`` says whether the chain moved, and ``flow_evaluations`` counts
-        only the solves made here.
+        only the solves made here. Pass ``{"diverging": info.is_divergent}`` for `diagnose` to
+        report divergences.
 
     Returns
     -------

@@ -223,7 +223,7 @@ def weights_in(idata: Run, *, single: bool = False) -> np.ndarray:
 
 def checked_groups(idata: Run) -> Groups:
     """The groups of a run that has draws, along the right axes."""
-    groups = independence.upright(datasets(idata))
+    groups = datasets(idata)
     weights_in(groups, single=True)
     remedy = "give the dimensions chain and draw each other's names"
     independence.check_axes("idata", independence.series_of(groups), remedy)
@@ -335,13 +335,11 @@ def _integrals(records: Arrays, weights: np.ndarray, exact: Json) -> dict[str, E
 
 def constant_elements(records: Arrays, description: Json) -> Arrays:
     """For each observable, a mask of its constant elements. Runs of older releases tell of none."""
-    masks = {}
-    for name, known in description.get("constant", {}).items():
-        if OBSERVABLE + name in records:
-            shape = records[OBSERVABLE + name].shape[2:]
-            # After a selection of elements it is not known which of them are the constant ones.
-            masks[name] = np.broadcast_to(np.shape(known) in (shape, ()) and known, shape)
-    return masks
+    return {
+        name: np.broadcast_to(known, records[OBSERVABLE + name].shape[2:])
+        for name, known in description.get("constant", {}).items()
+        if OBSERVABLE + name in records
+    }
 
 
 @np.errstate(all="ignore")

@@ -8,28 +8,10 @@ import xarray as xr
 from thimble_blackjax.results.container import Groups
 
 MAX_REDUNDANCY = 1.02  # chains that swap states may come back to a few of them in the same order
-_DRAWS = ("chain", "draw")
 _MAX_SERIES = 8
 _MIN_CHAINS, _SIGMAS = 8, 6.0
 _LEAST_VALUES = 8  # draws that take fewer values repeat themselves by chance
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
-
-
-def upright(groups: Groups) -> Groups:
-    """``groups`` with (chain, draw) first, and the further axes in order, however transposed."""
-
-    def place(dimension: str) -> tuple:
-        return dimension != "chain", dimension != "draw", dimension == "part", dimension
-
-    def restored(group: xr.Dataset) -> xr.Dataset:
-        turned = {
-            name: variable.transpose(*sorted(map(str, variable.dims), key=place))
-            for name, variable in group.variables.items()
-            if variable.dims[:2] != _DRAWS and set(_DRAWS) <= set(variable.dims)
-        }
-        return group.assign(turned) if turned else group
-
-    return {name: restored(group) for name, group in groups.items()}
 
 
 def series_of(groups: Groups) -> list[np.ndarray]:

@@ -15,14 +15,38 @@ from thimble_blackjax.stats.ratio import ROUNDING, unit_of, weigh, weights_of
 from thimble_blackjax.stats.tails import Tail
 
 _BLOCK = 2**20  # numbers handled at once
-_MAX_FITS = 64  # for one observable, of the elements whose variance rests on the fewest draws
+_MAX_FITS = 24  # for one observable, of the elements whose variance rests on the fewest draws
+
+Weighted = tuple[np.ndarray, np.ndarray]  # values (chain, draw, ...), and their weights
 
 
-def _residuals(values: np.ndarray, weights: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """w (O - mean) of (chain, draw, K) as (K, draws), each in a unit near its largest."""
-    residuals = np.ascontiguousarray(weigh(values - means, weights).reshape(weights.size, -1).T)
+def _residuals(draws: Weighted, means: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """w (O - mean) of some elements, as rows of all draws, each in a unit near its largest."""
+    values, weights = draws
+    offsets = values.reshape(*weights.shape, means.size)[:, :, chosen] - means[chosen]
+    residuals = np.ascontiguousarray(weigh(offsets, weights).reshape(weights.size, -1).T)
     units = unit_of(residuals, 1)
-    return residuals * np.where(units > 2 * ROUNDING * abs(means), 1 / units, 0.0)[:, None]
+    return residuals * np.where(units > 2 * ROUNDING * abs(means[chosen]), 1 / units, 0.0)[:, None]
+
+
+@np.errstate(all="ignore")
+def _examined(
+    rows: Weighted, singles: Weighted | None, means: np.ndarray, ess: np.ndarray
+) -> tuple[Tail, np.ndarray]:
+    """The `Tail` and the skewness of the elements whose means are finite."""
+    ess, step = np.minimum(ess, rows[1].size), max(1, _BLOCK // rows[1].size)
+    tail, skewness = Tail(*np.full((4, means.size), np.nan)), np.zeros(means.size)
+    eligible = np.flatnonzero(np.isfinite(means) & (ess >= tails.MIN_ESS))
+    for own in (eligible[start : start + step] for start in range(0, len(eligible), step)):
+        residuals = _residuals(rows, means, own)
+        tail.carriers[own] = tails.num_carriers(residuals, ess[own])
+        skewness[own] = tails.skewness(residuals)
+    suspects = np.argsort(tail.carriers)[:_MAX_FITS]
+    for own in suspects[tail.carriers[suspects] < tails.AMPLE_CARRIERS, None]:
+        draws = None if singles is None else _residuals(singles, means, own)[0]
+        found = tails.fit(_residuals(rows, means, own)[0], draws, ess[own].item())
+        tail.shape[own], tail.noise[own], tail.hill[own] = found
+    return tail, skewness
 
 
 class Tails:
@@ -30,41 +54,22 @@ class Tails:
 
     def __init__(self, records: Arrays, constant: Arrays) -> None:
         self._records, self._constant = records, constant
-        self._weights = batches.row_weights(records)[0]
+        self._weights, self._moduli = batches.row_weights(records)
+        is_batched = batches.is_batched(records)
+        self._singles = weights_of(records["phase"], records["log_weight"]) if is_batched else None
 
-    @np.errstate(all="ignore")
     def of(self, name: str, entry: Estimate) -> tuple[Tail, np.ndarray]:
-        """For each element its `Tail`, NaN where it is harmless or unknown; and its skewness."""
-        records, weights, key = self._records, self._weights, OBSERVABLE + name
-        means, ess = np.ravel(entry.value), np.minimum(np.ravel(entry.ess), weights.size)
-        columns = batches.values_of(records, key).reshape(*weights.shape, means.size)
-        skewness, (index, noise, carriers) = np.zeros(means.size), np.full((3, means.size), np.nan)
-        is_skipped = np.ravel(self._constant.get(name, False)) | ~np.isfinite(means)
-        eligible = np.flatnonzero(~is_skipped & (ess >= tails.MIN_ESS))
-        step = max(1, _BLOCK // weights.size)
-        for own in (eligible[start : start + step] for start in range(0, len(eligible), step)):
-            residuals = _residuals(columns[:, :, own], weights, means[own])
-            carriers[own] = tails.num_carriers(residuals, ess[own])
-            skewness[own] = tails.skewness(residuals)
-        suspects = np.argsort(carriers)[:_MAX_FITS]
-        for own in suspects[carriers[suspects] < tails.MIN_CARRIERS]:
-            views = [_residuals(columns[:, :, [own]], weights, means[[own]])[0]]
-            if batches.is_batched(records):  # a batch's mean hides the nearer part of the tail
-                singles = records[key].reshape(*weights.shape, -1)[:, :, [own]]
-                own_weights = weights_of(records["phase"], records["log_weight"])
-                views.append(_residuals(singles, own_weights, means[[own]])[0])
-            index[own], noise[own] = tails.fit(views, ess[own])
-        return Tail(index, noise), skewness
+        """The `Tail` of an observable's elements, and their skewness."""
+        records, key = self._records, OBSERVABLE + name
+        rows = batches.values_of(records, key), self._weights
+        singles = None if self._singles is None else (records[key], self._singles)
+        means = np.where(self._constant.get(name, False), np.nan, entry.value)
+        return _examined(rows, singles, means.ravel(), np.ravel(entry.ess))
 
-    @np.errstate(all="ignore")
     def of_weight(self, ess: float) -> Tail:
         """The same for the modulus of the weight, which varies only on a worldvolume."""
-        moduli = batches.row_weights(self._records)[1]
-        residuals = _residuals(moduli[..., None], np.ones(moduli.shape), moduli.mean()[None])
-        sizes = np.minimum([ess], moduli.size)
-        if ess >= tails.MIN_ESS and tails.num_carriers(residuals, sizes)[0] < tails.MIN_CARRIERS:
-            return Tail(*np.array(tails.fit(list(residuals), sizes[0]))[:, None])
-        return Tail(*np.full((2, 1), np.nan))
+        rows = self._moduli, np.ones(self._moduli.shape)
+        return _examined(rows, None, self._moduli.mean()[None], np.array([ess]))[0]
 
 
 def num_elements(records: Arrays) -> int:
@@ -76,14 +81,14 @@ def tail_findings(records: Arrays, estimates: Estimates, skipped: Arrays) -> Ite
     """The heaviest tail, if it leaves the variance infinite as far as the draws can tell."""
     examined, count = Tails(records, skipped), num_elements(records)
     weight = examined.of_weight(estimates[AVERAGE_PHASE].ess)
-    found = [(weight.index[0], "the weight")] if weight.is_heavy(count)[0] else []
+    found = [(weight.shape[0], "the weight")] if weight.is_heavy(count)[0] else []
     for name, entry in estimates.items():
         if OBSERVABLE + name in records:
             tail = examined.of(name, entry)[0]
             if (heavy := np.flatnonzero(tail.is_heavy(count))).size:
-                worst = heavy[tail.index[heavy].argmax()]
+                worst = heavy[tail.shape[heavy].argmax()]
                 place = list(map(int, np.unravel_index(worst, np.shape(entry.value))))
-                found.append((tail.index[worst], repr(element_name(name, place))))
+                found.append((tail.shape[worst], repr(element_name(name, place))))
     if found:
         index, name = max(found)
         yield Finding(

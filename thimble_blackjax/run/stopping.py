@@ -41,7 +41,8 @@ _NEGLIGIBLE_PHASE = 1e-3  # an error at which an integral that is compatible wit
 _BRIDGE_MARGIN = 3.0  # over the counts at which a bridge gives a finding
 # With fewer, the error bar is noisy, and stopping when it dips would make it too small.
 _MIN_ESS = 400
-_ESS_PER_SKEW, _MAX_SKEW_ESS = 100, 20_000  # the first is for each unit of squared skewness
+# Effective draws for each unit of squared skewness, up to a limit; past it Cochran's rule holds.
+_ESS_PER_SKEW, _MAX_SKEW_ESS, _LEAST_ESS_PER_SKEW = 100, 20_000, 25
 # Draws times variables after which a run whose phase is still lost in noise gives up, unless the
 # user has limited it otherwise. That is about a minute, and the goal lies 25 times further or more.
 _HOPELESS_NUMBERS, _LEAST_HOPELESS_DRAWS, _LEAST_HOPELESS_SIZE = 2**25, 2**13, 8
@@ -141,14 +142,10 @@ class Checks:
     """The `shortfall` of a growing run; ``records(n)`` gives its first ``n`` draws."""
 
     def __init__(
-        self,
-        goal: Goal,
-        records: Callable[[int], Arrays],
-        description: Json | None = None,
-        kernel: str = HMC_KERNEL,
+        self, goal: Goal, records: Callable[[int], Arrays], description: Json, kernel: str
     ) -> None:
         self._goal, self._records, self._description = goal, records, description
-        size = sum(math.prod(shape) for _, shape in (description or {}).get("layout", []))
+        size = sum(math.prod(shape) for _, shape in description["layout"])
         self._most = _hopeless_draws(kernel, size)
         self._patience = max(_PATIENCE * self._most, _LEAST_PATIENCE)
         self._factors: dict[int, float] = {}
@@ -263,7 +260,9 @@ def shortfall(
         factor = np.ravel(np.maximum(np.where(exact, 0, error / wanted) ** 2, _MIN_ESS / entry.ess))
         if keys[name] in records and stage is Stage.WAITING:
             tail, skewness = tails.of(own, estimates[own])
-            needs = _skew_shortfall(skewness, np.ravel(entry.ess)), _DOUBT * tail.is_in_doubt()
+            ess = np.ravel(entry.ess)
+            least = np.nan_to_num(_LEAST_ESS_PER_SKEW * skewness**2 / ess)
+            needs = _skew_shortfall(skewness, ess), least, _DOUBT * tail.is_in_doubt()
             doubt = np.max(needs, initial=doubt)
         elif keys[name] in records and stage is Stage.RESIGNED:
             is_heavy = goal.is_default and tails.of(own, estimates[own])[0].is_heavy(count)
@@ -271,13 +270,6 @@ def shortfall(
         factors.append(np.where(np.isnan(factor), math.inf, factor).max(initial=0.0))
     delay = _MAX_DEFAULT_DELAY if goal.is_default else _MAX_DELAY
     return float(max(*factors, min(doubt, delay * max(factors))))
-
-
-def is_hopeless(goal: Goal, kernel: str, num_draws: int, size: int, seconds: float) -> bool:
-    """Whether a run that has no average phase yet, after ``seconds`` of drawing, should end."""
-    is_open_ended = goal.num_draws is None and (goal.is_default or goal.seconds is None)
-    is_long = num_draws >= _hopeless_draws(kernel, size) or seconds > DEFAULT_SECONDS
-    return is_open_ended and is_long
 
 
 def _duration(seconds: float) -> str:

@@ -6,14 +6,15 @@ distinct values alone would show about half the index.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from thimble_blackjax.stats.ratio import ROUNDING
 
-MIN_CARRIERS = 100  # a variance that rests on so many blocks of draws is known, whatever the tail
+# A variance that rests on so many blocks of draws is known, whatever the tail. A run asks for more
+# before it stops, or it would stop just when it has missed the far tail for long enough.
+_ENOUGH_CARRIERS, AMPLE_CARRIERS = 100, 250
 _MIN_TAIL, _MAX_FITTED = 20, 1024
 _DRAWS_PER_TAIL = 5  # the tail is at most a fifth of the draws
 MIN_ESS = _MIN_TAIL * _DRAWS_PER_TAIL
@@ -21,25 +22,29 @@ MIN_ESS = _MIN_TAIL * _DRAWS_PER_TAIL
 # to sums over blocks. The first is unbiased but noisy, and too low where chains miss the far tail.
 # The second is steady, but too high for light tails. The third grows where chains stick.
 _SHARES = (0.35, 0.35, 0.3)
+_BATCH_EXCESS = 0.2  # a chain that sticks gives batches' means a heavier tail than its draws have
 # An index is heavy above the first of these, if it is also clearly above the second; and clearly
 # light if it is one error below the third. Simulated chains with known indices set them.
 _HEAVY, _MODERATE, _LIGHT = 0.48, 0.40, 0.45
 
 
 class Tail(NamedTuple):
-    """Tail indices, and their statistical errors."""
+    """For each element: `num_carriers`, and the three numbers of `fit` or else NaN."""
 
-    index: np.ndarray  # type: ignore[assignment]
+    carriers: np.ndarray
+    shape: np.ndarray
     noise: np.ndarray
+    hill: np.ndarray
 
     def is_heavy(self, count: int) -> np.ndarray:
         """Whether the variance seems infinite, given that ``count`` tails were looked at."""
         sigmas = 1.5 + 0.4 * math.sqrt(2 * math.log(max(count, 1)))
-        return self.index > np.maximum(_HEAVY, _MODERATE + sigmas * self.noise)
+        limit = np.maximum(_HEAVY, _MODERATE + sigmas * self.noise)
+        return (self.carriers < _ENOUGH_CARRIERS) & (self.shape > limit)
 
     def is_in_doubt(self) -> np.ndarray:
         """Whether an infinite variance cannot be ruled out."""
-        return self.index + self.noise > _LIGHT
+        return np.maximum(self.shape + self.noise, self.hill) > _LIGHT
 
 
 def pareto_shape(excesses: np.ndarray) -> float:
@@ -101,16 +106,21 @@ def _indices(series: np.ndarray, count: int) -> tuple[float, float]:
     return pareto_shape(excesses) if is_continuous else math.nan, hill
 
 
-def fit(views: Sequence[np.ndarray], ess: float) -> tuple[float, float]:
-    """The tail index of a series of residuals, ``views[0]``, and its error.
+def fit(rows: np.ndarray, singles: np.ndarray | None, ess: float) -> tuple[float, float, float]:
+    """The tail index of a series of residuals, its error, and Hill's estimate alone.
 
-    If that series holds the means of batches, a second one holds single draws.
+    If the ``rows`` are the means of batches, ``singles`` holds one draw of each.
     """
-    width = int(_block_width(len(views[0]), ess))
-    count = int(3 * math.sqrt(2 * len(views[0]) / width))  # independent draws, as in PSIS
-    of_blocks, indices = _indices(_block_sums(views[0], width), count)[0], []
-    for series in views:
+    width = int(_block_width(len(rows), ess))
+    count = int(3 * math.sqrt(2 * len(rows) / width))  # independent draws, as in PSIS
+    of_blocks = _indices(_block_sums(rows, width), count)[0]
+
+    def mean_and_hill(series: np.ndarray) -> tuple[float, float]:
         found = np.array([*_indices(series, count * width // 2), of_blocks])
-        if (is_known := np.isfinite(found))[1]:
-            indices.append(np.average(found[is_known], weights=np.array(_SHARES)[is_known]))
-    return max(indices, default=math.nan), 1.5 / math.sqrt(min(count, ess / _DRAWS_PER_TAIL))
+        mean = np.nansum(_SHARES * found) / np.sum(_SHARES * np.isfinite(found))
+        return (mean, found[1]) if np.isfinite(found[1]) else (math.nan, math.nan)
+
+    shape, hill = mean_and_hill(rows if singles is None else singles)
+    if singles is not None:
+        shape = np.fmax(shape, mean_and_hill(rows)[0] - _BATCH_EXCESS)
+    return shape, 1.5 / math.sqrt(min(count, ess / _DRAWS_PER_TAIL)), hill
