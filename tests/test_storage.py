@@ -1,7 +1,9 @@
 """The container, ArviZ's use of it, files, and merging."""
 
+import cProfile
 import errno
 import os
+import pstats
 import subprocess
 import sys
 import warnings
@@ -284,3 +286,39 @@ def test_merge_keeps_fields_thinned_differently():
     position = merged.thinned_position["x"].values
     np.testing.assert_array_equal(position[:4], full["position"][..., 0])
     np.testing.assert_array_equal(position[4:, ::2], other["position"][..., 0])
+
+
+def test_xarray_reads_what_we_write_and_we_what_it_writes(tmp_path):
+    groups = awkward_run()[1]
+    groups["extra"] = xr.Dataset(
+        {
+            "empty": (("none", "place"), np.zeros((0, 2))),
+            "flag": ("bare", [True, False, True], {"unit": "µm", "range": [1.0, 2.0]}),
+            "when": ("place", np.array(["2020-01-01", "2021-06-01"], "M8[ns]")),
+            "scalar": np.float32(2.5),
+        },
+        {"place": ["é", "second"], "height": ("place", [1, 2]), "chosen": 3},
+        {"title": ""},
+    )
+    tb.save(groups, tmp_path / "ours.nc")
+    with xr.open_datatree(tmp_path / "ours.nc", engine="h5netcdf") as tree:
+        assert_same(tree, groups)
+        tree.to_netcdf(tmp_path / "theirs.nc", engine="h5netcdf")
+    for name in ("ours.nc", "theirs.nc"):
+        xr.testing.assert_identical(storage.read_groups(tmp_path / name)["extra"], groups["extra"])
+
+
+def test_the_work_of_saving_and_loading_is_proportional_to_the_variables(tmp_path):
+    def calls(count):
+        records = gaussian_records(draws=8)
+        pairs = np.repeat(records["field"], 2, axis=2)
+        records |= {f"observable/o{index}": pairs for index in range(count)}
+        records |= {"field": np.tile(pairs, count), "position": np.tile(pairs.real, count)}
+        with cProfile.Profile() as profile:
+            run = as_run(records, layout=[[f"x{index}", [2]] for index in range(count)])
+            tb.save(container.from_datasets(run), tmp_path / "run.nc", overwrite=True)
+            container.records_of(tb.load(tmp_path / "run.nc"))
+        return pstats.Stats(profile).total_calls
+
+    calls(1)  # the imports
+    assert calls(60) < 10 * calls(6)

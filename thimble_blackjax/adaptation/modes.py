@@ -38,7 +38,8 @@ def join_modes(chains: PilotChains) -> list[Note]:
         notes = _join_modes(chains)
     except OutOfTime:
         # Chains that are on their way from far out would spoil the first draws.
-        vars(chains).update(before)
+        if chains.modes is None:
+            vars(chains).update(before)
         return [CUT_SHORT]
     # Past the deadline, runs are too short for their R-hat to tell.
     return notes + [CUT_SHORT] * is_past(chains.deadline)
@@ -74,10 +75,12 @@ def _join_modes(chains: PilotChains) -> list[Note]:
     if count <= MAX_MODES:
         chains.modes = _fit(chains, labels)
         centers = np.asarray(chains.modes.centers)[:count]
-    is_joined = (
-        chains.modes is not None
-        and _disagreement(chains, chains.run(96).take(np.s_[:, 32:])) < _JOINED
-    )
+    is_joined = False
+    if chains.modes is not None:
+        draws = chains.run(96)  # or fewer, for lack of time or memory
+        is_joined = (
+            _disagreement(chains, draws.take(np.s_[:, draws.action.shape[1] // 3 :])) < _JOINED
+        )
     # While each search finds new modes there are more, which only heating would reach.
     check_time(chains.deadline)
     if not (is_complete and is_joined) and heating.add_heating(chains, _disagreement):

@@ -67,7 +67,7 @@ def _own_fields(
     if kind is Coupling:
         if is_angle.any() != is_angle.all():
             raise ValueError("'frequency' must be zero for all fields or for none")
-        own = {"axis": _integers("axis", [entry["axis"]], 0, rank - 1)[0]}
+        own: Json = {"axis": _integers("axis", [entry["axis"]], 0, rank - 1)[0]}
         shape = (2, 1, 4 * count, count) if is_angle.all() else (2, 2, 5 * count, count)
         return own | _flag(entry, "is_periodic", is_angle.all()), shape
     if kind is Linear:

@@ -119,7 +119,7 @@ class Trained(Contour):
 def _version(content: object) -> float:
     if not isinstance(content, dict) or content.get("format") != _FORMAT:
         raise ValueError(f"'format' must be {_FORMAT!r}")
-    if type(version := content.get("format_version")) not in (int, float) or not version >= 1:
+    if type(version := content.get("format_version", 0)) not in (int, float) or not version >= 1:
         raise ValueError("'format_version' must be a number from 1 on")
     return version
 

@@ -54,7 +54,7 @@ def with_posterior_whole(groups: Groups) -> Groups:
             arrays = [x for x in aside.data_vars.variables.values() if dim in x.dims]
             if all((x == x.isel({dim: 0})).all() for x in arrays):
                 aside = aside.isel({dim: np.zeros(labels.shape, int)}).drop_vars(
-                    dim, errors="ignore"
+                    [dim], errors="ignore"
                 )
             else:
                 raise ValueError(
@@ -169,8 +169,10 @@ def _follow_in_batches(means: xr.Dataset, text: str, rank: int, edited: xr.DataA
             values = _followed(means[key], axes(name, rank), edited, theirs)
             # Under new labels the elements may still be in their places, which the marks show.
             is_in_place = MARK + name in means and means[key].dims[2 : 2 + rank] == axes(name, rank)
-            arrays[key] = means[key].values if values is None and is_in_place else values
-    if name not in arrays or np.shape(arrays[name]) != (*edited.shape, 2):
+            if values is None and not is_in_place:
+                raise edit_of_batches(f"observable {text!r}")
+            arrays[key] = means[key].values if values is None else values
+    if name not in arrays or arrays[name].shape != (*edited.shape, 2):
         raise edit_of_batches(f"observable {text!r}")
     return _laid_out(means, name, edited.shape[2:], arrays)
 
