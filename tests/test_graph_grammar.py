@@ -1,6 +1,7 @@
 """Graph files as other programs write them: read rightly, or refused with a way out that works."""
 
 import json
+import pickle
 import re
 
 import numpy as np
@@ -24,6 +25,7 @@ TITLES = [
     "Hopping, cyclobutadiene, eV",
     "Ring, 4 sites",
     "Bond list",
+    "Square bond order",
     "4 carbon atoms",
     "2 x 2 plaquette",
     "C4H4",
@@ -228,6 +230,14 @@ def test_the_options_need_a_file_and_a_truth_value(read):
         read("0 1\n", header=0)
     with pytest.raises(ValueError, match="columns is for a file"):
         models.hubbard("ring:4", columns="1,2")
+
+
+def test_a_pickled_model_does_not_need_its_file(path):
+    path.write_text("0 1 0.5\n")
+    model = models.hubbard(path, 1, 1, 0.5, 2)
+    stored = pickle.dumps(model)
+    path.unlink()
+    assert pickle.loads(stored).exact["charge"] == model.exact["charge"]
 
 
 def test_the_command_shows_what_was_read(path, capsys, monkeypatch):

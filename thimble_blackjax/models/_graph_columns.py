@@ -84,12 +84,18 @@ def _by_order(first: int) -> Columns:
     return Columns([first, first + 1, first + 2], first + 2, first + 3, [])
 
 
+def _starts_as_sentence(names: Sequence[str]) -> bool:
+    return names[0][:1].isupper() and not names[1][:1].isupper()
+
+
 def _is_header(table: Table, names: Sequence[str]) -> bool:
     """Whether words that do not name the sites are a header, and not a title."""
     words = [headings.plain(name) for name in names[2:]]
     if len(names) > table.width:  # the last columns may be notes, which most rows lack
         return table.width > 2 and bool(headings.STRENGTH.search(words[table.width - 3]))
-    telling = (headings.STRENGTH, headings.PHASE, headings.GEOMETRY)
+    telling = [headings.STRENGTH, headings.PHASE]
+    if table.rows[0].separator != " " or not _starts_as_sentence(names):
+        telling.append(headings.GEOMETRY)
     is_telling = any(each.search(word) and " " not in word for each in telling for word in words)
     is_sentence = table.has_prose_above or (table.rows[0].separator == " " and table.width == 3)
     has_commas = table.header is not None and table.header.separator != " "
@@ -112,7 +118,7 @@ def _moved_ends(table: Table, names: Sequence[str], first: int) -> list[int]:
     # A title such as "Hopping matrix elements" has the same words, so the rows must agree.
     if table.has_prose_above and not is_certain:
         return []
-    is_sentence = names[0][:1].isupper() and not names[1][:1].isupper()
+    is_sentence = _starts_as_sentence(names)
     has_spaces = table.rows[0].separator == " "
     if is_certain or not is_sentence or not _is_simple(table, usual, loops=has_spaces):
         return moved
@@ -144,9 +150,9 @@ def _first_site(table: Table, is_unnamed: bool) -> tuple[int, tuple[str, ...]]:
         f"{as_counts} for row numbers"
     )
     if (len(pairs) > 1 or is_unnamed) and not _is_simple(table, [0, 1]):
-        if is_unnamed or table.width > 3 or all(a == b for a, b in pairs):
+        if table.width > 3 or all(a == b for a, b in pairs) or (is_unnamed and len(pairs) > 2):
             return 1, ()
-        return int(len(pairs) > 2), (doubt,)
+        return int(is_unnamed or len(pairs) > 2), (doubt,)
     # Either reading gives a graph. Strengths that are whole numbers take few values, unlike sites.
     variety = len(set(table.column(2)))
     if variety < 2 or not _is_likely(table, [1, 2], loops=table.width > 3):

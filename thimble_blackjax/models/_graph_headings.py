@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 STRENGTH = re.compile(r"strength|weight|hop|coupling|amplitude|value|^[tw]( ?ij)?$")
 PHASE = re.compile(
-    r"phas|flux|peierls|angle|imag|[φϕθ]|\b(phi|theta|arg|argument|im|twist|rad|deg)(ij)?\b"
+    r"phas|flux|peierls|angle|imag(?!e)|[φϕθ]|\b(phi|theta|arg|argument|im|twist|rad|deg)(ij)?\b"
 )
 GEOMETRY = re.compile(r"length|dist|order|type|^key$")
 NOTE = re.compile(r"note|comment|remark|label|name|colou?r")

@@ -15,6 +15,7 @@ from thimble_blackjax._types import Array, Reals
 from thimble_blackjax.model import Model
 from thimble_blackjax.models import _hubbard_exact, _limits
 from thimble_blackjax.models._fermions import FermionModel, joint
+from thimble_blackjax.models._recipe import shipped
 from thimble_blackjax.models.graph_file import ColumnChoice
 from thimble_blackjax.models.graphs import Hopping, hopping_matrix
 from thimble_blackjax.presets import AUTO
@@ -85,6 +86,20 @@ def hubbard(
     share = _share(charge_share, u * beta * len(matrix))
     if not isinstance(by_site, bool | np.bool_):
         raise ValueError(f"by_site must be True or False, got {by_site!r}; pass one of them.")
+    return _model(matrix, labels, u, beta, mu, n_time, share, bool(by_site))
+
+
+@shipped  # here, so that a pickle holds the matrix and not the name of its file
+def _model(
+    matrix: Reals,
+    labels: dict[str, str],
+    u: float,
+    beta: float,
+    mu: float,
+    n_time: int,
+    share: float,
+    by_site: bool,
+) -> Model:
     shape = (1 if share == 1 else 2, n_time, len(matrix))
     _limits.variables(math.prod(shape), "hopping and n_time")
     _limits.matrix_entries(n_time * matrix.size, "hopping and n_time")
@@ -99,7 +114,7 @@ def hubbard(
     # With this constant the integral of the weight is the partition function.
     constant = math.prod(shape) * math.log(2 * math.pi) / 2
     constant += len(matrix) * beta * (mu + (1 - share) * u / 2)
-    averaged = _averages(matrix, bool(by_site))
+    averaged = _averages(matrix, by_site)
 
     def slices(fields: jax.Array) -> jax.Array:
         """As (spin, time, site, site). A single field leaves the two spins alike."""
@@ -129,7 +144,7 @@ def hubbard(
         joint(measure, _NAMES),
         exact_log_integral=(lambda: solved.log_partition) if solved else None,
         name="hubbard",
-        parameters=parameters | {"charge_share": share, "by_site": bool(by_site)},
+        parameters=parameters | {"charge_share": share, "by_site": by_site},
     )
     if solved:
         groups = dict.fromkeys(_NAMES, lambda: _plain(averaged(solved.equal_time)))
