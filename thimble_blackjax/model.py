@@ -28,7 +28,7 @@ from thimble_blackjax.geometry import (
 )
 from thimble_blackjax.geometry.newton import critical_shift
 from thimble_blackjax.geometry.obstacle import Cause, Obstacle
-from thimble_blackjax.tracing import Program, trace
+from thimble_blackjax.tracing import MANY_RESULTS, Program, trace
 
 _ASSUMPTIONS = ("holomorphic", "periodic", "convergent", "contour")
 # What the traced functions rest on, and what follows from them.
@@ -37,7 +37,6 @@ _FIXED = {
     *("layout", "size", "flat", "fingerprint"),
 }
 _MAX_ELEMENTS = 2**24  # of all observables together
-_MAX_REPEATED_LEAVES = 1024  # that are cut from the vector anew for each observable
 
 
 class Model:
@@ -303,16 +302,13 @@ class Model:
         return [value if self._bounds is None else value - self._bounds.log_det(field)]
 
     def _flat_observables(self, field: jax.Array) -> list[jax.Array]:
-        # A signature knows the code of a small model, which therefore stays as it is.
-        repeats = len(self.observables) * (len(self.layout) + 8 * (self._bounds is not None))
-        shared = self._position(field) if repeats > _MAX_REPEATED_LEAVES else None
+        shared = self._position(field) if len(self.observables) > MANY_RESULTS else None
+
+        def position() -> PyTree:  # in containers of its own, which a function may empty
+            return self._position(field) if shared is None else jax.tree.map(lambda x: x, shared)
+
         return [
-            _call(
-                f"observable {name!r}",
-                function,
-                self._position(field) if shared is None else shared,
-            )
-            for name, function in self.observables.items()
+            _call(f"observable {name!r}", f, position()) for name, f in self.observables.items()
         ]
 
 

@@ -18,13 +18,15 @@ from jax.typing import ArrayLike
 
 from thimble_blackjax import _callbacks, _jaxprs
 from thimble_blackjax._contents import Contents
+from thimble_blackjax._vectorise import vectorised
 
+MANY_RESULTS = 64  # up to here the code stays as written, as stored signatures know it
 _SINGLE = (np.float16, np.float32, np.complex64, jnp.bfloat16)
 _FURTHER_DERIVATIVES = 2  # for a flow's Jacobian, and for the gradient of that
 
 
 @dataclasses.dataclass(frozen=True)
-class Code:
+class _Code:
     """A jaxpr whose first inputs are its constants; two are equal if they compile alike."""
 
     digest: str
@@ -61,7 +63,7 @@ def _is_close(first: np.ndarray, second: np.ndarray) -> bool:
 class Program:
     """A function of one complex vector. Scalars are packed, as each argument costs time."""
 
-    code: Code
+    code: _Code
     reals: np.ndarray | jax.Array
     complexes: np.ndarray | jax.Array
     arrays: tuple[np.ndarray | jax.Array, ...]
@@ -182,6 +184,8 @@ def trace(
     """Trace ``function`` on complex vectors; the flow takes ``order`` derivatives of it."""
     example = jax.ShapeDtypeStruct((size,), np.complex128)
     closed = jax.make_jaxpr(function)(example)
+    if len(closed.out_avals) > MANY_RESULTS:
+        closed = vectorised(closed)
     jaxpr, tables, constants = _hoist(closed)
     _check_precision(name, _jaxprs.opened(closed), constants)
 
@@ -191,5 +195,5 @@ def trace(
     contents.add_jaxpr(jaxpr, order + _FURTHER_DERIVATIVES)
     structure, fixed = contents.structure(), tuple(contents.constants)
     slots, *leaves = _packed(constants)
-    code = Code(contents.digest(), slots, jaxpr, tuple(tables), structure, fixed)
+    code = _Code(contents.digest(), slots, jaxpr, tuple(tables), structure, fixed)
     return Program(code, *leaves)

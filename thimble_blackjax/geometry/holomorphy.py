@@ -15,12 +15,14 @@ from thimble_blackjax._precision import float64
 from thimble_blackjax._types import Complexes, Fields
 from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry import operations
+from thimble_blackjax.geometry.budget import affordable
 from thimble_blackjax.geometry.cauchy import circles
 from thimble_blackjax.geometry.probe import inspect, probe
 from thimble_blackjax.tracing import Program
 
 _SPREADS = np.array([0.03, 0.1, 0.3, 0.3, 1.0, 1.0, 2.0, 4.0])[:, None]  # in widths
 _RADIUS, _NUM_POINTS = 1e-3, 16
+_FEWEST_CIRCLES = 4  # however dear the model is
 _ROUNDING = 1e-14
 _SECOND_RADIUS = 0.37  # of the first
 # Through these, JAX's derivative need not be that of the values.
@@ -122,10 +124,11 @@ def _is_complex_linear(code: Program, output: int, centers: Fields, radii: Field
 @np.errstate(all="ignore")
 def check(model: FlatModel, assume: Collection[str] = ()) -> None:
     """Raise unless the action and observables are holomorphic, and periodic where declared."""
-    real, imaginary, directions = np.random.default_rng(0).normal(
-        size=(3, len(_SPREADS), model.size)
-    )
-    centers = model.start + _SPREADS * model.widths * (real + 0.3j * imaginary)
+    programs = model.action_code, model.observable_code
+    count = min(affordable(code, _NUM_POINTS, _FEWEST_CIRCLES, len(_SPREADS)) for code in programs)
+    spreads = _SPREADS[np.linspace(0, len(_SPREADS) - 1, count).astype(int)]
+    real, imaginary, directions = np.random.default_rng(0).normal(size=(3, count, model.size))
+    centers = model.start + spreads * model.widths * (real + 0.3j * imaginary)
     radii = _RADIUS * model.widths * directions / np.sqrt(model.size)
     found = _round_circles(model, centers, radii)
     if "holomorphic" not in assume and any(each.defect.any() for each in found):
