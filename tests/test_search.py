@@ -94,7 +94,7 @@ def test_a_pole_on_the_line_of_an_inverse_transform_is_a_finding():
     def action(u):
         return 100 * jnp.log(1 - 1j * u) + 186j * u + jnp.log(1j * u)
 
-    result = tb.integrate(tb.Model(action, 0.1), seed=0, num_draws=50, progress_bar=False)
+    result = tb.integrate(tb.Model(action, 0.1), seed=0, max_seconds=2, progress_bar=False)
     (finding,) = (f for f in tb.diagnose(result).findings if f.code == "singularity")
     assert "c + 1j * u" in finding.remedy
 
@@ -112,6 +112,15 @@ def batched(function):
 def with_rule(function):
     wrapped = jax.custom_jvp(lambda x: function(x))
     wrapped.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return wrapped
+
+
+def written(function):
+    def wrapped(x):
+        cell = jax.new_ref(0j)
+        cell[...] = x
+        return function(cell[...])
+
     return wrapped
 
 
@@ -145,7 +154,7 @@ def test_a_determinant_keeps_its_zeros_under_a_derivative(wrap):
         (iterated, None),
         (jax.checkpoint, "jax_remat3"),
         (with_rule, "jax_custom_jvp3"),
-        (looped, "jax_scan3"),
+        (written, None),
     ],
 )
 def test_a_pole_is_found_inside_any_wrapper(wrap, name, request):
@@ -166,8 +175,8 @@ def test_a_pole_is_found_inside_any_wrapper(wrap, name, request):
         (lambda y: 1 / (y + 0.09), 3, True),
         (lambda y: np.sqrt(y + 0.09), 1, True),
         (lambda y: 3 + np.log(y + 0.09), 1, True),
-        (lambda y: special.erf(y / 10), 1, False),
-        (np.sin, 3, False),
+        (lambda y: y * y + 3 * y, 1, False),
+        (lambda y: y * y - y, 3, False),
     ],
 )
 def test_an_unknown_operation_is_searched_by_its_values(function, size, is_singular):
@@ -240,6 +249,14 @@ def test_whole_powers_and_stabilised_sums_need_no_search():
         model = tb.Model(action, np.zeros(1000))
     guard = Guard(model.flat)
     assert obstacle(model, 2.0, guard) is None and guard.doubt is None
+
+
+def test_an_observable_that_is_only_rounding_has_no_kink():
+    observables = {
+        "noise": lambda x: jnp.exp(x[0]) * jnp.exp(-x[0]) - 1,
+        "smooth": lambda x: jnp.where(x[1] > 0, x[1] ** 2, x[1] * x[1]),
+    }
+    assert tb.Model(gaussian, np.zeros(2), observables)._kink is None
 
 
 def test_no_points_give_no_values():

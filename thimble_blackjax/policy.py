@@ -9,6 +9,7 @@ from thimble_blackjax import _sizes, presets
 from thimble_blackjax._precision import float64
 from thimble_blackjax._types import PRNGKey
 from thimble_blackjax.adaptation import annealing
+from thimble_blackjax.adaptation.clock import is_past
 from thimble_blackjax.adaptation.hooks import Hooks
 from thimble_blackjax.adaptation.outcome import PilotRun, Tuned
 from thimble_blackjax.adaptation.stages import Stages
@@ -54,7 +55,7 @@ def choose(stages: Stages, settings: Settings) -> Tuned:
 
     if is_free and tunes_shift:
         pilot = stages.climb(plane)
-    if stages.may_deform and not is_enough(pilot):
+    if stages.may_deform and not is_enough(pilot) and not is_past(stages.deadline):
         if size <= (_MAX_FREE_TEMPERED_SIZE if is_free else _MAX_TEMPERED_SIZE):
             return stages.flow(plane, rival=pilot) or stages.without_flow(pilot)
         is_suited = is_free and size <= _MAX_PRECONDITIONED_SIZE

@@ -7,6 +7,7 @@ chains are slow. So the whole deformation is stretched or shrunk while the error
 import numpy as np
 
 from thimble_blackjax._types import Complexes
+from thimble_blackjax.adaptation.clock import is_past
 from thimble_blackjax.adaptation.density import sensitivities
 from thimble_blackjax.adaptation.pilot import SLOW
 from thimble_blackjax.adaptation.summary import observables_at
@@ -40,7 +41,8 @@ def _squared_errors(weights: Complexes, values: list[Complexes], means: list) ->
 def lower_errors(training: Training, guard: Guard) -> Training:
     """The contour, scaled to where the observables' errors are smallest."""
     model, direction = training.chains.model, training.contour.weights
-    if not (direction.any() and model.names and sites(model)):
+    deadline = training.chains.deadline
+    if is_past(deadline) or not (direction.any() and model.names and sites(model)):
         return training
     weights, values, slopes = _measure(training)
     # The means only centre the residuals, and do without the phase if that is too noisy.
@@ -56,8 +58,10 @@ def lower_errors(training: Training, guard: Guard) -> Training:
     is_inside = len(training.contour.layers) == 1
     for step, check in ((-stride, None if is_inside else guard), (stride, guard)):
         best, strides = 1.0, 0
-        while strides < _MAX_STRIDES and isinstance(
-            trial := moved(training, step, check), Training
+        while (
+            strides < _MAX_STRIDES
+            and not is_past(deadline)
+            and isinstance(trial := moved(training, step, check), Training)
         ):
             weights, values, new_slopes = _measure(trial)
             log_gain = training.log_gain + log_gain_between(slopes, new_slopes, step)

@@ -191,6 +191,8 @@ class Stages:
 
     def _join_modes(self, chains: PilotChains) -> None:
         """On a contour that is not ours to change."""
+        if self.kink and self.kink.diverges:  # the chains would only fall into the pole, slowly
+            return
         self._announce("modes")
         try:
             self._notes = join_modes(chains)

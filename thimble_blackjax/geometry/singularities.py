@@ -57,7 +57,7 @@ class Search:
     def __init__(self, model: FlatModel, has_reserve: bool = True) -> None:
         self.model, self._markers = model, Markers(model)
         self.doubt: str | None = None
-        self._reserve = _RESERVE * has_reserve
+        self._reserve = float(_RESERVE * has_reserve)
         sizes = np.array([site.size for site in self._markers.sites], int)
         self._is_thorough = model.size <= _FEW
         self._least_score = 0.0 if self._is_thorough else _BENT
@@ -144,11 +144,12 @@ class Search:
         inside = narrowed(markers, harmful, _TINY, np.inf, self._least_score)
         if not len(inside.origin):
             return None
-        found = inside.take(np.argmin(markers.kinds[inside.marker]))
-        index = np.argmax(first.origin == found.origin)
-        return self._describe(
-            found.corners.mean(axis=0), radii[index], found.marker, columns[index]
+        found = np.argmin(markers.kinds[inside.marker])
+        index, point = (
+            np.argmax(first.origin == inside.origin[found]),
+            inside.corners[found].mean(0),
         )
+        return self._describe(point, radii[index], first.marker[index], columns[index])
 
     def _by_newton(
         self, paths: Paths, typical: Positions, values: Fields, level: float, weight_has_poles: bool
@@ -248,7 +249,7 @@ class Search:
         if cause is Cause.POLE:
             # A pole is integrable if its order is below the number of directions that leave it.
             leaving = np.linalg.matrix_rank(np.vstack([slopes.real, slopes.imag]), tol=0.03)
-            orders = cauchy.orders(markers, point.real, 1e-3 * markers.widths * offsets[0])
+            orders = cauchy.orders(markers, point.real + 0j, 1e-3 * markers.widths * offsets[0])
             if diverges := bool(max(leaving, 1) - 0.02 < orders.max() and leaving < _PROOFS):
                 column = int(np.argmax(orders > orders.max() - 0.02))
         place = f"at {show(self.model, point, variables)}"
