@@ -312,3 +312,15 @@ def test_huge_numbers_get_one_line(thimble, words, name):
 def test_a_system_without_locks_gets_one_line(thimble, monkeypatch):
     monkeypatch.setitem(sys.modules, "fcntl", None)
     assert_refused(thimble("run", *QUARTIC, "--out", "run.nc"), "needs file locks")
+
+
+@pytest.mark.parametrize(("kind", "status"), [(OSError, 2), (KeyboardInterrupt, 130)])
+def test_a_failed_command_says_where_its_draws_are(kind, status, capsys, monkeypatch):
+    def fail(arguments):
+        error = kind("the disk is full")
+        error.add_note("The draws are in 'kept.nc', and in this error's attribute `run`.")
+        raise error
+
+    monkeypatch.setattr("thimble_blackjax.cli.commands.summary", fail)
+    assert main(["summary", "run.nc"]) == status
+    assert capsys.readouterr().err.endswith("thimble: note: The draws are in 'kept.nc'.\n")

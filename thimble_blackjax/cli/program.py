@@ -30,9 +30,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, MemoryError) as error:
         message = _with_flags(str(error) or type(error).__name__)
         print("thimble: error:", " ".join(message.splitlines()), file=sys.stderr)
+        _print_notes(error)
         return _USER_ERROR
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
+        _print_notes(interrupt)
         return _INTERRUPTED
+
+
+def _print_notes(error: BaseException) -> None:
+    """After the first draw, a note says in which file the draws are kept."""
+    for note in getattr(error, "__notes__", ()):
+        text = note.replace(", and in this error's attribute `run`", "")
+        if "attribute `run`" not in text:  # which a command's user cannot reach
+            print("thimble: note:", " ".join(text.splitlines()), file=sys.stderr)
 
 
 def _with_flags(message: str) -> str:
