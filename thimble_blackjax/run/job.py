@@ -111,6 +111,8 @@ def _lead(job: Job, team: Team) -> Outcome:
                 draws.save()
             else:
                 groups = draws.finish(reason, job.goal.num_draws)
+                count = draws.num_draws
+                complaint = stopping.complaint(job.goal, reason, count, factor, pace * count)
         except BaseException as error:
             _keep_draws(draws, error)
             raise
@@ -119,9 +121,6 @@ def _lead(job: Job, team: Team) -> Outcome:
     if signals and on_disk:
         saved = f"{draws.num_draws} draws a chain are saved in {str(job.checkpoint)!r}"
         return Outcome({}, f"Interrupted: {saved}; repeat the call to resume.", number)
-    complaint = stopping.complaint(
-        job.goal, reason, draws.num_draws, factor, pace * draws.num_draws
-    )
     if complaint is None and job.goal.num_draws and draws.batch_size > 1:
         complaint = (
             f"The checkpoint holds batches of {draws.batch_size} draws, so the result has one "
