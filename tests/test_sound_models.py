@@ -35,7 +35,9 @@ def accepted(*arguments, **options):
 )
 def test_a_bounded_gaussian_from_any_start(size, scale, bounds, start):
     model = accepted(lambda x: jnp.sum((x / scale) ** 2), np.full(size, start), bounds=bounds)
-    assert np.all(model.flat.widths <= 3)
+    distance = model.flat.bounds.bounded(model.flat.start) - bounds[0]
+    assert np.all((distance / scale > 0.01) & (distance / scale < 3))
+    np.testing.assert_allclose(model.flat.bounds.bounded(model.flat.origin), model.initial_position)
 
 
 @pytest.mark.parametrize(

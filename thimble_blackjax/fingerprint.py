@@ -19,9 +19,9 @@ def fingerprint(model: FlatModel) -> str:
     index, fields = np.arange(1, model.size + 1), []
     for count, spread in enumerate(_SPREADS, start=1):
         real, imaginary = np.sin(np.outer([1.7, 2.9], index**1.5 + 7.1 * count))
-        fields.append(model.start + spread * (real + 0.3j * imaginary))
+        fields.append(model.origin + spread * (real + 0.3j * imaginary))
     digest = hashlib.sha256(repr(model.names).encode())
-    digest.update(np.concatenate([model.start, model.period]).astype("<f8").tobytes())
+    digest.update(np.concatenate([model.origin, model.period]).astype("<f8").tobytes())
     for values in zip(*whole_values(model, np.array(fields)), strict=True):
         for value in values:
             parts = np.nan_to_num(np.stack([value.real, value.imag]), posinf=0.0, neginf=0.0)

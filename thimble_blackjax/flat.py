@@ -34,6 +34,8 @@ class FlatModel(Value):
         If given, the variables here are the user's divided by these.
     bounds
         If given, the variables here are free ones, and the action includes the map's Jacobian.
+    given_start
+        The user's start, if ``start`` has been moved towards the weight.
     """
 
     action_code: Program
@@ -45,10 +47,16 @@ class FlatModel(Value):
     zero_modes: RealMatrix | None = None
     units: RealVector | None = None
     bounds: Bounds | None = None
+    given_start: Position | None = None
 
     @property
     def size(self) -> int:
         return int(self.start.shape[-1])
+
+    @property
+    def origin(self) -> np.ndarray:
+        """The point round which two models are compared."""
+        return np.asarray(self.start if self.given_start is None else self.given_start)
 
     def action(self, field: Field) -> jax.Array:
         action = self.action_code(self.in_user_units(field))[0]

@@ -79,7 +79,7 @@ def _probes(flat: "FlatModel") -> np.ndarray:
     from thimble_blackjax.geometry import probe  # comparing two stored runs needs no JAX
     from thimble_blackjax.geometry.budget import affordable
 
-    start, sizes = np.asarray(flat.start), [1, *probe.observable_sizes(flat)]
+    start, sizes = flat.origin, [1, *probe.observable_sizes(flat)]
     factors = [np.ones(1), *(_irregular(size, salt) for salt, size in enumerate(sizes[1:]))]
     columns = [0, *(1 + index % _MAX_OBSERVABLE_SUMS for index in range(len(sizes) - 1))]
     batch = probe.batch_size(flat.size) if max(sizes) <= _NUMBERS_PER_STRIDE else 1

@@ -6,7 +6,7 @@ from thimble_blackjax import _callbacks
 from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry import edges, far_field, holomorphy, operations, probe
 from thimble_blackjax.geometry.obstacle import show
-from thimble_blackjax.geometry.widths import find_widths
+from thimble_blackjax.geometry.widths import find_widths, near_the_weight
 
 _NO_GRADIENT = {
     "while": "it uses while_loop, so use scan, or fori_loop with fixed bounds",
@@ -25,6 +25,7 @@ def checked(model: FlatModel, assume: tuple[str, ...]) -> FlatModel:
         )
     model = model.replace(widths=find_widths(model, model.start))
     _check_gradient(model, at_start.real)
+    model = near_the_weight(model)
     check_guesses(model, assume)
     return model
 

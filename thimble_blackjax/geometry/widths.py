@@ -12,6 +12,8 @@ _WIDEST_BOUNDED = 3.0
 _GROWTH = 16.0  # at most, in one iteration
 _MAX_ITERATIONS = 60
 _NUM_DIRECTIONS = 4  # each taken both ways
+_STEEP = 100.0  # a slope, in widths, at which a start is far from the weight
+_STRIDE = 2.0  # of a bounded variable towards the weight; a shorter way is not taken
 _ORDINARY = 2.0**6  # widths within this factor of 1 need no change of units
 
 
@@ -63,6 +65,37 @@ def _balanced(
         if np.all(abs(np.log(widths / previous)) < 0.03):
             break
     return widths, is_curved
+
+
+@np.errstate(all="ignore")
+def near_the_weight(model: FlatModel) -> FlatModel:
+    """The model with a better start, if a bounded variable begins far from where the weight is.
+
+    Such a variable is a logarithm, so its width there can be wrong by many powers of ten.
+    """
+    if model.bounds is None:
+        return model
+    point, widths = np.array(model.start), np.asarray(model.widths)
+    first = slope = probe(model, point[None]).gradient[0]
+    onwards = probe(model, (point - model.bounds.is_bounded * np.sign(first.real))[None]).gradient[
+        0
+    ]
+    is_flat = (abs(onwards - first) < 0.05) & (abs(first.real) > 0.1)
+    is_far = model.bounds.is_bounded & (is_flat | (abs(first.real) * widths > _STEEP))
+    steps = np.where(is_far, -_STRIDE * np.sign(first.real), 0.0)
+    for _ in range(_MAX_ITERATIONS):
+        if np.all(abs(steps) < 0.1) or not np.isfinite(slope).all():
+            break
+        point += steps
+        slope = probe(model, point[None]).gradient[0]
+        # Leaving an edge, it stops where the phase begins to turn, if that comes before the peak.
+        is_past = is_flat & (abs(slope) > 3 * np.maximum(abs(first), 1))
+        uphill = np.where(is_past, -first.real, slope.real)
+        steps = np.where(steps * uphill >= 0, -steps / 2, steps)
+    # In a funnel the way leads on for ever.
+    if np.any(abs(steps) >= 0.1) or np.all(abs(point - model.start) <= _STRIDE):
+        return model
+    return model.replace(start=point, given_start=model.start, widths=find_widths(model, point))
 
 
 def units_for(widths: Reals, uniform: bool) -> Reals | None:
