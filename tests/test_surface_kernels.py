@@ -117,13 +117,15 @@ def test_the_pilots_trajectories_are_invariant_unless_broken(monkeypatch):
     assert p_after_moves() < 1e-6
 
 
-@pytest.mark.parametrize("variant", ["plain", "tempered", "stretched", "bent"])
+@pytest.mark.parametrize("variant", ["plain", "tempered", "stretched", "bent", "long"])
 def test_hmc_is_invariant_unless_broken(variant, monkeypatch):
     model = tb.Model(lambda x: (x * x - 4) ** 2 / 8 + (0.5 + 1j) * x, 0.0)
     ladder = np.array([1.0, 0.4, 0.1])
     heating = hmc.Heating(ladder, 3, 0.8 * ladder**-0.25) if variant == "tempered" else None
     stretch = hmc.Stretch(np.ones((1, 1)), np.array([1.3])) if variant == "stretched" else None
     sampler = hmc.HMC(0.8, np.ones(1), 2.0, heating, stretch=stretch)
+    if variant == "long":
+        sampler = sampler.replace(max_refinements=3, long_share=0.25)
     bend = 0.3 * (variant == "bent")
     contour = bound(lambda x: x + 1j * (0.2 + bend * jnp.sin(x)), model)
 

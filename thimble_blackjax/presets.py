@@ -109,6 +109,7 @@ _KEYS: dict[type, dict[str, str]] = {
         "inverse_mass_matrix": "plane_variances",
         "num_integration_steps": "plane_num_steps",
         "max_refinements": "plane_max_refinements",
+        "long_share": "plane_long_share",
     },
     Heating: {
         "inverse_temperatures": "plane_powers",

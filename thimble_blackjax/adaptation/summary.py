@@ -18,6 +18,9 @@ _MAX_PHASE_DRAWS = 2**15  # for a phase that is slow to show; fewer for a large 
 _SOUND_PHASE = 10.0  # errors from zero, for the pilot's estimates to judge another run
 _SOUND_R_HAT = 1.1
 _CHECK_DRAWS = 256  # of each chain
+# A distance's 99th percentile over its median is 3.8 for a Gaussian, and 6.6 for an exponential.
+_WIDE_OUTSKIRTS, _LONG_SHARE = 7.0, 0.25
+_NUM_AXES = 8
 
 
 def observables_at(chains: PilotChains, draws: Evaluation) -> list[Complexes]:
@@ -43,6 +46,19 @@ def _run_length(chains: PilotChains) -> int:
     )
 
 
+@np.errstate(all="ignore")
+def _outskirts(chains: PilotChains, draws: Evaluation) -> float:
+    """How far the farthest draws lie beyond the usual ones, along the worst of the widest axes."""
+    is_open = np.isinf(chains.model.period)
+    rows = (draws.position / np.sqrt(chains.variances[0])).reshape(-1, len(is_open))[:, is_open]
+    rows = np.nan_to_num(rows - np.median(rows, axis=0))
+    axes = np.cos(np.outer(np.arange(rows.shape[1]), np.arange(_NUM_AXES)))
+    for _ in range(4):
+        axes = np.linalg.qr(rows.T @ (rows @ axes))[0]
+    usual, far = np.quantile(abs(rows @ axes), [0.5, 0.99], axis=0)
+    return float(np.nan_to_num(far / usual).max(initial=0.0))
+
+
 def summarise(chains: PilotChains, notes: list[Note]) -> PilotRun:
     """Freeze the tuning and draw, longer if the average phase is slow to show."""
     model = chains.model
@@ -51,6 +67,8 @@ def summarise(chains: PilotChains, notes: list[Note]) -> PilotRun:
         chains.run(16, SLOW)
     hmc = chains.freeze()
     draws = chains.run(_run_length(chains))
+    if chains.heating is None and _outskirts(chains, draws) > _WIDE_OUTSKIRTS:
+        hmc = hmc.replace(long_share=np.float64(_LONG_SHARE))
     action = draws.action
     while not average_phase(action)[0] and not is_past(chains.deadline):
         if action.size * max(1, model.size / 32) >= _MAX_PHASE_DRAWS:

@@ -22,7 +22,7 @@ from thimble_blackjax._arrays import select
 from thimble_blackjax._types import Count, Flag, PRNGKey, RealScalar
 
 NO_REFINEMENTS, MAX_REFINEMENTS = np.int64(0), np.int64(5)
-_FACTOR = 4  # by which one refinement shortens the steps
+FACTOR = 4  # by which one refinement shortens the steps
 _UNSTABLE = 4.0  # an error in the energy at which a trajectory is nearly always rejected
 
 
@@ -95,7 +95,7 @@ def _build_proposal(
 
     # One loop serves every level and both directions, so that the density compiles once.
     def attempt(search: _Search) -> _Search:
-        factor = _FACTOR**search.level
+        factor = FACTOR**search.level
         limit = jnp.where(search.level < max_refinements, _UNSTABLE, jnp.inf)
         steps = step_size / factor, num_integration_steps * factor
         end, error, count = _integrate(integrator, kinetic_energy, search.end, *steps, limit)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from blackjax.mcmc import hmc, metrics
 
 from thimble_blackjax._types import (
@@ -27,6 +28,7 @@ from thimble_blackjax.samplers.measure import StepInfo, record_position, traject
 
 HOTTEST_STEPS = 4  # trajectories on the last rung, where the chain changes mode
 _SHORT_SHARE = 0.1  # of the trajectories take short steps
+_LONGEST = 256  # of the long trajectories, in usual lengths
 
 
 class Heating(NamedTuple):
@@ -71,6 +73,7 @@ class HMC(Sampler):
     modes: Modes | None = None
     stretch: Stretch | None = None
     max_refinements: Count = refined_hmc.NO_REFINEMENTS  # older checkpoints store none
+    long_share: RealScalar = np.float64(0)  # of the trajectories, for a weight with wide outskirts
 
     label = "hmc"
 
@@ -147,14 +150,19 @@ class HMC(Sampler):
     ) -> tuple[hmc.HMCState, StepInfo]:
         """A divergence counts as a failure, which is what the tempering kernels add up."""
         jitter_key, key = jax.random.split(rng_key)
-        size, length = jitter(*jax.random.uniform(jitter_key, (2,)))
-        num_steps = jnp.ceil(self.num_integration_steps * length).astype(int)
+        uniforms = jax.random.uniform(jitter_key, (2,))
+        size, length = jitter(*uniforms)
+        # Each doubling of the length gets as much work, so a region w times wider than the rest is
+        # crossed in about w draws, and not w². What a trajectory has in length it lacks in depth.
+        factor = jnp.clip(self.long_share / (1 - uniforms[1]), 1, _LONGEST)
+        spent = jnp.floor(jnp.log(factor) / np.log(refined_hmc.FACTOR)).astype(int)
+        num_steps = jnp.ceil(self.num_integration_steps * length * factor).astype(int)
         metric = self.inverse_mass_matrix
         if self.stretch is not None:
             metric = metrics.gaussian_euclidean_low_rank(jnp.sqrt(metric), *self.stretch)
-        kernel = refined_hmc.build_kernel(max_refinements)
+        kernel = refined_hmc.build_kernel(jnp.maximum(max_refinements - spent, 0))
         state, info = kernel(key, state, logdensity_fn, step_size * size, metric, num_steps)
-        return state, StepInfo(info.acceptance_rate, 0, info.is_divergent)
+        return state, StepInfo(info.acceptance_rate, 0, info.is_divergent & (spent == 0))
 
     def _tempered(
         self, rng_key: PRNGKey, position: Position, logdensity_fn: Callable, heating: Heating

@@ -1,0 +1,46 @@
+"""The warm-up notices a funnel's wide mouth, and keeps a shift out of its neck."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import thimble_blackjax as tb
+from thimble_blackjax.adaptation.climb import as_training
+from thimble_blackjax.adaptation.necks import clear_of_necks
+from thimble_blackjax.adaptation.start import settled_chains
+from thimble_blackjax.geometry.deformation import Guard
+
+FRAME = np.array([[0.8, 0.6], [-0.6, 0.8]]) * [0.3, 4.0]
+
+
+def funnel(strength, k):
+    """Neal's funnel for a strength of 3, and a Gaussian for 0; turned and rescaled."""
+    constants = np.array([strength, k])
+
+    def action(x):
+        u, y = FRAME @ x
+        v = constants[0] * u
+        return (u**2 + v + y**2 * jnp.exp(-v)) / 2 - 1j * constants[1] * u
+
+    return tb.Model(action, np.full(2, 0.1), {"u2": lambda x: (FRAME[0] @ x) ** 2})
+
+
+def test_long_trajectories_cross_the_mouth():
+    options = {"seed": 0, "plane": "real", "flow_time": 0, "progress_bar": False}
+    run = tb.sample(funnel(3.0, 0.4), num_draws=50_000, **options)
+    entry = tb.estimate(run)["u2"]
+    assert run["tuning"]["plane_long_share"] > 0
+    assert abs(entry.value.real - (1 - 0.4**2)) < 3.5 * entry.error.real < 0.1
+    _, parameters = tb.warm_up(funnel(0.0, 0.4), flow_time=0).run(jax.random.key(0))[0]
+    assert parameters["plane_long_share"] == 0
+
+
+@pytest.mark.parametrize(("strength", "left"), [(3.0, 0.0), (0.0, 0.01)])
+def test_a_shift_loses_only_its_noise_across_a_neck(strength, left):
+    model = funnel(strength, 0.4).flat
+    plane = tb.contours.Plane(np.linalg.solve(FRAME, [0.05, 0.01]))
+    chains = settled_chains(model, tb.contours.Plane(np.zeros(2)), np.random.default_rng(0), None)
+    training = clear_of_necks(as_training(chains.on(plane)), Guard(model))
+    along, across = FRAME @ training.chains.contour.shift
+    assert along == pytest.approx(0.05, abs=0.02) and across == pytest.approx(left, abs=2e-4)
