@@ -1,6 +1,7 @@
 """A model as the samplers see it: functions of one flat vector, in a pytree."""
 
 from collections.abc import Mapping
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -70,6 +71,13 @@ class FlatModel(Value):
     def observables(self, field: Field) -> dict[str, jax.Array]:
         values = self.observable_code(self.in_user_units(field))
         return dict(zip(self.names, values, strict=True))
+
+    @property
+    def observable_shapes(self) -> dict[str, tuple[int, ...]]:
+        outputs = (
+            cast(jax.core.ShapedArray, x.aval) for x in self.observable_code.code.jaxpr.outvars
+        )
+        return {name: output.shape for name, output in zip(self.names, outputs, strict=True)}
 
     def in_user_units(self, field: Field) -> Field:
         return field if self.units is None else field * self.units

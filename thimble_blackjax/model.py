@@ -6,7 +6,7 @@ import math
 import operator
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, NoReturn, Self, cast
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -327,8 +327,7 @@ def _read_only(leaf: object) -> object:
 
 
 def _observable_shapes(model: FlatModel) -> dict[str, tuple[int, ...]]:
-    outputs = [cast(jax.core.ShapedArray, x.aval) for x in model.observable_code.code.jaxpr.outvars]
-    shapes = {name: output.shape for name, output in zip(model.names, outputs, strict=True)}
+    shapes = model.observable_shapes
     if (count := sum(map(math.prod, shapes.values()))) > _MAX_ELEMENTS:
         raise ValueError(
             f"observables have {count} elements, above the limit of {_MAX_ELEMENTS}, and each "
