@@ -7,10 +7,12 @@ that seems constant must also stay so when such operations are made to give othe
 
 import zlib
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import jax
 import numpy as np
 from jax.extend import core
+from jax.typing import ArrayLike
 
 from thimble_blackjax._types import Fields, Json
 from thimble_blackjax.flat import FlatModel
@@ -123,7 +125,7 @@ def _shaken(
     first = _NUM_PLAIN + 2 * (name in ("eq", "ne"))
     yield from result[:first]
     for number, value in enumerate(result[first:]):
-        other = random.uniform(0, 3, value.shape)
+        other: np.ndarray = random.uniform(0, 3, value.shape)
         if value.dtype == bool:  # two trials meet, and fail, any number of conditions at once
             other = other > (-1, 3, 1.5)[min(number, 2)]
         yield np.where(doubtful, other.astype(value.dtype), value)
@@ -181,8 +183,8 @@ def _run(
     return list(map(read, outputs))
 
 
-def _fixed(value: np.ndarray) -> Trials:
-    return [value] * (_NUM_PLAIN + _NUM_SHAKEN)
+def _fixed(value: ArrayLike) -> Trials:
+    return [cast(np.ndarray, value)] * (_NUM_PLAIN + _NUM_SHAKEN)
 
 
 def _is_call(equation: core.JaxprEqn, bodies: list[core.Jaxpr]) -> bool:

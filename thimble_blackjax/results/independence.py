@@ -20,7 +20,7 @@ def series_of(groups: Groups) -> list[np.ndarray]:
     variables = [stats.variables[key] for key in ("lp", "phase") if key in stats]
     variables += [posterior.variables[key] for key in sorted(posterior, key=str)[:_MAX_SERIES]]
     shape = stats["phase"].shape
-    firsts = (x.values[:, :, *[0] * (x.ndim - 2)] for x in variables if x.size and x.ndim > 1)
+    firsts = (x[dict.fromkeys(x.dims[2:], 0)].values for x in variables if x.size and x.ndim > 1)
     return [np.asarray(x, float) for x in firsts if x.shape == shape]
 
 
@@ -47,7 +47,7 @@ def moves_of(series: list[np.ndarray]) -> np.ndarray:
 def redundancy(series: list[np.ndarray]) -> float:
     """How many times a typical draw is held, which is the factor on the variance of a mean."""
     counts = np.unique(moves_of(series), return_counts=True)[1]
-    factor = float(counts @ counts / max(counts.sum(), 1))
+    factor = int(counts @ counts) / max(int(counts.sum()), 1)
     return factor if factor > MAX_REDUNDANCY else 1.0
 
 
