@@ -24,6 +24,7 @@ CASES = {
     "rounding alone": (lambda x: jnp.exp(x[0]) * jnp.exp(-x[0]) - 1, True),
     "softmax": (lambda x: jnp.sum(jnp.exp(x) / jnp.sum(jnp.exp(x))), True),
     "determinant": (lambda x: jnp.linalg.det(rotation(x)), True),
+    "sealed": (lambda x: jnp.exp(tb.linalg.log_det(rotation(x))), True),
     "entries": (lambda x: jnp.array([1.0, x[0], x[1] > 30]), [True, False, False]),
     "masked": (lambda x: jnp.triu(jnp.outer(x > 30, x > 30)) * 1.0, [[0, 0], [1, 0]]),
     "pairs": (lambda x: (jnp.abs(x[:, None] - x) < 1e-6) * 1.0, [[1, 0], [0, 1]]),

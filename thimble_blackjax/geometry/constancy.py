@@ -6,7 +6,7 @@ that seems constant must also stay so when such operations are made to give othe
 """
 
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import cast
 
 import jax
@@ -17,6 +17,14 @@ from jax.typing import ArrayLike
 from thimble_blackjax._types import Fields, Json
 from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry import probe
+from thimble_blackjax.geometry.operations import (
+    _bind,
+    _body,
+    _is_reference,
+    _needed,
+    _opened,
+    equations,
+)
 from thimble_blackjax.linalg.sealing import SEALED
 
 _NUM_POINTS = 8
@@ -28,12 +36,14 @@ _SATURATION = 1e-8
 
 _STEPS = {"lt", "le", "gt", "ge", "eq", "ne", "floor", "ceil", "round", "sign", "abs"}
 _STEPS |= {"max", "min", "clamp", "is_finite"}
-_SATURATING = {"exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "pow", "cosh", "sinh"}
+# The values at which an operation levels off. Any of them may also overflow.
+_LIMITS: dict[str, tuple[int, ...]] = dict.fromkeys(("exp", "exp2", "pow", "integer_pow"), (0,))
+_LIMITS |= {"expm1": (-1,), "tanh": (-1, 1), "erf": (-1, 1), "erfc": (0, 2), "logistic": (0, 1)}
+_LIMITS |= {"cosh": (), "sinh": ()}
 _OPAQUE = {"argmax", "argmin", "reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k"}
 _OPAQUE |= {"pure_callback", "io_callback", "ffi_call"}
 _INDEXING = ("gather", "scatter", "dynamic_")
-_LOOPS = ("scan", "while", "cond")
-_ANALYTIC_CALLS = (SEALED, "det", "_det", "slogdet", "solve", "inv")  # whichever pivots they take
+_ANALYTIC_CALLS = ("det", "_det", "slogdet", "solve", "inv")  # whichever pivots they take
 
 Trials = list[np.ndarray]  # one variable's values; trials that agree share one array
 
@@ -58,10 +68,9 @@ def _flat_elements(model: FlatModel, points: Fields) -> tuple[np.ndarray, np.nda
     return (spread <= tolerance) & np.isfinite(tolerance), tolerance
 
 
-def _bodies(equation: core.JaxprEqn) -> list[core.Jaxpr]:
-    if str(equation.params.get("name")) in _ANALYTIC_CALLS:
-        return []
-    return list(core.jaxprs_in_params(equation.params))
+def _is_analytic(equation: core.JaxprEqn) -> bool:
+    name = str(equation.params.get("name"))
+    return name in _ANALYTIC_CALLS or name.startswith(SEALED)
 
 
 def _kind(variable: core.Var | core.Literal) -> str:
@@ -76,7 +85,7 @@ def _is_step(equation: core.JaxprEqn) -> bool:
 
 def _saturates(equation: core.JaxprEqn) -> bool:
     name = equation.primitive.name
-    return name in _SATURATING or (name == "integer_pow" and abs(equation.params["y"]) > 8)
+    return name in _LIMITS and (name != "integer_pow" or abs(equation.params["y"]) > 8)
 
 
 def _is_opaque(equation: core.JaxprEqn) -> bool:
@@ -85,7 +94,7 @@ def _is_opaque(equation: core.JaxprEqn) -> bool:
         _is_opaque(inner)
         or _saturates(inner)
         or (_is_step(inner) and _kind(inner.invars[0]) in "fc")
-        for body in _bodies(equation)
+        for body in core.jaxprs_in_params({} if _is_analytic(equation) else equation.params)
         for inner in body.eqns
     )
 
@@ -104,8 +113,8 @@ def _doubtful(equation: core.JaxprEqn, operands: list[Trials], result: Trials) -
         moves = sum(map(_varies, operands), np.zeros(np.shape(value), bool))
         if _is_step(equation):
             return moves
-        gap = np.min([abs(value - limit) for limit in (-1, 0, 1, 2)], axis=0)
-        return moves & ~((gap > _SATURATION) & (gap < 1 / _SATURATION))
+        gaps = [abs(value - limit) for limit in _LIMITS[name]]
+        return moves & ~(np.min([*gaps, 1 / abs(value)], axis=0) > _SATURATION)
     has_moving_index = name.startswith(_INDEXING) and any(
         _kind(variable) in "iu" and _varies(trials).any()
         for variable, trials in zip(equation.invars[1:], operands[1:], strict=True)
@@ -133,34 +142,18 @@ def _shaken(
 
 def _results(equation: core.JaxprEqn, operands: list[Trials]) -> list[Trials]:
     """One equation in every trial. Equal operands are evaluated once."""
-    inputs = [core.Var(variable.aval) for variable in equation.invars]
-    outputs = [core.Var(variable.aval) for variable in equation.outvars]
-    alone = equation.replace(invars=[*inputs], outvars=outputs)
-    record = jax.api_util.debug_info("constancy", lambda *_: None, (), {}).with_unknown_names()
-    jaxpr = core.Jaxpr([], inputs, outputs, [alone], equation.effects, record)
     known: dict[tuple[int, ...], list[np.ndarray]] = {}
     rows = []
     for trial in range(_NUM_PLAIN + _NUM_SHAKEN):
         values = [trials[trial] for trials in operands]
         if (key := tuple(map(id, values))) not in known:
-            known[key] = jax.device_get(jax.core.eval_jaxpr(jaxpr, [], *values))
+            known[key] = jax.device_get(_bind(equation, cast(list[jax.Array], values)))
         rows.append(known[key])
     return [list(trials) for trials in zip(*rows, strict=True)]
 
 
-def _needed(jaxpr: core.Jaxpr, outputs: Sequence[core.Var | core.Literal]) -> list[core.JaxprEqn]:
-    wanted, equations = set(map(id, outputs)), []
-    for equation in reversed(jaxpr.eqns):
-        if wanted.intersection(map(id, equation.outvars)):
-            wanted.update(map(id, equation.invars))
-            equations.append(equation)
-    return equations[::-1]
-
-
-def _run(
-    jaxpr: core.Jaxpr, inputs: list[Trials], outputs: Sequence[core.Var | core.Literal]
-) -> list[Trials]:
-    """These outputs of a jaxpr in every trial; ``inputs`` begins with its constants."""
+def _run(jaxpr: core.Jaxpr, inputs: list[Trials]) -> list[Trials]:
+    """The outputs of a jaxpr in every trial; ``inputs`` begins with its constants."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(variable: core.Var | core.Literal) -> Trials:
@@ -168,32 +161,25 @@ def _run(
             return values[variable]
         return _fixed(np.asarray(variable.val, getattr(variable.aval, "dtype", None)))
 
-    for equation in _needed(jaxpr, outputs):
-        operands, bodies = list(map(read, equation.invars)), _bodies(equation)
+    for equation in (jaxpr.eqns[index] for index in sorted(_needed(jaxpr))):
+        operands = list(map(read, equation.invars))
         moves = any(x is not trials[0] for trials in operands for x in trials)
-        if moves and _is_call(equation, bodies):
-            constants = [c for x in equation.params.values() for c in getattr(x, "consts", ())]
-            results = _run(bodies[0], [*map(_fixed, constants), *operands], bodies[0].outvars)
+        is_followed = moves and not _is_analytic(equation)
+        body = _body(equation, [trials[0] for trials in operands]) if is_followed else None
+        if body is not None:
+            constants = map(_fixed, getattr(body, "consts", ()))
+            results = _run(_opened(body), [*constants, *operands])
         else:
             results = _results(equation, operands)
-            for index, result in enumerate(results if moves else ()):
+            for index, result in enumerate(results if is_followed else ()):
                 if np.any(doubtful := _doubtful(equation, operands, result)):
                     results[index] = list(_shaken(equation, operands, result, doubtful))
         values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, outputs))
+    return list(map(read, jaxpr.outvars))
 
 
 def _fixed(value: ArrayLike) -> Trials:
     return [cast(np.ndarray, value)] * (_NUM_PLAIN + _NUM_SHAKEN)
-
-
-def _is_call(equation: core.JaxprEqn, bodies: list[core.Jaxpr]) -> bool:
-    if len(bodies) != 1 or equation.primitive.name in _LOOPS:
-        return False
-    inner, outer = bodies[0].invars + bodies[0].outvars, equation.invars + equation.outvars
-    return [getattr(v.aval, "shape", ()) for v in inner] == [
-        getattr(v.aval, "shape", ()) for v in outer
-    ]
 
 
 def _moving_outputs(jaxpr: core.Jaxpr) -> list[bool]:
@@ -209,6 +195,8 @@ def constant_observables(model: FlatModel) -> Json:
     """For each observable whether it is constant, or an array of that if its elements differ."""
     code, sizes = model.observable_code, probe.observable_sizes(model)
     jaxpr, points = code.code.jaxpr, _points(model)
+    if any(_is_reference(v.aval) for equation, _ in equations(jaxpr) for v in equation.invars):
+        return dict.fromkeys(model.names, False)  # the trials would share a mutable array
     moving = _moving_outputs(jaxpr)
     constant: Json = {name: not moves for name, moves in zip(model.names, moving, strict=True)}
     if not any(moving) or not sum(sizes):
@@ -221,7 +209,7 @@ def constant_observables(model: FlatModel) -> Json:
             return constant
         fields = list(np.asarray(model.in_user_units(points[::2][:_NUM_PLAIN]), complex))
         inputs = [*map(_fixed, code.inputs(fields[0])[:-1]), fields + fields[:1] * _NUM_SHAKEN]
-        results = _run(jaxpr, inputs, [jaxpr.outvars[index] for index in chosen])
+        results = _run(jaxpr.replace(outvars=[jaxpr.outvars[index] for index in chosen]), inputs)
     except (RuntimeError, ValueError):  # a callback may refuse these points, which proves nothing
         return constant
     for index, trials in zip(chosen, results, strict=True):
