@@ -65,7 +65,8 @@ def _kind(equation: core.JaxprEqn) -> Hashable:
 
 def _groups(jaxpr: core.Jaxpr) -> list[list[core.JaxprEqn]]:
     """Alike equations, in an order in which each group needs only earlier ones."""
-    depths, moving = {}, set(map(id, jaxpr.invars))
+    depths: dict[int, int] = {}
+    moving = set(map(id, jaxpr.invars))
     groups: dict[tuple, list[core.JaxprEqn]] = defaultdict(list)
     for equation in jaxpr.eqns:
         operands = list(map(id, equation.invars))
@@ -99,13 +100,13 @@ def _apply(
     inputs = [core.Var(atom.aval) for atom in first.invars]
     names = whole.debug_info.with_unknown_names()
     alone = core.Jaxpr(
-        [], inputs, first.outvars, [first.replace(invars=inputs)], first.effects, names
+        [], inputs, first.outvars, [first.replace(invars=[*inputs])], first.effects, names
     )
 
     def call(*values: Array) -> list[Array]:
         return jax.core.eval_jaxpr(alone, [], *values)
 
-    def window(array: Array, corner: jax.Array) -> list[Array]:
+    def window(array: Array, corner: Array) -> list[Array]:
         return [jax.lax.dynamic_slice(array, corner, _shaped(first.outvars[0]).shape)]
 
     differs = [len({(id(array), row) for array, row in places}) > 1 for places in operands]
@@ -117,7 +118,7 @@ def _apply(
     axes = [0 if many else None for many in differs]
     if _is_window(first) and len({each.params["start_indices"] for each in group}) > 1:
         corners = np.array([each.params["start_indices"] for each in group])
-        return jax.vmap(window, (*axes, 0))(*values, corners), True
+        return jax.vmap(window, (axes[0], 0))(values[0], corners), True
     return (jax.vmap(call, axes)(*values), True) if any(differs) else (call(*values), False)
 
 

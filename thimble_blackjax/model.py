@@ -36,6 +36,7 @@ _FIXED = {
     *("action", "initial_position", "observables", "period", "bounds"),
     *("layout", "size", "flat", "fingerprint"),
 }
+_CLOSURES = ("action", "observables", "exact", "_exact_log_integral")  # in a shipped model
 _MAX_ELEMENTS = 2**24  # of all observables together
 
 
@@ -249,8 +250,7 @@ class Model:
     if not TYPE_CHECKING:  # where it would hide every misspelt attribute
 
         def __getattr__(self, name: str) -> object:
-            left_out = ("_flat", "action", "observables", "exact", "_exact_log_integral")
-            if name in left_out and "_numbers" in vars(self):
+            if name in ("_flat", *_CLOSURES) and "_numbers" in vars(self):
                 eagerly(self._restore)
             return super().__getattribute__(name)
 
@@ -262,8 +262,8 @@ class Model:
         else:
             made = self._recipe()
             programs = made.flat.action_code, made.flat.observable_code
-            state.update(vars(made) | {"_flat": None} | state)
-            del state["_flat"]
+            for name in _CLOSURES:
+                state.setdefault(name, vars(made)[name])
         action, observables = map(Program.with_numbers, programs, state["_numbers"])
         is_relabelled = self._recipe and made._first_parameters != self._first_parameters
         if action is None or observables is None or is_relabelled:
