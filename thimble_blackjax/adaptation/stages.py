@@ -13,6 +13,7 @@ from thimble_blackjax.adaptation.density import Evaluation, evaluate
 from thimble_blackjax.adaptation.hooks import Hooks
 from thimble_blackjax.adaptation.mode_search import Unbounded
 from thimble_blackjax.adaptation.modes import join_modes
+from thimble_blackjax.adaptation.necks import clear_of_necks
 from thimble_blackjax.adaptation.notes import Note, note
 from thimble_blackjax.adaptation.outcome import PilotRun, Tuned
 from thimble_blackjax.adaptation.pilot import PilotChains
@@ -184,10 +185,13 @@ class Stages:
             )
         return self.with_modes(self._trained(as_training(chains)))
 
+    def _train(self, training: Training) -> Training:
+        return clear_of_necks(train(training, self.guard, self.observe), self.guard)
+
     def _trained(self, training: Training) -> Training:
         self.observe(training, training.chains.run(8))
         self._origin = training._replace(chains=training.chains.on(training.chains.contour))
-        return train(training, self.guard, self.observe)
+        return self._train(training)
 
     def _join_modes(self, chains: PilotChains) -> None:
         """On a contour that is not ours to change."""
@@ -214,7 +218,7 @@ class Stages:
         try:
             self._notes = join_modes(training.chains)
             if training.chains.modes is not None or training.chains.heating is not None:
-                retrained = train(training, self.guard, self.observe)
+                retrained = self._train(training)
                 if retrained.chains is not training.chains:
                     training, self._notes = retrained, join_modes(retrained.chains)
         except Unbounded:

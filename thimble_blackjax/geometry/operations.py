@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from thimble_blackjax._jaxprs import opened
 from thimble_blackjax.geometry.primitives import (
     ENTIRE,
     EXTREMES,
@@ -52,11 +53,6 @@ CAST = "a cast to real numbers"
 
 def _inner(equation: core.JaxprEqn) -> list[core.Jaxpr]:
     return list(core.jaxprs_in_params(equation.params))
-
-
-def _opened(jaxpr: _AnyJaxpr) -> core.Jaxpr:
-    """Newer versions of JAX have one class for both."""
-    return jaxpr if isinstance(jaxpr, core.Jaxpr) else jaxpr.jaxpr
 
 
 def _library_function(equation: core.JaxprEqn) -> str:
@@ -118,7 +114,7 @@ class _Walk:
     def run(
         self, closed: _AnyJaxpr, inputs: Sequence, varying: Sequence[bool], scope: str
     ) -> tuple[list[jax.Array], _Marked]:
-        jaxpr = _opened(closed)
+        jaxpr = opened(closed)
         values = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
         values |= dict(zip(jaxpr.invars, inputs, strict=True))
         moving = {variable for variable, flag in zip(jaxpr.invars, varying, strict=True) if flag}
@@ -212,8 +208,8 @@ class _Walk:
         def count_unstacked(outer: Sequence, inner: Sequence) -> int:
             return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
-        num_carried = count_unstacked(equation.outvars, _opened(body).outvars)
-        end = count_unstacked(equation.invars, _opened(body).invars)
+        num_carried = count_unstacked(equation.outvars, opened(body).outvars)
+        end = count_unstacked(equation.invars, opened(body).invars)
         start = end - num_carried
         sites: list[Site] = []
 

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import functools
+import math
 import os
 import threading
 import time
@@ -16,9 +17,11 @@ import numpy as np
 
 from thimble_blackjax import _compile
 from thimble_blackjax._precision import float64
+from thimble_blackjax.geometry.probe import joined_values
 from thimble_blackjax.samplers.annealing import POINT, raw_point
 from thimble_blackjax.samplers.base import Record, Setup, State
 from thimble_blackjax.samplers.bridge import Bridge
+from thimble_blackjax.tracing import MANY_RESULTS
 
 Arrays = dict[str, np.ndarray]
 
@@ -27,6 +30,7 @@ _SEGMENT_SECONDS = 0.2
 # A compiled call returns a buffer of fixed size, of which it fills the start.
 _BUFFER_BYTES = 2**21
 _BUFFER_DRAWS = 4096
+_JOINED = "observables"  # all of them end to end, on their way from a compiled block
 
 
 class Segment(NamedTuple):
@@ -77,15 +81,20 @@ def _capacity(record: object) -> int:
 def _block_function() -> Callable[..., tuple[State, Record]]:
     """One chain's draws ``first`` to ``first + count``; only new shapes compile it again."""
 
-    @jax.jit  # so that its two uses below share one trace
-    def draw(setup: Setup, key: jax.Array, state: State) -> tuple[State, Record]:
+    def one_draw(setup: Setup, key: jax.Array, state: State) -> tuple[State, Record]:
         state, record = setup.draw(key, state)
         point = raw_point(setup, state, record)
-        return state, setup.model.record_within_bounds(record) | {POINT: point}
+        record = setup.model.record_within_bounds(record) | {POINT: point}
+        if len(setup.model.names) > MANY_RESULTS:  # XLA compiles the writing of each entry apart
+            values = [record.pop(f"observable/{name}").ravel() for name in setup.model.names]
+            record[_JOINED] = joined_values(values)
+        return state, record
 
     def block(
         key: jax.Array, chain: int, first: int, count: int, state: State, setup: Setup
     ) -> tuple[State, Record]:
+        # Its two uses share one trace, which is freed with this program.
+        draw = jax.jit(functools.partial(one_draw))
         key = jax.random.fold_in(key, chain)
         record = draw.eval_shape(setup, key, state)[1]
         rows = _capacity(record)
@@ -179,7 +188,14 @@ class Chains:
         key, setup = self._fixed[slot % len(self._fixed)]
         with float64():
             result = self._block(key, self._indices[slot], first, count, state, setup)
-            return jax.tree.map(np.asarray, result)
+            state, buffer = jax.tree.map(np.asarray, result)
+        if _JOINED in buffer:
+            shapes = setup.model.observable_shapes
+            ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
+            parts = np.split(buffer.pop(_JOINED), ends[:-1], axis=1)
+            for (name, shape), part in zip(shapes.items(), parts, strict=True):
+                buffer[f"observable/{name}"] = part.reshape(len(part), *shape)
+        return state, dict(sorted(buffer.items()))
 
     def _advance(self, slot: int, first: int, count: int, previous: Future) -> Segment:
         # The pool starts tasks in order, so the one awaited here is running or done.
