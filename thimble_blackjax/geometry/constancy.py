@@ -14,16 +14,16 @@ import numpy as np
 from jax.extend import core
 from jax.typing import ArrayLike
 
+from thimble_blackjax._jaxprs import opened
 from thimble_blackjax._types import Fields, Json
 from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry import probe
 from thimble_blackjax.geometry.operations import (
-    _bind,
-    _body,
-    _is_reference,
-    _needed,
-    _opened,
+    bind,
+    body_of,
     equations,
+    is_reference,
+    needed_equations,
 )
 from thimble_blackjax.linalg.sealing import SEALED
 
@@ -147,7 +147,7 @@ def _results(equation: core.JaxprEqn, operands: list[Trials]) -> list[Trials]:
     for trial in range(_NUM_PLAIN + _NUM_SHAKEN):
         values = [trials[trial] for trials in operands]
         if (key := tuple(map(id, values))) not in known:
-            known[key] = jax.device_get(_bind(equation, cast(list[jax.Array], values)))
+            known[key] = jax.device_get(bind(equation, cast(list[jax.Array], values)))
         rows.append(known[key])
     return [list(trials) for trials in zip(*rows, strict=True)]
 
@@ -161,14 +161,14 @@ def _run(jaxpr: core.Jaxpr, inputs: list[Trials]) -> list[Trials]:
             return values[variable]
         return _fixed(np.asarray(variable.val, getattr(variable.aval, "dtype", None)))
 
-    for equation in (jaxpr.eqns[index] for index in sorted(_needed(jaxpr))):
+    for equation in (jaxpr.eqns[index] for index in sorted(needed_equations(jaxpr))):
         operands = list(map(read, equation.invars))
         moves = any(x is not trials[0] for trials in operands for x in trials)
         is_followed = moves and not _is_analytic(equation)
-        body = _body(equation, [trials[0] for trials in operands]) if is_followed else None
+        body = body_of(equation, [trials[0] for trials in operands]) if is_followed else None
         if body is not None:
             constants = map(_fixed, getattr(body, "consts", ()))
-            results = _run(_opened(body), [*constants, *operands])
+            results = _run(opened(body), [*constants, *operands])
         else:
             results = _results(equation, operands)
             for index, result in enumerate(results if is_followed else ()):
@@ -195,7 +195,7 @@ def constant_observables(model: FlatModel) -> Json:
     """For each observable whether it is constant, or an array of that if its elements differ."""
     code, sizes = model.observable_code, probe.observable_sizes(model)
     jaxpr, points = code.code.jaxpr, _points(model)
-    if any(_is_reference(v.aval) for equation, _ in equations(jaxpr) for v in equation.invars):
+    if any(is_reference(v.aval) for equation, _ in equations(jaxpr) for v in equation.invars):
         return dict.fromkeys(model.names, False)  # the trials would share a mutable array
     moving = _moving_outputs(jaxpr)
     constant: Json = {name: not moves for name, moves in zip(model.names, moving, strict=True)}

@@ -79,7 +79,7 @@ def _scope(equation: core.JaxprEqn, scope: str) -> str:
     return name.lstrip("_") if name.startswith(SEALED) or _library_function(equation) else ""
 
 
-def _body(equation: core.JaxprEqn, operands: Sequence) -> _AnyJaxpr | None:
+def body_of(equation: core.JaxprEqn, operands: Sequence) -> _AnyJaxpr | None:
     """The jaxpr that an equation stands for, if there is one."""
     if _name(equation) in _CALLS:
         return next((equation.params[key] for key in _BODIES if key in equation.params), None)
@@ -88,11 +88,11 @@ def _body(equation: core.JaxprEqn, operands: Sequence) -> _AnyJaxpr | None:
     return jax.make_jaxpr(lambda *x: equation.primitive.to_lojax(*x, **equation.params))(*operands)
 
 
-def _needed(jaxpr: core.Jaxpr, ignored: str = "") -> set[int]:
+def needed_equations(jaxpr: core.Jaxpr, ignored: str = "") -> set[int]:
     """The equations that the outputs rest on, other than through the operation ``ignored``."""
     wanted, needed = set(map(id, jaxpr.outvars)), set()
     for index, equation in reversed(list(enumerate(jaxpr.eqns))):
-        may_write = any(_is_reference(variable.aval) for variable in equation.invars)
+        may_write = any(is_reference(variable.aval) for variable in equation.invars)
         is_wanted = may_write or wanted.intersection(map(id, equation.outvars))
         if is_wanted and equation.primitive.name != ignored:
             wanted.update(map(id, equation.invars))
@@ -100,7 +100,7 @@ def _needed(jaxpr: core.Jaxpr, ignored: str = "") -> set[int]:
     return needed
 
 
-def _is_reference(kind: jax.core.AbstractValue) -> bool:
+def is_reference(kind: jax.core.AbstractValue) -> bool:
     """Whether it is that of a mutable array."""
     return hasattr(kind, "inner_aval")
 
@@ -118,7 +118,7 @@ class _Walk:
         values = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
         values |= dict(zip(jaxpr.invars, inputs, strict=True))
         moving = {variable for variable, flag in zip(jaxpr.invars, varying, strict=True) if flag}
-        needed, differentiated = _needed(jaxpr), _needed(jaxpr, "stop_gradient")
+        needed, differentiated = needed_equations(jaxpr), needed_equations(jaxpr, "stop_gradient")
         marked: _Marked = []
 
         def read(variable: core.Var | core.Literal) -> jax.Array:
@@ -130,7 +130,7 @@ class _Walk:
             operands = list(map(read, equation.invars))
             # Anything may have been written to a mutable array.
             flags = [
-                isinstance(v, core.Var) and (v in moving or _is_reference(v.aval))
+                isinstance(v, core.Var) and (v in moving or is_reference(v.aval))
                 for v in equation.invars
             ]
             # As in logsumexp. If this real part changed a value, that would not be holomorphic.
@@ -143,7 +143,7 @@ class _Walk:
                 results, found = self._equation(equation, operands, flags, scope)
                 marked += found
             else:
-                results = _bind(equation, operands)
+                results = bind(equation, operands)
             values |= dict(zip(equation.outvars, results, strict=True))
             moving.update(equation.outvars if any(flags) else ())
         return list(map(read, jaxpr.outvars)), marked
@@ -152,13 +152,13 @@ class _Walk:
         self, equation: core.JaxprEqn, operands: list, flags: Sequence[bool], scope: str
     ) -> tuple[list[jax.Array], _Marked]:
         name = _name(equation)
-        if (body := _body(equation, operands)) is not None:
+        if (body := body_of(equation, operands)) is not None:
             return self.run(body, operands, flags, _scope(equation, scope))
         if name == "stop_gradient":  # the search needs the slope of every marker
             return operands, []
         if name == "scan":
             return self._scan(equation, operands, flags, scope)
-        results = _bind(equation, operands)
+        results = bind(equation, operands)
         if name == "cond":
             runs = [(branch, operands[1:], flags[1:]) for branch in equation.params["branches"]]
             return results, self._aside(runs, scope)
@@ -169,7 +169,7 @@ class _Walk:
             return results, []
         if name in ENTIRE:
             return results, []
-        is_mutable = [_is_reference(variable.aval) for variable in equation.invars]
+        is_mutable = [is_reference(variable.aval) for variable in equation.invars]
         arrays = [
             x[...] if flag else jnp.asarray(x) for x, flag in zip(operands, is_mutable, strict=True)
         ]
@@ -194,7 +194,7 @@ class _Walk:
         self.depth += 1
         marked = []
         for jaxpr, operands, flags in runs:
-            copies = [jax.new_ref(x[...]) if _is_reference(jax.typeof(x)) else x for x in operands]
+            copies = [jax.new_ref(x[...]) if is_reference(jax.typeof(x)) else x for x in operands]
             marked += self.run(jaxpr, copies, flags, scope)[1]
         self.depth -= 1
         return marked
@@ -228,7 +228,7 @@ class _Walk:
         return [*carry, *stacks], list(zip(sites, markers, strict=True))
 
 
-def _bind(equation: core.JaxprEqn, operands: Sequence[jax.Array]) -> list[jax.Array]:
+def bind(equation: core.JaxprEqn, operands: Sequence[jax.Array]) -> list[jax.Array]:
     primitive = equation.primitive
     with equation.ctx.manager:
         results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
