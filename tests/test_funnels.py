@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import integrate
 
 import thimble_blackjax as tb
 from thimble_blackjax.adaptation.climb import as_training
@@ -44,3 +45,22 @@ def test_a_shift_loses_only_its_noise_across_a_neck(strength, left):
     training = clear_of_necks(as_training(chains.on(plane)), Guard(model))
     along, across = FRAME @ training.chains.contour.shift
     assert along == pytest.approx(0.05, abs=0.02) and across == pytest.approx(left, abs=2e-4)
+
+
+def test_a_feynman_triangle_above_threshold():
+    """Where the pole meets the edge v = 1, it makes a funnel of the free variables."""
+
+    def denominator(u, v):
+        return 1 - 1e-8j - 7 * u * (1 - u) * v
+
+    def over_v(u):
+        return np.log(denominator(u, 0) / denominator(u, 1)) / (7 * u)
+
+    roots = np.roots([7, -7, 1])
+    exact = integrate.quad(over_v, 0, 1, points=roots, complex_func=True, limit=200)[0]
+    model = tb.Model(
+        lambda x: jnp.log(denominator(*x)) - jnp.log(1 - x[0]), np.array([0.5, 0.3]), bounds=(0, 1)
+    )
+    options = {"plane": np.array([0, 1.5]), "flow_time": 0, "progress_bar": False}
+    result = tb.integrate(model, seed=0, num_draws=65_536, **options)
+    assert abs(result.value - exact) < 3 * abs(result.error) < 0.02

@@ -81,11 +81,12 @@ class HMC(Sampler):
         self, rng_key: PRNGKey, state: State, model: FlatModel, contour: Contour
     ) -> tuple[State, Record]:
         start = hmc.HMCState(**state) if "logdensity" in state else None
-        position, *outcome = self.move(rng_key, state["position"], model, contour, start)
+        position, rate, is_divergent = self.move(rng_key, state["position"], model, contour, start)
         record, slope = record_position(model, contour, contour.wrap(position, model.period))
         # The record needs the gradient anyway. Keeping it saves one, and a third of the compiling.
         known = hmc.HMCState(record["position"], record["lp"], -slope)._asdict()
-        return {name: known[name] for name in state}, record | trajectory_statistics(*outcome)
+        counts = trajectory_statistics(rate, is_divergent)
+        return {name: known[name] for name in state}, record | counts
 
     def first_states(
         self, positions: Positions, logdensities: Reals, slopes: Reals
