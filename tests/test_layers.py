@@ -16,7 +16,7 @@ ROOT = Path(tb.__file__).parent
 
 # From the bottom up. A part may import itself and the parts before it.
 ORDER = """
-    _types _value _arrays _checks _files _sizes _fork _precision _jaxprs _callbacks _vectorise _blas
+    _types _value _arrays _checks _files _sizes _precision _jaxprs _callbacks _vectorise _blas
     _whole_loops _compile _contents
     _deferred _guarded _labels
     stats linalg layout tracing bounds flat geometry fingerprint signature model contours

@@ -115,7 +115,7 @@ def test_a_gradient_that_is_not_finite():
 
 def test_a_huge_model_is_refused_before_it_takes_memory():
     tracemalloc.start()
-    with pytest.raises(ValueError, match="above the limit of 32768"):
+    with pytest.raises(ValueError, match="above the limit of 262144"):
         tb.Model(pytest.fail, {"x": np.broadcast_to(0.0, (10**5, 10**5))})
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

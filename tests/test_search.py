@@ -259,6 +259,13 @@ def test_an_observable_that_is_only_rounding_has_no_kink():
     assert tb.Model(gaussian, np.zeros(2), observables)._kink is None
 
 
+def test_the_flag_under_which_jax_drops_loops_is_refused(request):
+    request.addfinalizer(lambda: jax.config.update("jax_scan3", False))
+    jax.config.update("jax_scan3", True)
+    with pytest.raises(ValueError, match="jax_scan3"):
+        tb.Model(gaussian, 0.0)
+
+
 def test_no_points_give_no_values():
     model = tb.Model(gaussian, np.zeros(3))
     assert probe.probe(model.flat, np.zeros((0, 3))).gradient.shape == (0, 3)

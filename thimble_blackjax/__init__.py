@@ -6,8 +6,6 @@ The names in ``__all__`` are the public interface; the modules behind them may c
 import importlib
 from typing import TYPE_CHECKING
 
-from thimble_blackjax import _fork  # noqa: F401  (it must see every fork)
-
 if TYPE_CHECKING:
     from thimble_blackjax import contours, linalg, models, plots
     from thimble_blackjax.adaptation.parallel import parallel_tempering_adaptation

@@ -1,5 +1,7 @@
 """Double precision without touching JAX's global flag."""
 
+import functools
+import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -7,15 +9,18 @@ from typing import TypeVar
 
 import jax
 
-from thimble_blackjax._fork import refuse_if_forked
-
 Result = TypeVar("Result")
+_first_process = functools.cache(os.getpid)
 
 
 @contextmanager
 def float64() -> Iterator[None]:
     """Run a block, or a decorated function, in double precision on this thread."""
-    refuse_if_forked()  # every use of JAX begins here
+    if _first_process() != os.getpid():  # every use of JAX begins here
+        raise RuntimeError(
+            "this process was forked after JAX had started, so JAX would hang in it; start "
+            'workers with spawn, as in multiprocessing.get_context("spawn").Pool().'
+        )
     with jax.enable_x64(True):
         yield
 

@@ -33,4 +33,6 @@ WORLDVOLUME = SizeLimit("the worldvolume", 4096, 16, "use fewer variables, or fl
 DENSE_CONTOUR = SizeLimit(
     "a contour with a dense Jacobian", 2048, 16, "move each variable by a function of itself alone"
 )
+# A loop of the user's own may sample more than `sample` does; this limit is that of the checks.
+MODEL = SizeLimit("a model", 2**18, 0, "use fewer variables", vectors=512)
 PLANE = SizeLimit("any method", 32_768, 0, "use fewer variables", vectors=4096)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from thimble_blackjax._sizes import PLANE
+from thimble_blackjax._sizes import MODEL
 from thimble_blackjax._types import Array, PyTree
 
 
@@ -46,7 +46,7 @@ def real_position(position: PyTree) -> PyTree:
             )
         return array.real.astype(float)
 
-    PLANE.check("initial_position", _count(position))
+    MODEL.check("initial_position", _count(position))
     position = jax.tree.map(convert, position, is_leaf=_is_number_list)
     if sum(leaf.size for leaf in jax.tree.leaves(position)) == 0:
         raise ValueError("initial_position holds no variable; pass an array of one or more.")

@@ -338,6 +338,8 @@ def _observable_shapes(model: FlatModel) -> dict[str, tuple[int, ...]]:
 
 def _kink_warning(kink: Obstacle) -> str:
     message = f"{str(kink)[0].upper()}{str(kink)[1:]}, so only the real plane will be sampled"
+    if kink.diverges:
+        return f"{message}, and the integral may not exist; move the pole off the real axis."
     if kink.cause is Cause.EDGE:
         return f"{message}; to allow a contour, leave the edge out and pass bounds=(low, high)."
     return f"{message}; to allow a contour, use a function that is analytic there."

@@ -6,7 +6,7 @@ a pole is found however small the integral is beside the weight.
 
 import numpy as np
 
-from thimble_blackjax._types import Complexes, Fields
+from thimble_blackjax._types import Complexes, Fields, Positions
 from thimble_blackjax.geometry.markers import Markers
 from thimble_blackjax.geometry.probe import inspect
 
@@ -54,10 +54,10 @@ def is_singular(markers: Markers, centers: Fields, radii: Fields) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def orders(markers: Markers, center: Fields, step: Fields) -> np.ndarray:
+def orders(markers: Markers, center: Positions, step: Positions) -> np.ndarray:
     """The power of the inverse distance by which each of those grows, on the worse side."""
     shares = np.array([[1], [-1]]) * np.array([1, 2, 0.01, 0.02])
-    products = _integrands(markers, center + shares[..., None] * step)[1]
+    products = _integrands(markers, (center + shares[..., None] * step).astype(complex))[1]
     # Differences leave out the regular part, which could hide a weak pole.
     changes = [abs(f[:, ::2] - f[:, 1::2]).max(axis=2, initial=0.0) for f in products]
     ratios = np.nan_to_num([x[:, 1] / x[:, 0] for x in changes], nan=0.0)

@@ -105,7 +105,8 @@ def suspects(
 ) -> Cells:
     """Each site's ``count`` most suspicious cells in a grid of nodes (line, stage, N)."""
     quadrilaterals = np.stack([nodes[part] for part in _TURN], axis=2)
-    step, found = max(_MAX_NUMBERS // (nodes.shape[1] * len(is_wanted)), 4), []
+    step = max(_MAX_NUMBERS // (nodes.shape[1] * len(is_wanted)), 4)
+    found: list[list[np.ndarray]] = []
     for first in range(0, len(quadrilaterals), step):
         values, action = markers(nodes[first : first + step + 1])
         centers = quadrilaterals[first : first + step].mean(axis=2)
@@ -118,7 +119,7 @@ def suspects(
         is_lively = ~(abs(corners - middles).max(axis=0) <= _NEAR_ZERO)
         cell, marker = np.nonzero((is_lively | (markers.kinds == Kind.JUMP)) & is_wanted)
         scores = _suspicion(markers.kinds[marker], corners[:, cell, marker], middles[cell, marker])
-        cell, marker, scores = (x[scores > least] for x in (cell, marker, scores))
+        cell, marker, scores = cell[scores > least], marker[scores > least], scores[scores > least]
         ranks = scores - 1e-3 * (lowest[is_open][cell] - heights.limit) / _NEGLIGIBLE
         line, stage = np.argwhere(is_open)[cell].T
         kept = best(markers.site_of[marker], ranks, count)

@@ -7,7 +7,6 @@ for the action with its gradient, and one for the observables.
 import contextlib
 import functools
 import math
-import os
 import time
 import weakref
 from collections.abc import Callable, Sequence
@@ -20,7 +19,7 @@ import numpy as np
 
 from thimble_blackjax._compile import jit
 from thimble_blackjax._precision import float64
-from thimble_blackjax._types import Complexes, Fields
+from thimble_blackjax._types import Array, Complexes, Fields
 from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry import operations
 from thimble_blackjax.tracing import Program
@@ -67,8 +66,7 @@ def over_rows(function: Callable, *rows: jax.Array, programs: Sequence[Program] 
 
 
 @functools.cache
-def _second_thread(process: int) -> ThreadPoolExecutor:
-    """One for each process, since a thread does not survive a fork."""
+def _second_thread() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(1, thread_name_prefix="thimble-probe")
 
 
@@ -97,7 +95,7 @@ def in_batches(
 
     starts, begun = range(0, count + spare, batch), time.perf_counter()
     half = len(starts) // 2 if _was_slow.get(key) else 0
-    other = _second_thread(os.getpid()).submit(run, starts[:half]) if half else None
+    other = _second_thread().submit(run, starts[:half]) if half else None
     parts = run(starts[half:])
     seconds = (time.perf_counter() - begun) / (len(starts) - half)
     _was_slow[key] = _THREADED_SECONDS < seconds < 1000 * _THREADED_SECONDS  # else it compiled
@@ -159,7 +157,7 @@ def _summary(value: jax.Array) -> jax.Array:
     return jnp.append(value[chosen], jnp.sum(value * (1.5 + jnp.cos(jnp.arange(value.size)))))
 
 
-def joined_values(values: Sequence[jax.Array]) -> jax.Array:
+def joined_values(values: Sequence[Array]) -> jax.Array:
     """The values end to end.
 
     XLA compiles each part of a concatenation apart, for 15 ms. Sums of padded parts share a kernel.

@@ -105,10 +105,12 @@ class Search:
             )
             is_short = np.all(abs(corners[:, -1] - corners[:, 0]) < _SMALL[0] * markers.widths)
             nodes = along(corners, np.linspace(0, 1, 2 if is_short else max(corners.shape[1], 4)))
-            heights = Heights.above(level, np.count_nonzero(direction))
+            heights = Heights.above(level, int(np.count_nonzero(direction)))
             per_site = 48 if self._is_thorough else _PROOFS
             cells = suspects(markers, nodes, is_wanted, heights, self._least_score, per_site)
-            cells = cells.take(np.s_[: 1 + self._allowance // _EVALUATIONS_PER_CELL])
+            cells = cells.take(
+                np.arange(len(cells.origin)) * _EVALUATIONS_PER_CELL <= self._allowance
+            )
             if obstacle := self._examine(cells, heights, weight_has_poles):
                 return obstacle
         return None
@@ -116,13 +118,11 @@ class Search:
     def _lines(self, typical: Positions) -> Iterator[tuple[Reals, Reals]]:
         """The bases and the directions of the sheets."""
         size, widths, random = self.model.size, self._markers.widths, np.random.default_rng(0)
-        directions = random.choice([-1.0, 1.0], (_NUM_SHEETS, size))
-        directions *= random.uniform(0.7, 1.3, directions.shape)
-        directions[1] = 1
+        shape = (_NUM_SHEETS, size)
+        directions = [*(random.choice([-1.0, 1.0], shape) * random.uniform(0.7, 1.3, shape))]
+        directions[1] = np.ones(size)
         if size <= _SOME:
-            directions = (
-                np.vstack([directions, *[np.eye(size)] * 2]) if size > 1 else np.ones((1, 1))
-            )
+            directions = [*directions, *np.eye(size), *np.eye(size)] if size > 1 else [np.ones(1)]
         for index, direction in enumerate(directions):
             yield typical[index % len(typical)], direction * widths
 
@@ -249,7 +249,7 @@ class Search:
         if cause is Cause.POLE:
             # A pole is integrable if its order is below the number of directions that leave it.
             leaving = np.linalg.matrix_rank(np.vstack([slopes.real, slopes.imag]), tol=0.03)
-            orders = cauchy.orders(markers, point.real + 0j, 1e-3 * markers.widths * offsets[0])
+            orders = cauchy.orders(markers, point.real, 1e-3 * markers.widths * offsets[0])
             if diverges := bool(max(leaving, 1) - 0.02 < orders.max() and leaving < _PROOFS):
                 column = int(np.argmax(orders > orders.max() - 0.02))
         place = f"at {show(self.model, point, variables)}"

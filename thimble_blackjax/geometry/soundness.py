@@ -1,5 +1,6 @@
 """The checks that a model passes when it is made."""
 
+import jax
 import numpy as np
 
 from thimble_blackjax import _callbacks
@@ -16,6 +17,11 @@ _NO_GRADIENT = {
 
 def checked(model: FlatModel, assume: tuple[str, ...]) -> FlatModel:
     """The model with the widths of its variables, once it has passed the checks."""
+    if jax.config.values.get("jax_scan3"):
+        raise ValueError(
+            "jax_scan3 is on, with which JAX drops loops from compiled code and gives wrong "
+            'numbers; call jax.config.update("jax_scan3", False).'
+        )
     _check_derivatives(model)
     at_start = probe.probe(model, np.asarray(model.start)[None]).action[0]
     if not np.isfinite(at_start):
