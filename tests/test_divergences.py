@@ -117,3 +117,9 @@ def test_divergences_are_reported_if_they_could_matter(report, count, is_found, 
     findings = tb.diagnose(container.in_batches_of(batch_size, run)).findings
     messages = [finding.message for finding in findings if finding.code == "divergences"]
     assert [f"In {count} of 1,600 draws" in text for text in messages] == [True] * is_found
+
+
+def test_chains_at_different_levels_of_the_action_are_reported():
+    records = gaussian_records()
+    run = as_run(records | {"lp": records["lp"] + np.arange(4)[:, None]})
+    assert [finding.code for finding in tb.diagnose(run).findings] == ["r_hat"]

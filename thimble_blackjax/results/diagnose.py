@@ -45,6 +45,7 @@ MAX_R_HAT = 1.05
 MIN_ESS = 100
 # The average phase only has to be told from zero; a ratio's own R-hat and ESS cover its noise.
 _PHASE_LIMITS = (1.15, 25)
+_LEVEL_LIMIT = 1.3  # R-hat of the log-density, which needs no error bar of its own
 # Share of failed transitions above which the rim of a thimble is missed enough to bias a mean.
 _MAX_FAILED_TRANSITIONS = 0.02
 # A step into a zero of the weight is an ordinary rejection, harmless until most steps are such.
@@ -151,6 +152,16 @@ def _repeat_findings(groups: Groups) -> Iterator[Finding]:
         )
 
 
+def _level_findings(groups: Groups) -> Iterator[Finding]:
+    """Far out in a funnel's mouth an observable can look settled while the action does not."""
+    for own, _ in runs_in(groups):
+        if (r_hat := bridge.mean_of(groups["sample_stats"]["lp"].values[own]).r_hat) > _LEVEL_LIMIT:
+            yield Finding(
+                "r_hat",
+                f"The chains disagree on the action: R-hat is {r_hat:.2f}, above {_LEVEL_LIMIT}.",
+            )
+
+
 def _failed_shares(stats: xr.Dataset) -> tuple[float, float | None]:
     """The shares of flow solves, and of tempered transitions if there are any, that failed."""
     # On the worldvolume, what fails is the solve of a whole trajectory.
@@ -229,7 +240,8 @@ def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
     names = [*observables, *[INTEGRAL] * is_integral]
     ratios = {name: estimates[name] for name in names} or estimates
     mixing = list(_mixing_findings(ratios, MAX_R_HAT, MIN_ESS))
-    yield from mixing or _mixing_findings(means, *_PHASE_LIMITS)
+    mixing = mixing or list(_mixing_findings(means, *_PHASE_LIMITS))
+    yield from mixing or _level_findings(groups)
     skipped = {name: mask | unvaried.get(name, False) for name, mask in constant.items()}
     yield from tail_findings(records, means, skipped)
     yield from divergence_findings(groups)
