@@ -79,8 +79,9 @@ def _step(markers: Markers, paths: Paths, lanes: _Lanes) -> tuple[Positions, Rea
     counts = np.stack([kinds != Kind.CUT, kinds != Kind.SWITCH], axis=1)
     axes = np.stack([slope.real, slope.imag], axis=1) * counts[..., None]
     # Never to undo the last step makes this much quicker in a narrow valley.
-    is_back = np.einsum("li,lin,ln->l", wanted, axes, lanes.last) < 0
-    across = axes - np.einsum("lin,ln,lm->lim", axes, lanes.last, lanes.last)
+    overlaps = np.einsum("lin,ln->li", axes, lanes.last)
+    is_back = np.sum(wanted * overlaps, axis=1) < 0
+    across = axes - overlaps[..., None] * lanes.last[:, None]
     is_back &= np.linalg.norm(across, axis=(1, 2)) > 0.05 * np.linalg.norm(axes, axis=(1, 2))
     _, sizes, axes = np.linalg.svd(np.where(is_back[:, None, None], across, axes), False)
     axes = axes * (sizes > 1e-7 * sizes[:, :1])[..., None]

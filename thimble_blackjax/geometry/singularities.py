@@ -36,7 +36,7 @@ from thimble_blackjax.geometry.sheets import sheet
 _WORK, _LEAST_EVALUATIONS = 5e8, 64
 _RESERVE = 40  # times as much, for all checks together, clears harmless markers one by one
 _MAX_NUMBERS = 2**21  # markers or coordinates that are held at once
-_LANES = 32
+_LANES, _LEAST_LANES = 32, 4
 _EVALUATIONS_PER_CELL = 400
 # By kind, in widths: the size of a cell round which a circle is drawn. A switch may have a kink of
 # high order. In a tiny cell, a zero has proved to be inside the sheet.
@@ -97,6 +97,8 @@ class Search:
         count = int(np.clip(min(_MAX_NUMBERS / 16 / size, self._allowance / 35), 16, 64))
         for base, direction in self._lines(typical):
             is_wanted = self._is_wanted & (self._proofs_due > 0)[markers.site_of]
+            if size > 1 and self._allowance < _EVALUATIONS_PER_CELL:
+                is_wanted &= markers.kinds != Kind.ZERO  # Newton's method reaches them sooner
             if markers.num_evaluations >= end or not is_wanted.any():
                 break
             marks = (typical[:, 0] - base) / direction if size == 1 else np.empty(0)
@@ -158,15 +160,18 @@ class Search:
         markers, limit = self._markers, Heights.above(level, np.sqrt(self.model.size)).limit
         chosen, draws, stages, is_stirred = self._starts(values)
         end, done, is_clearing = markers.num_evaluations + self._allowance, 0, False
+        # Every site gets a lane, however dear the model.
+        owed = np.unique(markers.site_of[chosen], return_index=True)[1].max(initial=0) + 1
         while done < len(chosen):
             begun = markers.num_evaluations
-            if done and not is_clearing and (begun >= end or not is_stirred[done:].any()):
+            if done >= owed and not is_clearing and (begun >= end or not is_stirred[done:].any()):
                 break
-            affordable = self._allowance // (USUAL_STEPS * (1 + markers.evaluations_per_slope))
-            if (begun >= end and self._reserve <= 0) or (done and not affordable):
+            if begun >= end and self._reserve <= 0:
                 self.doubt = markers.sites[markers.site_of[chosen[done]]].operation
                 break
-            lanes = np.s_[done : done + int(np.clip(affordable, 1, _LANES * (1 + bool(done))))]
+            affordable = self._allowance // (USUAL_STEPS * (1 + markers.evaluations_per_slope))
+            count = np.clip(affordable, min(owed, _LEAST_LANES), _LANES * (1 + bool(done)))
+            lanes = slice(done, done + int(count))
             hits = chase(
                 markers, paths, typical[draws[lanes]], stages[lanes] / 2, chosen[lanes], limit
             )
@@ -195,8 +200,8 @@ class Search:
         columns = np.tile(np.arange(len(chosen)), count)
         scores = scores[draws, :, columns]
         # Every site takes its turn, and a marker that has proved harmless waits for the others.
-        order = best(markers.site_of[chosen[columns]], scores.max(axis=1), len(draws))
-        order = order[np.argsort(self._is_cleared[chosen[columns[order]]], kind="stable")]
+        ranks = scores.max(axis=1) - 1e3 * self._is_cleared[chosen[columns]]
+        order = best(markers.site_of[chosen[columns]], ranks, len(draws))
         is_stirred = (turns.max(axis=(0, 1)) > 1) & ~self._is_cleared[chosen]
         lanes = chosen[columns], draws, scores.argmax(axis=1), is_stirred[columns]
         return tuple(x[order] for x in lanes)
