@@ -35,4 +35,4 @@ DENSE_CONTOUR = SizeLimit(
 )
 # A loop of the user's own may sample more than `sample` does; this limit is that of the checks.
 MODEL = SizeLimit("a model", 2**18, 0, "use fewer variables", vectors=512)
-PLANE = SizeLimit("any method", 32_768, 0, "use fewer variables", vectors=4096)
+PLANE = SizeLimit("the samplers", 32_768, 0, "use fewer variables", vectors=4096)
