@@ -32,6 +32,7 @@ _TELLING_DRAWS = 20_000  # with fewer, the rare draws that spoil such a phase ar
 _FIRST_DRAWS, _MAX_DRAWS_PER_WEIGHT = 12, 60
 _FIRST_DRAWS_PER_WEIGHT, _HESSIAN_DRAWS_PER_WEIGHT = 6, 24
 _RIDGE, _PRIOR = 1e-3, 0.02
+_MAX_GROUPS = 12  # of weights, that are tried alone when a singularity is in the way
 _MAX_SLIDES = 4  # in a row, before a step that meets a wall is shortened instead
 _GROWTH = Obstacle(Cause.GROWTH, "the weight", "far out on a steeper contour")
 
@@ -142,6 +143,22 @@ def _most_draws(training: Training, precision: float) -> int:
     return int(np.clip(count, 4 * _FIRST_DRAWS, chains.max_draws))
 
 
+def _unblocked(training: Training, step: Reals, guard: Guard) -> np.ndarray:
+    """The weights that can take their part of a step which a singularity blocks as a whole."""
+    contour, positions = training.contour, training.chains.state.position
+    is_free, groups = np.zeros(len(step), bool), deque(np.array_split(np.arange(len(step)), 2))
+    for _ in range(_MAX_GROUPS):
+        if not groups or is_past(training.chains.deadline):
+            break
+        group = groups.popleft()
+        is_free[group] = True
+        trial = contour.with_weights(contour.weights + step * is_free).simplified()
+        if obstacle_to(guard, trial, positions, MARGIN):
+            is_free[group] = False
+            groups += np.array_split(group, 2) if len(group) > 1 else []
+    return is_free
+
+
 def train(training: Training, guard: Guard, observe: Observer) -> Training:
     """Take Newton's steps while they gain. One that is unsound, or loses, is rolled back."""
     layers, chains = training.contour.layers, training.chains
@@ -155,7 +172,7 @@ def train(training: Training, guard: Guard, observe: Observer) -> Training:
     draws, slopes = measure(training, count)
     earlier: deque[Complexes] = deque(maxlen=_HESSIAN_DRAWS_PER_WEIGHT // _FIRST_DRAWS_PER_WEIGHT)
     walls: list[Wall] = []
-    slides = 0
+    slides, may_split = 0, len(layers) == 1 and len(is_free) > 1
     for _ in range(_MAX_STEPS):
         # A small gain is worth its many draws only beside what is left to gain.
         left = 1 - abs(np.exp(1j * draws.action.imag).mean())
@@ -201,6 +218,11 @@ def train(training: Training, guard: Guard, observe: Observer) -> Training:
             draws, slopes = measure(training, count)
         elif trial:
             training = training._replace(obstacle=trial)
+            if may_split and trial.cause is not Cause.GROWTH:
+                may_split, unblocked = False, _unblocked(training, step, guard)
+                if newton_step(slopes, unblocked, earlier).gain > max(newton.gain / 4, least):
+                    is_free = unblocked
+                    continue
         trust, failures = min(trust, newton.gain) / 4, failures + 1
         if (
             failures >= 2

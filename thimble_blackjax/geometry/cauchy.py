@@ -43,14 +43,20 @@ def _has_negative_frequencies(values: Complexes, floor: np.ndarray) -> np.ndarra
 
 @np.errstate(all="ignore")
 def is_singular(markers: Markers, centers: Fields, radii: Fields) -> np.ndarray:
-    """For each circle: whether the weight, then each observable times it, is singular inside."""
+    """For each centre: whether the weight, then each observable times it, is singular there.
+
+    ``radii`` is (centre, circle, N), and any one of a centre's circles decides.
+    """
+    shape = radii.shape[:2]
+    centers, radii = np.repeat(centers, shape[1], axis=0), radii.reshape(-1, radii.shape[2])
     points = circles(centers, radii)
     # Points that all but coincide with some on the circle show how large the rounding is.
     twins = points[:, :_NUM_TWINS] * (1 + 1e-14) + 1e-8 * radii[:, None]
     action, products = _integrands(markers, np.concatenate([points, twins], axis=1))
     is_wild = ~(np.ptp(action.real, axis=1) < _WILD)
     floor = 1e-15 * abs(action).max(axis=1)  # a large constant in the action leaves fewer digits
-    return np.stack([is_wild | _has_negative_frequencies(f, floor) for f in products], axis=1)
+    found = np.stack([is_wild | _has_negative_frequencies(f, floor) for f in products], axis=1)
+    return found.reshape(*shape, -1).any(axis=1)
 
 
 @np.errstate(all="ignore")

@@ -27,6 +27,7 @@ class Hits(NamedTuple):
     fields: Fields
     marker: np.ndarray
     directions: Fields  # across the singular set, and one width long
+    reach: Reals  # the distance, in widths, over which the marker changes by one
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
@@ -158,4 +159,5 @@ def chase(
             slopes = markers.slopes(moved.field, moved.marker, moved.value, steps[is_taken])
             lanes.slope[is_taken] = slopes
     found = _Lanes(*map(np.concatenate, zip(*arrived, strict=True)))
-    return Hits(found.field, found.marker, _unit(found.slope.conj()) * markers.widths)
+    directions = _unit(found.slope.conj()) * markers.widths
+    return Hits(found.field, found.marker, directions, 1 / np.linalg.norm(found.slope, axis=1))

@@ -141,17 +141,18 @@ class Search:
         columns = self._harm(centers, radii, first.marker, heights.level, weight_has_poles)
         is_harmful = columns.any(axis=1)
         np.subtract.at(self._proofs_due, markers.site_of[first.marker[~is_harmful]], 1)
-        # A pole just beside the sheet is in nobody's way. Among many, the first few decide.
+        # A pole just beside the sheet is in nobody's way, nor is a harmless cut that ends in it.
         harmful = cells.take(np.isin(cells.origin, first.origin[is_harmful]))
         inside = narrowed(markers, harmful, _TINY, np.inf, self._least_score)
-        if not len(inside.origin):
+        points, indices = inside.corners.mean(axis=1), np.searchsorted(first.origin, inside.origin)
+        if (is_cut := markers.kinds[inside.marker] == Kind.CUT).any():
+            tiny = points[is_cut], radii[indices[is_cut]] * (_TINY / _SMALL)[Kind.CUT]
+            is_cut[is_cut] = ~cauchy.is_singular(markers, *tiny).any(axis=1)
+        if is_cut.all():
             return None
-        found = np.argmin(markers.kinds[inside.marker])
-        index, point = (
-            np.argmax(first.origin == inside.origin[found]),
-            inside.corners[found].mean(0),
-        )
-        return self._describe(point, radii[index], first.marker[index], columns[index])
+        found = np.argmin(np.where(is_cut, len(Kind), markers.kinds[inside.marker]))
+        index = indices[found]
+        return self._describe(points[found], radii[index], first.marker[index], columns[index])
 
     def _by_newton(
         self, paths: Paths, typical: Positions, values: Fields, level: float, weight_has_poles: bool
@@ -210,7 +211,9 @@ class Search:
         if not len(hits.marker):
             return None
         kinds = self._markers.kinds[hits.marker]
-        radii = (4 * _SMALL[kinds, None] * hits.directions)[:, None]
+        # The circle round a cut leaves out the zero at its end, which may be beyond the contour.
+        sizes = np.minimum(4 * _SMALL[kinds], np.where(kinds == Kind.CUT, hits.reach / 8, 1))
+        radii = (sizes[:, None] * hits.directions)[:, None]
         columns = self._harm(hits.fields, radii, hits.marker, level, weight_has_poles)
         if not columns.any():
             return None
@@ -226,9 +229,8 @@ class Search:
         weight_has_poles: bool,
     ) -> np.ndarray:
         """For each place, whether the weight or an observable is singular in any of its circles."""
-        markers, count = self._markers, radii.shape[1]
-        circles = np.repeat(centers, count, axis=0), radii.reshape(-1, self.model.size)
-        columns = cauchy.is_singular(markers, *circles).reshape(len(centers), count, -1).any(axis=1)
+        markers = self._markers
+        columns = cauchy.is_singular(markers, centers, radii)
         if not weight_has_poles:
             columns &= ~columns[:, :1] | (markers.kinds[chosen, None] != Kind.ZERO)
         if (is_harmful := columns.any(axis=1)).any():
