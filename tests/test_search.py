@@ -276,3 +276,27 @@ def test_many_observables_keep_their_places():
     model, point = tb.Model(gaussian, np.zeros(3), observables), np.array([[1.0, 2.0, 3.0j]])
     for i, values in enumerate(probe.inspect(model.flat, point).observables):
         np.testing.assert_array_equal(values, point[:, : 1 + i % 3] * i)
+
+
+def test_a_feynman_parameter_is_shifted_although_the_other_may_not_be():
+    """Above threshold, any shift of u crosses the pole beside v = 1."""
+
+    def action(x):
+        return jnp.log(1 - 1e-2j - 7 * x[0] * (1 - x[0]) * x[1]) - jnp.log(1 - x[0])
+
+    def over_v(u):
+        slope = 7 * u * (1 - u)
+        return (1 - u) * (np.log(1 - 1e-2j) - np.log(1 - 1e-2j - slope)) / slope
+
+    exact = integrate.quad(over_v, 0, 1, complex_func=True, limit=200)[0]
+    model = tb.Model(action, np.full(2, 0.1), bounds=(0, 1))
+    assert "pole" in str(obstacle(model, np.array([0.1, 1.0])))
+    result = tb.integrate(model, seed=0, target_error=0.004, progress_bar=False)
+    assert_agrees(result, exact, 0.004)
+    assert tb.diagnose(result).ok
+
+
+def test_a_harmless_cut_is_not_blamed_for_a_pole_beside_the_contour():
+    model = tb.Model(lambda x: gaussian(x) + jnp.log(x.sum() - 1e-6j), np.ones(2))
+    assert model._kink is None and obstacle(model, -0.5) is None
+    assert "pole" in str(obstacle(model, 0.5))
