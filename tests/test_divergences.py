@@ -99,7 +99,7 @@ def test_the_centred_eight_schools():
     observables = {"tau": lambda p: p["tau"], "neck": lambda p: 1.0 * (p["tau"].real < 0.25)}
     start = {"mu": 1.0, "tau": 3.0, "theta": y / 4}
     model = tb.Model(action, start, observables, bounds={"tau": (0, None)})
-    run = tb.sample(model, seed=0, num_draws=40_000, progress_bar=False)
+    run = tb.sample(model, seed=0, target_error={"tau": 0.1, "neck": 0.005}, progress_bar=False)
     assert run["sample_stats"]["diverging"].dtype == bool
     for name, value in exact.items():
         entry = tb.estimate(run)[name]

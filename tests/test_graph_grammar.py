@@ -228,7 +228,7 @@ def test_bad_columns_are_refused(read, columns):
 def test_the_options_need_a_file_and_a_truth_value(read):
     with pytest.raises(ValueError, match="header must be"):
         read("0 1\n", header=0)
-    with pytest.raises(ValueError, match="columns is for a file"):
+    with pytest.raises(ValueError, match="columns must be .* unless hopping is a file"):
         models.hubbard("ring:4", columns="1,2")
 
 

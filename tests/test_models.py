@@ -189,6 +189,8 @@ def test_no_exact_answer_is_claimed_where_none_is_known():
 def test_a_changed_parameter_keeps_the_traced_program(name):
     function = models.SHIPPED[name]
     defaults = {k: p.default for k, p in inspect.signature(function).parameters.items()}
+    # These say how to read a file, and are stored only if given.
+    defaults = {key: value for key, value in defaults.items() if key not in ("columns", "header")}
     first = function()
     second = function(**{k: 1.1 * v for k, v in defaults.items() if isinstance(v, float | complex)})
     chosen = {key: first.parameters[key] for key, value in defaults.items() if value == "auto"}

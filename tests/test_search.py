@@ -300,3 +300,12 @@ def test_a_harmless_cut_is_not_blamed_for_a_pole_beside_the_contour():
     model = tb.Model(lambda x: gaussian(x) + jnp.log(x.sum() - 1e-6j), np.ones(2))
     assert model._kink is None and obstacle(model, -0.5) is None
     assert "pole" in str(obstacle(model, 0.5))
+
+
+@pytest.mark.parametrize("size", [1, 30])
+def test_an_essential_singularity_is_not_taken_for_rounding(size):
+    def action(x):
+        return gaussian(x) + (0.0119 - 0.0871j) / (0.227**2 + x[0] ** 2)
+
+    model = tb.Model(action, np.full(size, 0.6))
+    assert all("-0.227i" in str(obstacle(model, -shift)) for shift in np.linspace(0.24, 0.6, 12))

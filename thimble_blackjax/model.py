@@ -34,7 +34,7 @@ _ASSUMPTIONS = ("holomorphic", "periodic", "convergent", "contour")
 # What the traced functions rest on, and what follows from them.
 _FIXED = {
     *("action", "initial_position", "observables", "period", "bounds"),
-    *("layout", "size", "flat", "fingerprint"),
+    *("layout", "size", "flat"),
 }
 _CLOSURES = ("action", "observables", "exact", "_exact_log_integral")  # in a shipped model
 _MAX_ELEMENTS = 2**24  # of all observables together

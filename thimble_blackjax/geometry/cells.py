@@ -91,7 +91,9 @@ def is_noise(markers: Markers, points: Fields, action: Complexes, level: float) 
         nudges, action = _NUDGE * np.array([[[1]], [[-1]]]) * markers.widths, action[is_high]
         nudged = markers(points[is_high] + nudges, np.zeros((), int))[1]
         bends = abs(wrapped(nudged - action).sum(axis=0))
-        is_high[is_high] = ~(bends < _NOISY + 1e-13 * abs(action))
+        # Beside an essential singularity the action bends too, but far less than it changes.
+        allowed = _NOISY + 1e-13 * abs(action) + 1e-3 * abs(wrapped(nudged[0] - nudged[1]))
+        is_high[is_high] = ~(bends < allowed)
     return is_high
 
 

@@ -234,7 +234,7 @@ class Search:
         if not weight_has_poles:
             columns &= ~columns[:, :1] | (markers.kinds[chosen, None] != Kind.ZERO)
         if (is_harmful := columns.any(axis=1)).any():
-            points = cauchy.circles(centers[is_harmful], radii[is_harmful, 0] / 8, 4)
+            points = cauchy.circles(centers[is_harmful], radii[is_harmful, 0], 4)
             action = markers(points, np.zeros((), int))[1]
             columns[is_harmful] &= ~is_noise(markers, points, action, level).any(1, keepdims=True)
         return columns

@@ -96,7 +96,7 @@ def hopping_matrix(
         return read_graph(text, columns=columns, header=header), {"hopping": text, **reading}
     matrix = _checked(hopping) if text is None else _lattice(text)
     if reading:
-        raise ValueError(f"{next(iter(reading))} is for a file, but hopping is none; leave it out.")
+        raise ValueError(f'{next(iter(reading))} must be "auto" unless hopping is a file; omit it.')
     size = f"{len(matrix)} sites, {np.count_nonzero(np.triu(matrix, 1))} bonds"
     return matrix, {"hopping": text or size}
 

@@ -12,6 +12,8 @@ from thimble_blackjax.results.findings import Finding
 # The bias, in standard deviations of an observable, over the share of draws that diverged. The
 # region that is missed weighs more than its rim, which is all that the chains see.
 _BIAS_PER_SHARE = 20.0
+# The worldvolume never shortens its steps, so its trajectories also diverge at harmless walls.
+_WORLDVOLUME_BIAS_PER_SHARE = 2.0
 
 
 @np.errstate(all="ignore")
@@ -35,7 +37,8 @@ def divergence_findings(groups: Groups) -> Iterator[Finding]:
         return
     share = float(groups.get(BATCHES, stats).get("diverging", stats["diverging"]).mean())
     is_ours = all("sampler" in report for _, report in runs_in(groups))
-    if is_ours and _BIAS_PER_SHARE * share * _finest_precision(groups) < 1:
+    bias = _WORLDVOLUME_BIAS_PER_SHARE if "num_trajectories" in stats else _BIAS_PER_SHARE
+    if is_ours and bias * share * _finest_precision(groups) < 1:
         return
     total = stats["diverging"].size * batch_size_of(groups)
     yield Finding(

@@ -292,10 +292,11 @@ class Checkpoint(Draws):
     def _keep(self, piece: Groups) -> None:
         part = self._folder / f"draws-{self._num_kept:012d}.nc"
         # The save before stays under a second name, in case this one is found damaged.
-        previous = part.with_suffix(".previous")
+        previous, link = part.with_suffix(".previous"), part.with_suffix(".link")
         with suppress(OSError):
-            previous.unlink(missing_ok=True)
-            os.link(part, previous)
+            link.unlink(missing_ok=True)
+            os.link(part, link)
+            link.replace(previous)  # in one step, or a kill could leave no second name
         self._write({**piece, RESUME: self._resume_group(whole_plan=False)}, part)
         self._saved, self._num_saved = time.monotonic(), self.num_rows
         self._draws_saved = self.num_draws

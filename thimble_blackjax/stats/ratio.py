@@ -20,7 +20,7 @@ RESOLVED_SIGMAS = 4.0
 # A ratio's error falls as the square of the average phase. A run free to stop while that is noisy
 # stops when it is too high by luck: at a 15% error, 8% of such runs miss by three sigma.
 MAX_PHASE_ERROR = 0.05
-_BLOCK = 2**20  # numbers handled at once
+_BLOCK = 2**19  # numbers handled at once
 
 
 class Ratio(NamedTuple):
