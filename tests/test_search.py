@@ -10,9 +10,11 @@ from scipy import integrate, special, stats
 from small_models import assert_agrees, run
 
 import thimble_blackjax as tb
+from thimble_blackjax.adaptation.stages import Stages
 from thimble_blackjax.geometry import probe, singularities
 from thimble_blackjax.geometry.deformation import Guard, straight
 from thimble_blackjax.results.container import description_of
+from thimble_blackjax.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -214,6 +216,9 @@ def test_harmless_poles_are_cleared_one_by_one_or_the_run_says_that_they_were_no
     monkeypatch.setattr(singularities, "_WORK", 1e7)
     monkeypatch.setattr(singularities, "_RESERVE", 1)
     assert "unchecked" in run(model, plane=-1.0, flow_time=0, num_draws=10)[2]
+    draws = np.random.default_rng(0).normal(size=(2, 10, 200))
+    own = tb.to_inference_data(model, draws, contour=tb.contours.Plane(-1.0))
+    assert "unchecked" in {finding.code for finding in tb.diagnose(own).findings}
 
 
 def test_the_work_of_a_search_grows_no_faster_than_the_model():
@@ -237,8 +242,23 @@ def test_a_refusal_of_the_search_can_be_overridden_and_the_run_records_it():
     options = {"plane": 0.6, "flow_time": 0, "num_draws": 10}
     with pytest.raises(ValueError, match='assume="contour"'):
         run(model(), **options)
-    idata, _, _ = run(model(assume="contour"), **options)
-    assert description_of(idata)["assume"] == ["contour"]
+    runs = [
+        run(model(assume=words), seed, **options)[0]
+        for seed, words in enumerate(["contour", ["periodic", "contour"]])
+    ]
+    assert description_of(runs[0])["assume"] == ["contour"]
+    assert description_of(tb.merge(runs))["assume"] == ["contour", "periodic"]
+
+
+@pytest.mark.parametrize("action", [lambda x: x[0] ** 2, lambda x: x[0] ** 2 - jnp.cos(x[1])])
+def test_warm_ups_guesses_about_convergence_can_be_overridden(action):
+    def begin(**options):
+        model = tb.Model(action, np.zeros(2), {"O": lambda x: x[1]}, **options)
+        return Stages(model, Settings(), np.random.default_rng(0))
+
+    with pytest.raises(ValueError, match='assume="convergent"'):
+        begin()
+    assert begin(assume="convergent").model.zero_modes is None
 
 
 def test_whole_powers_and_stabilised_sums_need_no_search():

@@ -4,10 +4,11 @@ import functools
 
 import numpy as np
 
+from thimble_blackjax._labels import override
 from thimble_blackjax._types import Fields, Positions, RealScalar
 from thimble_blackjax.adaptation.outcome import PilotRun
 from thimble_blackjax.geometry.deformation import Guard
-from thimble_blackjax.geometry.obstacle import OVERRIDE, Obstacle, Paths
+from thimble_blackjax.geometry.obstacle import Obstacle, Paths
 from thimble_blackjax.geometry.probe import probe
 
 _MARGIN = 1.25  # an automatic flow could last this much longer, so it keeps clear of a pole
@@ -71,7 +72,7 @@ class FlowLimit:
         if obstacle := None if self._guard.trusts else self._find(flow_time):
             raise ValueError(
                 f"flow_time={flow_time * self._pilot.model.time_unit:g} would change the integral, "
-                f'since on the way {obstacle}; pass a smaller one, or "auto". {OVERRIDE}'
+                f'since on the way {obstacle}; pass a smaller one, or "auto".' + override("contour")
             )
 
     def shortened(self, flow_time: float) -> float:

@@ -1,11 +1,11 @@
 """The stages of one warm-up, from which `policy.choose` puts a run together."""
 
 import math
-from collections.abc import Iterator
 
 import jax
 import numpy as np
 
+from thimble_blackjax._labels import override
 from thimble_blackjax._types import Json
 from thimble_blackjax.adaptation import annealing, flowed, oscillatory, preconditioned, worldvolume
 from thimble_blackjax.adaptation.climb import EASY_PHASE, as_training, climb
@@ -14,16 +14,16 @@ from thimble_blackjax.adaptation.hooks import Hooks
 from thimble_blackjax.adaptation.mode_search import Unbounded
 from thimble_blackjax.adaptation.modes import join_modes
 from thimble_blackjax.adaptation.necks import clear_of_necks
-from thimble_blackjax.adaptation.notes import Note, note
+from thimble_blackjax.adaptation.notes import Note
 from thimble_blackjax.adaptation.outcome import PilotRun, Tuned
 from thimble_blackjax.adaptation.pilot import PilotChains
 from thimble_blackjax.adaptation.retreat import lower_errors
 from thimble_blackjax.adaptation.start import (
     candidates,
-    is_real,
     near_start,
     obstacle_to,
     refuse_if_unsound,
+    search_notes,
     settled_chains,
 )
 from thimble_blackjax.adaptation.summary import cross_checks, summarise
@@ -33,7 +33,7 @@ from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry import far_field
 from thimble_blackjax.geometry.deformation import Guard
 from thimble_blackjax.geometry.markers import sites
-from thimble_blackjax.geometry.obstacle import OVERRIDE, Cause, Obstacle
+from thimble_blackjax.geometry.obstacle import Cause, Obstacle
 from thimble_blackjax.geometry.operations import equations
 from thimble_blackjax.geometry.widths import units_for
 from thimble_blackjax.geometry.zero_modes import fix_zero_modes
@@ -62,9 +62,10 @@ class Stages:
         deadline: float | None = None,
         hooks: Hooks | None = None,
     ) -> None:
+        self._given, self.model = model, model.flat
         if "convergent" not in model.assume:
             far_field.check_periods(model.flat)
-        self._given, self.model = model, fix_zero_modes(model.flat)
+            self.model = fix_zero_modes(model.flat)
         self.settings, self.random, self.deadline = settings, random, deadline
         self._announce, self._foresee, self._snapshots = hooks or Hooks()
         self.guard, self.kink = Guard(self.model, model.assume), model._kink
@@ -86,8 +87,8 @@ class Stages:
         if self.kink and not self.guard.trusts:
             raise ValueError(
                 f"model must leave the real plane, for this call or for its weight to decay, but "
-                f"{self.kink}; make that function analytic, or sample a decaying weight as it is. "
-                f"{OVERRIDE}"
+                f"{self.kink}; make that function analytic, or sample a decaying weight as it is."
+                + override("contour")
             )
 
     def start(self, tunes_shift: bool) -> PilotRun:
@@ -344,22 +345,6 @@ class Stages:
             report.setdefault("obstacle", str(self._obstacle))
         if self.kink:
             report["is_piecewise"] = True
-        report["notes"] = [*report["notes"], *self._notes_on_search(contour)]
+        guard = self._flow_guard if self._flow_guard.doubt else self.guard
+        report["notes"] = [*report["notes"], *search_notes(guard, self.kink, contour)]
         return tuned._replace(report=report)
-
-    def _notes_on_search(self, contour: Contour) -> Iterator[Note]:
-        if self.kink and self.kink.diverges:
-            yield note(
-                "singularity",
-                f"On the real domain {self.kink}, so the integral may not exist.",
-                "Move the pole off the real axis, as in 1 / (x + 1e-6j). To invert a transform, "
-                "move the line instead: write c + 1j * u for 1j * u, with c > 0.",
-            )
-        doubt = self.guard.doubt or self._flow_guard.doubt
-        if doubt and not is_real(contour) and not self.guard.trusts:
-            yield note(
-                "unchecked",
-                f"The contour passes more places where {doubt} may be singular than the search "
-                "could test. Those that it tested are harmless.",
-                f'Compare with a run on another contour, such as plane="real". {OVERRIDE}',
-            )

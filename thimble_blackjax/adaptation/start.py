@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from thimble_blackjax._labels import override
 from thimble_blackjax.adaptation.density import evaluate
 from thimble_blackjax.adaptation.descent import descend
+from thimble_blackjax.adaptation.notes import Note, note
 from thimble_blackjax.adaptation.pilot import PilotChains
 from thimble_blackjax.contours import Contour, Plane
 from thimble_blackjax.contours.binding import transform_many
@@ -13,7 +15,7 @@ from thimble_blackjax.contours.plane import RotatedPlane
 from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry import far_field, newton
 from thimble_blackjax.geometry.deformation import Guard, straight
-from thimble_blackjax.geometry.obstacle import OVERRIDE, Obstacle
+from thimble_blackjax.geometry.obstacle import Obstacle
 from thimble_blackjax.geometry.widths import find_widths
 from thimble_blackjax.geometry.zero_modes import has_flat_modulus
 from thimble_blackjax.model import Model
@@ -50,7 +52,25 @@ def refuse_if_unsound(
         name = "plane" if isinstance(contour, Plane) else "contour"
         raise ValueError(
             f"{name} would change the integral, since on the way to it {obstacle}; "
-            f"deform less, or leave {name} out. {OVERRIDE}"
+            f"deform less, or leave {name} out." + override("contour")
+        )
+
+
+def search_notes(guard: Guard, kink: Obstacle | None, contour: Contour) -> Iterator[Note]:
+    """What the search for singularities leaves for the user to judge."""
+    if kink and kink.diverges:
+        yield note(
+            "singularity",
+            f"On the real domain {kink}, so the integral may not exist.",
+            "Move the pole off the real axis, as in 1 / (x + 1e-6j). To invert a transform, "
+            "move the line instead: write c + 1j * u for 1j * u, with c > 0.",
+        )
+    if guard.doubt and not is_real(contour) and not guard.trusts:
+        yield note(
+            "unchecked",
+            f"The contour passes more places where {guard.doubt} may be singular than the search "
+            "could test. Those that it tested are harmless.",
+            'Compare with a run on another contour, such as plane="real".' + override("contour"),
         )
 
 

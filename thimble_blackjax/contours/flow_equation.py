@@ -11,6 +11,7 @@ from jax.extend import core
 
 from thimble_blackjax import _checks, _sizes, layout
 from thimble_blackjax._arrays import squared_norm
+from thimble_blackjax._jaxprs import opened
 from thimble_blackjax._precision import float64, is_traced, require_float64
 from thimble_blackjax._types import ComplexMatrix, Field, PyTree, RealScalar
 from thimble_blackjax.contours.base import log_det
@@ -55,7 +56,7 @@ def _off_singular(action: Callable[[Field], jax.Array], field: Field) -> Field:
     JAX's derivatives of ``det`` are wrong at such a point, although the action may be smooth.
     """
     closed = jax.make_jaxpr(action)(field)
-    if not any(scope == "det" for _, scope in operations.equations(closed.jaxpr)):
+    if not any(scope == "det" for _, scope in operations.equations(opened(closed))):
         return field
 
     def is_singular(

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from thimble_blackjax._arrays import select, squared_norm
+from thimble_blackjax._jaxprs import opened
 from thimble_blackjax._types import Array, ComplexMatrix, Count, Field, Flag, PyTree, RealScalar
 
 MAX_STEPS = 400
@@ -78,7 +79,7 @@ def _holder(true: Flag) -> Hold:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)()
         leaves = jax.lax.cond(
             true,
-            lambda: jax.core.eval_jaxpr(closed.jaxpr, closed.consts),
+            lambda: jax.core.eval_jaxpr(opened(closed), closed.consts),
             lambda: [jnp.zeros(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(shapes)],
         )
         return jax.tree.unflatten(jax.tree.structure(shapes), leaves)

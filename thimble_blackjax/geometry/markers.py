@@ -141,7 +141,9 @@ class Markers:
             moved = self(points, chosen[:, None])[0]
         changes, is_switch = moved - values[:, None], self.kinds[chosen, None] == Kind.SWITCH
         # A logarithm's argument is nearly linear even beside its zero.
-        return np.where(is_switch, changes.real, np.expm1(changes)) / steps[:, None]
+        return (np.where(is_switch, changes.real, np.expm1(changes)) / steps[:, None]).astype(
+            complex
+        )
 
     @float64()
     def harmless(self) -> np.ndarray:

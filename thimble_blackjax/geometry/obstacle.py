@@ -13,7 +13,6 @@ from thimble_blackjax.flat import FlatModel
 Paths = Callable[[Positions], Fields]
 
 _MAX_SHOWN = 3
-OVERRIDE = 'If you know that it is harmless, make the model with assume="contour".'
 
 
 class Cause(enum.Enum):

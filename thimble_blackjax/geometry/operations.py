@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from thimble_blackjax._jaxprs import opened
+from thimble_blackjax._types import PyTree
 from thimble_blackjax.geometry.primitives import (
     ENTIRE,
     EXTREMES,
@@ -213,7 +214,7 @@ class _Walk:
         start = end - num_carried
         sites: list[Site] = []
 
-        def step(carry: Sequence, slices: Sequence) -> tuple[Sequence, Sequence[list]]:
+        def step(carry: PyTree, slices: PyTree) -> tuple[PyTree, PyTree]:
             varying = [*flags[:start], *[True] * num_carried, *flags[end:]]
             outputs, marked = self.run(body, [*operands[:start], *carry, *slices], varying, scope)
             sites[:] = [site for site, _ in marked]

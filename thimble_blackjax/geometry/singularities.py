@@ -162,7 +162,7 @@ class Search:
         chosen, draws, stages, is_stirred = self._starts(values)
         end, done, is_clearing = markers.num_evaluations + self._allowance, 0, False
         # Every site gets a lane, however dear the model.
-        owed = np.unique(markers.site_of[chosen], return_index=True)[1].max(initial=0) + 1
+        owed = len(np.unique(markers.site_of[chosen]))
         while done < len(chosen):
             begun = markers.num_evaluations
             if done >= owed and not is_clearing and (begun >= end or not is_stirred[done:].any()):

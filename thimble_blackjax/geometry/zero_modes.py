@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from thimble_blackjax._labels import override
 from thimble_blackjax._types import Positions, Reals
 from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry.probe import MAX_DENSE_SEARCH, inspect, probe
@@ -56,6 +57,7 @@ def fix_zero_modes(model: FlatModel) -> FlatModel:
             raise ValueError(
                 f"observable {name!r} changes along a direction in which the action is flat, so it "
                 "has no mean; declare that variable's period, or measure an invariant quantity."
+                + override("convergent")
             )
     return model.replace(zero_modes=null / model.widths)
 

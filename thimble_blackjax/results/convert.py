@@ -15,7 +15,7 @@ from thimble_blackjax.adaptation import oscillatory
 from thimble_blackjax.adaptation.census import census
 from thimble_blackjax.adaptation.flow_paths import FlowLimit
 from thimble_blackjax.adaptation.stages import Stages
-from thimble_blackjax.adaptation.start import refuse_if_unsound
+from thimble_blackjax.adaptation.start import refuse_if_unsound, search_notes
 from thimble_blackjax.contours import Contour, Flow
 from thimble_blackjax.contours.binding import ContourLike, bound
 from thimble_blackjax.flat import FlatModel
@@ -103,8 +103,9 @@ def _pilot_report(model: Model, contour: Contour, positions: np.ndarray) -> Json
     typical = np.random.default_rng(0).permutation(positions.reshape(-1, model.size))[:32]
     if not (isinstance(contour, Flow) and contour.time):
         plain = contour.plane if isinstance(contour, Flow) else contour
-        refuse_if_unsound(Guard(model.flat), model._kink, plain, typical)
-        return {"is_piecewise": True} if model._kink else {}
+        refuse_if_unsound(guard := Guard(model.flat, model.assume), model._kink, plain, typical)
+        notes = list(search_notes(guard, model._kink, plain))
+        return {"notes": notes} | ({"is_piecewise": True} if model._kink else {})
     settings = Settings(flow_time=float(contour.time), plane=contour.plane.shift)
     stages = Stages(model, settings, np.random.default_rng(0))
     pilot = stages.start(tunes_shift=False)

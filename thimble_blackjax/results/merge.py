@@ -200,6 +200,7 @@ def merge(runs: Iterable[Run], *, trim: bool = False) -> InferenceData:
             "report": {"flow_time": flow_times.pop() if len(flow_times) == 1 else None},
             "stop_reason": "merged",
             "runs": members,
+            "assume": sorted({word for one in descriptions for word in one.get("assume", ())}),
         }
         | ({"batch_size": batch_size} if batch_size > 1 else {})
     )

@@ -8,6 +8,7 @@ from contextlib import closing
 import jax
 import numpy as np
 
+from thimble_blackjax._labels import override
 from thimble_blackjax._precision import float64
 from thimble_blackjax._types import PRNGKey
 from thimble_blackjax.adaptation.bridge import stand_in, tune_bridge
@@ -38,11 +39,13 @@ def checked_description(model: Model, description: Description) -> Description:
     if taken := sorted(set(model.observables) & set(integral_names(model.observables))):
         raise ValueError(f"observables may not hold {taken[0]!r}, which is reported; rename it.")
     # An open zero mode cancels in ratios, but not here.
-    if (directions := fix_zero_modes(model.flat).zero_modes) is not None:
+    directions = None if "convergent" in model.assume else fix_zero_modes(model.flat).zero_modes
+    if directions is not None:
         index = np.argmax(abs(directions[0] * model.flat.widths))
         raise ValueError(
             f"action gives an integral that diverges: the weight does not fall along a direction "
             f"that moves variable {index}; give that variable a period or bounds, or fix the gauge."
+            + override("convergent")
         )
     known = model.exact_log_integral
     return description | {
