@@ -22,6 +22,12 @@ from thimble_blackjax.signature import same_model
 POINT = np.array([0.3 + 0.1j, -0.7])
 
 
+def circular():
+    items = []
+    items.append(items)
+    return items
+
+
 def weighted(weights, position):
     return jnp.sum(weights * position["x"] ** 2)
 
@@ -74,7 +80,7 @@ def test_labels_may_be_edited_and_are_checked():
     with pytest.raises(ValueError, match=r"shape \(3,\)"):
         model.exact["x"] = np.zeros(3)
     with pytest.raises(ValueError, match="cannot be stored"):
-        model.parameters["f"] = first
+        model.parameters["f"] = circular()
     assert model.exact == {"x": [1.0, 2.0]}
 
 
@@ -92,7 +98,7 @@ def test_the_callers_own_bounds_stay_theirs():
         ({"exact": {"x": np.zeros((2, 2))}}, "has shape"),
         ({"exact": {"x": "zero"}}, "must be a number"),
         ({"exact": 3.0}, "must map names"),
-        ({"parameters": {"seen": [{1, 2}]}}, "cannot be stored"),
+        ({"parameters": {"seen": circular()}}, "cannot be stored"),
         ({"assume": "convergant"}, "did you mean 'convergent'"),
     ],
 )

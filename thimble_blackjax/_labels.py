@@ -2,8 +2,11 @@
 
 import json
 import os
+import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -49,22 +52,36 @@ def check_exact(exact: Mapping[str, object], shapes: Mapping[str, tuple[int, ...
             )
 
 
+def plain(value: object) -> Any:
+    """``value`` in JSON's types. A complex number becomes ``[re, im]``, and other objects text."""
+    if value is None or type(value) in (str, int, float, bool):
+        return value
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    with suppress(AttributeError, TypeError, NotImplementedError):
+        value = value.tolist()  # type: ignore[attr-defined]
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    if isinstance(value, Set):  # whose order differs between processes
+        return sorted(map(plain, value), key=json.dumps)
+    if isinstance(value, complex):
+        return [value.real, value.imag]
+    if isinstance(value, os.PathLike):
+        return os.fsdecode(value)
+    if value is None or isinstance(value, str | int | float):
+        return value
+    # An address would make the same model another one in the next process.
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
+
+
 def _text(name: str, value: object) -> str:
-    """A parameter as JSON, for comparisons."""
-
-    def simpler(item: object) -> object:
-        if isinstance(item, Mapping):
-            return dict(item)
-        if isinstance(item, complex | os.PathLike):
-            return str(item)
-        return item.tolist()  # type: ignore[attr-defined]
-
+    """A parameter as it is stored, for comparisons."""
     try:
-        return json.dumps(value, default=simpler, skipkeys=True)
-    except (AttributeError, ValueError, RecursionError):
+        return json.dumps(plain(value))
+    except RecursionError:
         raise ValueError(
-            f"parameters[{name!r}] cannot be stored with a result, being or holding "
-            f"{type(value).__name__}; pass numbers, text, paths, or lists and dicts of them."
+            f"parameters[{name!r}] cannot be stored with a result, since it holds itself; pass "
+            "numbers, text, paths, or lists and dicts of them."
         ) from None
 
 

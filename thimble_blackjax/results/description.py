@@ -1,10 +1,7 @@
 """What a run says about itself: the model, the settings, the seed and the format version."""
 
 import json
-import os
-import re
-from collections.abc import Mapping, Set
-from contextlib import suppress
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +9,7 @@ import xarray as xr
 
 from thimble_blackjax import __version__
 from thimble_blackjax._deferred import at_hand
+from thimble_blackjax._labels import plain
 from thimble_blackjax._types import Json
 from thimble_blackjax.signature import signature_of
 from thimble_blackjax.stats.pairs import to_pairs
@@ -23,28 +21,6 @@ Description = Json  # in JSON's types; docs/reference.md lists the keys
 
 FORMAT_VERSION = 2
 LIBRARY = "thimble_blackjax"
-
-
-def plain(value: object) -> Any:
-    """``value`` in JSON's types. A complex number becomes ``[re, im]``, and other objects text."""
-    if value is None or type(value) in (str, int, float, bool):
-        return value
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    with suppress(AttributeError, TypeError, NotImplementedError):
-        value = value.tolist()  # type: ignore[attr-defined]
-    if isinstance(value, list | tuple | range):
-        return [plain(item) for item in value]
-    if isinstance(value, Set):  # whose order differs between processes
-        return sorted(map(plain, value), key=json.dumps)
-    if isinstance(value, complex):
-        return [value.real, value.imag]
-    if isinstance(value, os.PathLike):
-        return os.fsdecode(value)
-    if value is None or isinstance(value, str | int | float):
-        return value
-    # An address would make the same model another one in the next process.
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
 
 
 def describe(model: "Model", **extra: object) -> Description:

@@ -8,7 +8,7 @@ from contextlib import closing
 import jax
 import numpy as np
 
-from thimble_blackjax._labels import override
+from thimble_blackjax._labels import override, plain
 from thimble_blackjax._precision import float64
 from thimble_blackjax._types import PRNGKey
 from thimble_blackjax.adaptation.bridge import stand_in, tune_bridge
@@ -16,7 +16,7 @@ from thimble_blackjax.adaptation.clock import is_past
 from thimble_blackjax.geometry.zero_modes import fix_zero_modes
 from thimble_blackjax.model import Model
 from thimble_blackjax.presets import HMC_KERNEL, Plan
-from thimble_blackjax.results.description import Description, plain
+from thimble_blackjax.results.description import Description
 from thimble_blackjax.results.estimate import INTEGRAL, LOG_INTEGRAL, integral_names
 from thimble_blackjax.run.chains import Arrays, Chains, segments
 from thimble_blackjax.samplers.annealing import POINT, Jumping
