@@ -18,8 +18,8 @@ import xarray as xr
 from run_helpers import OPTIONS, assert_same_run, gaussian, num_draws, sample
 
 import thimble_blackjax as tb
+from thimble_blackjax._labels import plain
 from thimble_blackjax.results import container, integral
-from thimble_blackjax.results.description import plain
 from thimble_blackjax.run import checkpoint, draws, job, table
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:\d+ (finding|of)")

@@ -100,7 +100,8 @@ def test_shell_blocks_run(page, capsys):
     for command in commands(page):
         if command.startswith("thimble "):  # in this process, which has compiled much already
             assert main(shlex.split(command, comments=True)[1:]) == 0, command
-            assert "average_phase" in capsys.readouterr().out, command
+            expected = "edges" if command.startswith("thimble graph") else "average_phase"
+            assert expected in capsys.readouterr().out, command
         elif command not in commands(README):
             assert "pip" not in command
             subprocess.run(command, shell=True, check=True)

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from thimble_blackjax import _checks
+from thimble_blackjax._labels import plain
 from thimble_blackjax._types import Json
 from thimble_blackjax.results import batches, formatting, independence
 from thimble_blackjax.results.batches import OBSERVABLE, Arrays
@@ -21,7 +22,6 @@ from thimble_blackjax.results.container import (
     description_of,
     records_of,
 )
-from thimble_blackjax.results.description import plain
 from thimble_blackjax.stats import bridge, variation
 from thimble_blackjax.stats.pairs import from_pairs, to_pairs
 from thimble_blackjax.stats.ratio import (

@@ -13,8 +13,8 @@ from typing import Any
 import xarray as xr
 
 from thimble_blackjax import __version__, _checks
+from thimble_blackjax._labels import plain
 from thimble_blackjax.model import Model
-from thimble_blackjax.results.description import plain
 from thimble_blackjax.results.findings import SamplingWarning
 from thimble_blackjax.run import grid as grids
 from thimble_blackjax.run import interrupts, rescue, table
