@@ -108,11 +108,7 @@ class Stages:
             self._announce("stationary points")
             return oscillatory.oscillatory_run(self.model, contours[0], self.random)
         if not settings.fixed_flow_time and _is_slow_to_compile(self.model):
-            hmc = chains.on(chains.contour).freeze()
-            self._foresee(
-                Setup(self.model, chains.contour, hmc),
-                self._states(hmc, chains.contour, chains.state.position),
-            )
+            self._compile_ahead(chains)
         if tunes_shift and self.may_deform and settings.contour is None:
             self.training = self._finished(self._trained(as_training(chains)))
             chains, self._plane_gain = self.training.chains, self.training.log_gain
@@ -120,6 +116,12 @@ class Stages:
             self._join_modes(chains)
         self._plane_chains = None if self._notes else chains
         return summarise(chains, self._notes)
+
+    def _compile_ahead(self, chains: PilotChains) -> None:
+        """Have the draws on this contour compiled while the pilot goes on."""
+        hmc = chains.on(chains.contour).freeze()
+        states = self._states(hmc, chains.contour, chains.state.position)
+        self._foresee(Setup(self.model, chains.contour, hmc), states)
 
     def chains_on_given(self, contour: Contour) -> PilotChains | None:
         """Chains on a contour of the user's, which is refused if it changes the integral."""
@@ -248,6 +250,7 @@ class Stages:
         training = climb(training, self.guard, self.observe, None, save, first)
         if len(training.contour.layers) == 1:
             return plane
+        self._compile_ahead(training.chains)
         self.training = self._finished(training)
         return summarise(self.training.chains, self._notes)
 
