@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import thimble_blackjax as tb
-from thimble_blackjax._blas import single_threaded
-from thimble_blackjax._compile import jit
+from thimble_blackjax._core.blas import single_threaded
+from thimble_blackjax._core.compiling import jit
 from thimble_blackjax.contours.plane import Plane
 from thimble_blackjax.contours.surface import Surfaces
 from thimble_blackjax.results.container import datasets

@@ -15,9 +15,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import thimble_blackjax as tb
-from thimble_blackjax import presets
-from thimble_blackjax._compile import jit
+from thimble_blackjax._core.compiling import jit
 from thimble_blackjax.samplers.hmc import jitter
+from thimble_blackjax.warmup import presets
 
 NUM_SEEDS = 400
 GOAL = 0.001  # one that the first check meets would not test the rule for stopping

@@ -17,8 +17,8 @@ import numpy as np
 from scipy import special
 
 import thimble_blackjax as tb
-from thimble_blackjax._blas import single_threaded
-from thimble_blackjax._compile import jit
+from thimble_blackjax._core.blas import single_threaded
+from thimble_blackjax._core.compiling import jit
 from thimble_blackjax.contours.worldvolume import Worldvolume
 from thimble_blackjax.results.container import description_of
 from thimble_blackjax.samplers.worldvolume import trajectories

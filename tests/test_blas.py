@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from thimble_blackjax._blas import single_threaded
+from thimble_blackjax._core.blas import single_threaded
 
 
 def threads():

@@ -8,9 +8,9 @@ from run_helpers import sample
 from scipy import integrate
 
 import thimble_blackjax as tb
-from thimble_blackjax import layout
-from thimble_blackjax.bounds import checked_bounds
 from thimble_blackjax.results.container import field_of
+from thimble_blackjax.tracing import layout
+from thimble_blackjax.tracing.bounds import checked_bounds
 
 INF = np.inf
 NAMED = {"r": 1.0, "t": [0.5, 0.5]}

@@ -9,13 +9,13 @@ from blackjax.util import run_inference_algorithm
 from scipy import integrate, signal, special, stats
 
 import thimble_blackjax as tb
-from thimble_blackjax.adaptation.reference import fit_mixture, fit_windows
 from thimble_blackjax.samplers import annealing
 from thimble_blackjax.samplers import bridge as passes
 from thimble_blackjax.samplers.base import Setup
 from thimble_blackjax.samplers.hmc import HMC
 from thimble_blackjax.samplers.reference import Mixture, Windows
 from thimble_blackjax.stats import bridge
+from thimble_blackjax.warmup.integral.reference import fit_mixture, fit_windows
 
 PERIOD = np.array([2 * np.pi, np.inf])
 # A von Mises angle, and the logarithm of a gamma variable of shape 2.

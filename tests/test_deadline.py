@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import pytest
 
 import thimble_blackjax as tb
-from thimble_blackjax.adaptation import clock, density
-from thimble_blackjax.adaptation.hooks import Hooks
-from thimble_blackjax.policy import make_plan
-from thimble_blackjax.settings import Settings
+from thimble_blackjax.warmup import clock
+from thimble_blackjax.warmup.hooks import Hooks
+from thimble_blackjax.warmup.pilot import density
+from thimble_blackjax.warmup.policy import make_plan
+from thimble_blackjax.warmup.settings import Settings
 
 
 def two_wells():

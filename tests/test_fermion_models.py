@@ -9,7 +9,7 @@ from scipy import special
 
 import thimble_blackjax as tb
 from thimble_blackjax import models
-from thimble_blackjax._deferred import at_hand
+from thimble_blackjax._core.deferred import at_hand
 from thimble_blackjax.models import _hubbard_exact
 
 # Frustrated, with unequal bonds and sites, so that no symmetry hides a slip.

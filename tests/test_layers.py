@@ -9,19 +9,15 @@ from pathlib import Path
 import pytest
 
 import thimble_blackjax as tb
-from thimble_blackjax import presets
+from thimble_blackjax.warmup import presets
 
 PACKAGE = tb.__name__
 ROOT = Path(tb.__file__).parent
 
 # From the bottom up. A part may import itself and the parts before it.
 ORDER = """
-    _types _value _arrays _checks _files _sizes _precision _jaxprs _callbacks _vectorise _blas
-    _whole_loops _compile _contents
-    _deferred _guarded _labels
-    stats linalg layout tracing bounds flat geometry fingerprint signature model contours
-    mcmc samplers presets settings adaptation policy standalone densities family results run plots
-    models cli __main__
+    _core stats linalg tracing geometry model contours mcmc samplers warmup results storage compose
+    run plots models cli __main__
 """.split()  # noqa: SIM905
 
 # thin_fields has an "auto" of its own, and "real" beside "imag" is a part of a complex number.
@@ -86,7 +82,7 @@ def compared_strings(tree):
 
 def uses(words, read):
     """Where modules other than presets.py have any of ``words``."""
-    found = {module: read(tree) & words for module, tree in SOURCES.items() if module != "presets"}
+    found = {module: read(tree) & words for module, tree in SOURCES.items() if module != "warmup.presets"}
     return {module: own for module, own in found.items() if own}
 
 
@@ -112,8 +108,8 @@ def test_modules_have_no_cycle():
     ],
 )
 def test_an_upward_import_is_seen(source):
-    graph = GRAPH | {"flat": imports(ast.parse(source))}
-    assert "flat imports run.sample" in upward_imports(graph)
+    graph = GRAPH | {"tracing.flat": imports(ast.parse(source))}
+    assert "tracing.flat imports run.sample" in upward_imports(graph)
     with pytest.raises(graphlib.CycleError):
         graphlib.TopologicalSorter(graph).prepare()
 
@@ -122,7 +118,7 @@ def test_only_presets_knows_the_stored_keys():
     # A key that also names a field or an argument, such as "shift", is an ordinary word elsewhere.
     keys = {key for names in presets._KEYS.values() for name, key in names.items() if key != name}
     keys = keys - set(inspect.signature(tb.sample).parameters) | {presets._TRAINED}
-    assert "plane_step_size" in keys & strings(SOURCES["presets"])
+    assert "plane_step_size" in keys & strings(SOURCES["warmup.presets"])
     assert not uses(keys, strings)
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import thimble_blackjax as tb
-from thimble_blackjax import tracing
+from thimble_blackjax.model.signature import same_model
 from thimble_blackjax.results.description import describe
-from thimble_blackjax.signature import same_model
+from thimble_blackjax.tracing import functions as tracing
 
 TABLE = np.random.default_rng(0).normal(size=(200, 6))
 FORMS = [

@@ -10,7 +10,7 @@ import pytest
 from small_models import assert_agrees, one_variable, run, several_thimbles
 
 import thimble_blackjax as tb
-from thimble_blackjax.adaptation import annealing
+from thimble_blackjax.warmup.flows import annealing
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

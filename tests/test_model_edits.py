@@ -14,10 +14,10 @@ import numpy as np
 import pytest
 
 import thimble_blackjax as tb
-from thimble_blackjax import _compile
+from thimble_blackjax._core import compiling
 from thimble_blackjax.geometry.probe import probe
+from thimble_blackjax.model.signature import same_model
 from thimble_blackjax.results.description import describe
-from thimble_blackjax.signature import same_model
 
 POINT = np.array([0.3 + 0.1j, -0.7])
 
@@ -184,13 +184,13 @@ def test_a_forked_worker_is_told_to_spawn():
 
 def test_only_the_programs_used_last_are_kept():
     traces = []
-    double = _compile.jit(lambda x: traces.append(x.shape) or 2 * x)
-    for size in range(1, _compile._PROGRAMS_KEPT + 2):
+    double = compiling.jit(lambda x: traces.append(x.shape) or 2 * x)
+    for size in range(1, compiling._PROGRAMS_KEPT + 2):
         for each in (size, 1):
             double(np.ones(each))
-    assert len(traces) == _compile._PROGRAMS_KEPT + 1
+    assert len(traces) == compiling._PROGRAMS_KEPT + 1
     double(np.ones(2))
-    assert len(traces) == _compile._PROGRAMS_KEPT + 2
+    assert len(traces) == compiling._PROGRAMS_KEPT + 2
 
 
 @pytest.mark.filterwarnings("ignore:overflow")

@@ -6,7 +6,7 @@ import pytest
 from small_models import assert_agrees, quadrature, run
 
 import thimble_blackjax as tb
-from thimble_blackjax.adaptation import heating, modes
+from thimble_blackjax.warmup.modes import heating, join
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -29,7 +29,7 @@ def test_a_mode_counts_by_its_volume(start):
 
 
 def test_modes_that_cannot_be_joined_are_named(monkeypatch):
-    monkeypatch.setattr(modes, "MAX_MODES", 0)
+    monkeypatch.setattr(join, "MAX_MODES", 0)
     monkeypatch.setattr(heating, "_MAX_HALVINGS", 1)
     idata, _, codes = run(wells_of_unequal_volume(0.0), num_draws=200)
     assert "separate_modes" in codes

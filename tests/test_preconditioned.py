@@ -7,8 +7,8 @@ import pytest
 from small_models import assert_agrees, run
 
 import thimble_blackjax as tb
-from thimble_blackjax.adaptation.stages import Stages
-from thimble_blackjax.settings import Settings
+from thimble_blackjax.warmup.settings import Settings
+from thimble_blackjax.warmup.stages import Stages
 
 
 @pytest.fixture(scope="module")

@@ -18,7 +18,7 @@ import xarray as xr
 from run_helpers import OPTIONS, assert_same_run, gaussian, num_draws, sample
 
 import thimble_blackjax as tb
-from thimble_blackjax._labels import plain
+from thimble_blackjax._core.labels import plain
 from thimble_blackjax.results import container, integral
 from thimble_blackjax.run import checkpoint, draws, job, table
 

@@ -15,7 +15,7 @@ from thimble_blackjax.results import _arviz
 from thimble_blackjax.results.container import datasets, description_of, field_of, records_of
 from thimble_blackjax.results.findings import SamplingWarning
 from thimble_blackjax.run import chains, draws, job, limits, stopping
-from thimble_blackjax.run.packing import pack, unpack
+from thimble_blackjax.storage.packing import pack, unpack
 
 
 @pytest.fixture(scope="module")

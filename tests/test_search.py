@@ -10,11 +10,11 @@ from scipy import integrate, special, stats
 from small_models import assert_agrees, run
 
 import thimble_blackjax as tb
-from thimble_blackjax.adaptation.stages import Stages
 from thimble_blackjax.geometry import probe, singularities
 from thimble_blackjax.geometry.deformation import Guard, straight
 from thimble_blackjax.results.container import description_of
-from thimble_blackjax.settings import Settings
+from thimble_blackjax.warmup.settings import Settings
+from thimble_blackjax.warmup.stages import Stages
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

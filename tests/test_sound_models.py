@@ -6,8 +6,8 @@ import pytest
 
 import thimble_blackjax as tb
 from thimble_blackjax.geometry import budget, far_field
+from thimble_blackjax.model.signature import same_model
 from thimble_blackjax.results.description import describe
-from thimble_blackjax.signature import same_model
 
 EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])

@@ -18,7 +18,8 @@ import xarray as xr
 from synthetic_runs import as_run, gaussian_records
 
 import thimble_blackjax as tb
-from thimble_blackjax.results import container, storage
+from thimble_blackjax.results import container
+from thimble_blackjax.storage import runs as storage
 
 NAMES = ["a/b", "a%2Fb", "é <b> x", r"$\nosuch$", "lp", "chain", "x_re", "new\nline"]
 

@@ -5,10 +5,11 @@ import pytest
 from synthetic_runs import as_run, gaussian_records
 
 import thimble_blackjax as tb
-from thimble_blackjax.presets import Plan
-from thimble_blackjax.results import container, storage
+from thimble_blackjax.results import container
 from thimble_blackjax.run.chains import Segment
 from thimble_blackjax.run.draws import Draws
+from thimble_blackjax.storage import runs as storage
+from thimble_blackjax.warmup.presets import Plan
 
 
 def records_with_divergences(seed=0):

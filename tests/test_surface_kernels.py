@@ -10,7 +10,6 @@ from scipy import stats
 from small_models import several_thimbles
 
 import thimble_blackjax as tb
-from thimble_blackjax.adaptation.pilot import PilotChains
 from thimble_blackjax.contours.binding import bound
 from thimble_blackjax.contours.plane import Plane
 from thimble_blackjax.contours.preconditioned import PreconditionedFlow
@@ -18,6 +17,7 @@ from thimble_blackjax.contours.surface import Surfaces
 from thimble_blackjax.mcmc import refined_hmc
 from thimble_blackjax.samplers import guided, hmc, jumps, surface_steps
 from thimble_blackjax.samplers.transport import lift, transport
+from thimble_blackjax.warmup.pilot.chains import PilotChains
 
 GRID = np.linspace(-16, 16, 4001)
 COUNT = 3000

@@ -9,11 +9,11 @@ from scipy import stats
 from synthetic_runs import as_run, gaussian_chains, gaussian_records
 
 import thimble_blackjax as tb
-from thimble_blackjax.presets import HMC_KERNEL
 from thimble_blackjax.results.container import description_of, in_batches_of, records_of
 from thimble_blackjax.results.estimate import estimate_records
 from thimble_blackjax.results.tail_checks import tail_findings
 from thimble_blackjax.run import stopping
+from thimble_blackjax.warmup.presets import HMC_KERNEL
 
 NUM_RUNS, NUM_DRAWS = 10, 2**14
 LOG_DENSITIES = {

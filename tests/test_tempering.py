@@ -9,9 +9,9 @@ from blackjax.util import run_inference_algorithm
 from scipy import integrate, stats
 
 import thimble_blackjax as tb
-from thimble_blackjax.adaptation.ladder import equalize
 from thimble_blackjax.mcmc import parallel_tempering, tempered_transition
 from thimble_blackjax.mcmc.transport import TransportInfo
+from thimble_blackjax.warmup.flows.ladder import equalize
 
 LADDER = np.array([1.0, 0.55, 0.2, 0.05])
 WIDTHS = LADDER**-0.25

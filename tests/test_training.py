@@ -8,10 +8,11 @@ from small_models import assert_agrees, run
 from test_contours import COSINE, LINK
 
 import thimble_blackjax as tb
-from thimble_blackjax.adaptation import climb, density, training
 from thimble_blackjax.contours import Trained
 from thimble_blackjax.contours.trained import FAMILIES
 from thimble_blackjax.geometry.lattice import find_lattice
+from thimble_blackjax.warmup.pilot import density
+from thimble_blackjax.warmup.training import climb, trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -144,8 +145,8 @@ def test_training_stays_where_the_integral_converges(monkeypatch):
 
     assert 0.2 < angle() < np.pi / 8
     # Without the checks it runs off, which the search for modes notices; it then goes back.
-    monkeypatch.setattr(training, "obstacle_to", lambda *_: None)
-    monkeypatch.setattr(training, "wall_before", lambda *_: None)
+    monkeypatch.setattr(trainer, "obstacle_to", lambda *_: None)
+    monkeypatch.setattr(trainer, "wall_before", lambda *_: None)
     assert angle() == 0
 
 

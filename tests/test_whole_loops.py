@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from thimble_blackjax import _whole_loops
-from thimble_blackjax._compile import jit
+from thimble_blackjax._core import whole_loops
+from thimble_blackjax._core.compiling import jit
 
 MATRIX = np.random.default_rng(0).normal(size=(40, 40)) / 7
 ORDER = np.random.default_rng(0).permutation(40)
@@ -48,6 +48,6 @@ def test_a_loop_gives_the_same_and_is_marked_only_if_xla_can_emit_it(name):
 
     start = np.linspace(0.1, 0.4, 40) * (1 + 0.5j)
     np.testing.assert_allclose(jit(loop)(start, 3), jax.jit(loop)(start, 3), rtol=1e-12)
-    if _whole_loops.IS_NEEDED:
-        text = jax.jit(_whole_loops.with_whole_loops(loop)).lower(start, 3).as_text()
+    if whole_loops.IS_NEEDED:
+        text = jax.jit(whole_loops.with_whole_loops(loop)).lower(start, 3).as_text()
         assert ("xla_cpu_small_call" in text) == is_plain

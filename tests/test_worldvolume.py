@@ -7,10 +7,10 @@ import pytest
 import worldvolume_quadrature as quadrature
 
 import thimble_blackjax as tb
-from thimble_blackjax.adaptation import worldvolume_potential
 from thimble_blackjax.contours.worldvolume import worldvolume
 from thimble_blackjax.mcmc import _constraint_solver as worldvolume_solver
 from thimble_blackjax.mcmc import worldvolume_hmc
+from thimble_blackjax.warmup.flows import worldvolume_potential
 
 
 @pytest.fixture(scope="module")

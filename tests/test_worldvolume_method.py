@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import thimble_blackjax as tb
-from thimble_blackjax.adaptation.worldvolume import Pilot, _notes
 from thimble_blackjax.results.container import description_of
+from thimble_blackjax.warmup.flows.worldvolume import Pilot, _notes
 
 
 def sample(model, **options):

@@ -10,7 +10,7 @@ import xarray as xr
 from test_layers import SOURCES
 
 import thimble_blackjax as tb
-from thimble_blackjax._files import write_file
+from thimble_blackjax._core.files import write_file
 
 CONTOUR = Path(__file__).parent / "data" / "contour1-link.json"
 WRITERS = {"write_text", "write_bytes", "tofile", "savefig", "savetxt", "savez", "savez_compressed"}
@@ -44,7 +44,7 @@ def bare_writes(tree):
 
 def test_only_one_module_writes_files():
     found = {module for module, tree in SOURCES.items() if bare_writes(tree)}
-    assert found == {"_files", "run.lock"}  # a lock's file has no content
+    assert found == {"_core.files", "storage.lock"}  # a lock's file has no content
 
 
 @pytest.mark.parametrize(

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from thimble_blackjax import contours, linalg, models, plots
-    from thimble_blackjax.adaptation.parallel import parallel_tempering_adaptation
+    from thimble_blackjax.compose.convert import to_inference_data
+    from thimble_blackjax.compose.densities import flowed_logdensity, logdensity
+    from thimble_blackjax.compose.family import flow_family
+    from thimble_blackjax.compose.standalone import tuned_step, warm_up
     from thimble_blackjax.contours.flow_equation import flow
     from thimble_blackjax.contours.worldvolume import worldvolume
-    from thimble_blackjax.densities import flowed_logdensity, logdensity
-    from thimble_blackjax.family import flow_family
     from thimble_blackjax.mcmc.algorithms import (
         parallel_tempering,
         tempered_sweep,
@@ -20,53 +21,52 @@ if TYPE_CHECKING:
         worldvolume_hmc,
     )
     from thimble_blackjax.mcmc.transport import TransportInfo
-    from thimble_blackjax.model import Model
-    from thimble_blackjax.results.convert import to_inference_data
+    from thimble_blackjax.model.model import Model
     from thimble_blackjax.results.derive import derive
     from thimble_blackjax.results.diagnose import diagnose
     from thimble_blackjax.results.estimate import estimate
     from thimble_blackjax.results.findings import SamplingWarning
     from thimble_blackjax.results.merge import merge
-    from thimble_blackjax.results.storage import load, save
     from thimble_blackjax.run.distributed import initialize_distributed
     from thimble_blackjax.run.integrate import integrate
     from thimble_blackjax.run.optimize import optimize_contour
     from thimble_blackjax.run.sample import sample
     from thimble_blackjax.run.scan import scan
     from thimble_blackjax.run.table import to_csv
-    from thimble_blackjax.standalone import tuned_step, warm_up
+    from thimble_blackjax.storage.runs import load, save
+    from thimble_blackjax.warmup.parallel import parallel_tempering_adaptation
 
 __version__ = "0.2.0"
 
 # Loaded on first use, because importing BlackJAX starts JAX's backend, which must not happen
 # before `initialize_distributed`, and takes seconds.
 _HOMES = {
-    "Model": "model",
+    "Model": "model.model",
     "SamplingWarning": "results.findings",
     "TransportInfo": "mcmc.transport",
     "derive": "results.derive",
     "diagnose": "results.diagnose",
     "estimate": "results.estimate",
     "flow": "contours.flow_equation",
-    "flow_family": "family",
-    "flowed_logdensity": "densities",
-    "logdensity": "densities",
+    "flow_family": "compose.family",
+    "flowed_logdensity": "compose.densities",
+    "logdensity": "compose.densities",
     "optimize_contour": "run.optimize",
     "initialize_distributed": "run.distributed",
     "integrate": "run.integrate",
-    "load": "results.storage",
+    "load": "storage.runs",
     "merge": "results.merge",
     "parallel_tempering": "mcmc.algorithms",
-    "parallel_tempering_adaptation": "adaptation.parallel",
+    "parallel_tempering_adaptation": "warmup.parallel",
     "sample": "run.sample",
-    "save": "results.storage",
+    "save": "storage.runs",
     "scan": "run.scan",
     "tempered_sweep": "mcmc.algorithms",
     "tempered_transition": "mcmc.algorithms",
     "to_csv": "run.table",
-    "to_inference_data": "results.convert",
-    "tuned_step": "standalone",
-    "warm_up": "standalone",
+    "to_inference_data": "compose.convert",
+    "tuned_step": "compose.standalone",
+    "warm_up": "compose.standalone",
     "worldvolume": "contours.worldvolume",
     "worldvolume_hmc": "mcmc.algorithms",
 }

@@ -11,7 +11,7 @@ from typing import Any
 from thimble_blackjax.cli import reports
 from thimble_blackjax.cli.options import LEFT_OPEN, flag
 from thimble_blackjax.cli.reports import Report
-from thimble_blackjax.results import storage
+from thimble_blackjax.storage import runs as storage
 
 
 def _shared_options(arguments: Namespace) -> dict[str, Any]:

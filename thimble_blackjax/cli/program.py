@@ -59,9 +59,9 @@ def _dispatch(words: list[str]) -> int:
         options.top_parser().read(words[:1] or ["--help"])
     command, *words = words
     if command not in options.COMMANDS:
-        from thimble_blackjax import _checks
+        from thimble_blackjax._core import checks
 
-        _checks.choice("command", command, options.COMMANDS)
+        checks.choice("command", command, options.COMMANDS)
     parser = options.command_parser(command)
 
     # Warnings wait, so that an error stands alone; and a model file's prints must not spoil JSON.

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import xarray as xr
 
-from thimble_blackjax._labels import plain
-from thimble_blackjax._types import Json
+from thimble_blackjax._core.labels import plain
+from thimble_blackjax._core.types import Json
 from thimble_blackjax.cli import values
 from thimble_blackjax.cli.options import flag
 from thimble_blackjax.results import formatting

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from thimble_blackjax._files import write_file
+from thimble_blackjax._core.files import write_file
 from thimble_blackjax.run.table import to_csv
 
 

@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from thimble_blackjax import _checks
-from thimble_blackjax.model import Model
+from thimble_blackjax._core import checks
+from thimble_blackjax.model.model import Model
 from thimble_blackjax.models import SHIPPED
 
 
@@ -25,7 +25,7 @@ def model_function(name: str) -> Callable[..., Model]:
         raise FileNotFoundError(f"model file {name!r} was not found; check the path.")
     if os.path.isfile(f"{name}.py"):
         raise ValueError(f"model {name!r} is unknown; did you mean the file {name + '.py'!r}?")
-    remedy = _checks.suggestion(name, SHIPPED).removesuffix(".")
+    remedy = checks.suggestion(name, SHIPPED).removesuffix(".")
     raise ValueError(f"model {name!r} is unknown; {remedy}, or a .py file.")
 
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax._arrays import nearest_image
-from thimble_blackjax._types import ComplexMatrix, ComplexScalar, Field, Position, RealVector
-from thimble_blackjax._value import Value
-from thimble_blackjax.flat import FlatModel
-from thimble_blackjax.model import Model
+from thimble_blackjax._core.arrays import nearest_image
+from thimble_blackjax._core.types import ComplexMatrix, ComplexScalar, Field, Position, RealVector
+from thimble_blackjax._core.value import Value
+from thimble_blackjax.model.model import Model
+from thimble_blackjax.tracing.flat import FlatModel
 
 Action = TypeVar("Action", jax.Array, np.ndarray)
 

@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax import _sizes
-from thimble_blackjax._compile import jit
-from thimble_blackjax._precision import float64, is_traced
-from thimble_blackjax._types import Complexes, Fields, Positions, PyTree
+from thimble_blackjax._core import sizes
+from thimble_blackjax._core.compiling import jit
+from thimble_blackjax._core.precision import float64, is_traced
+from thimble_blackjax._core.types import Complexes, Fields, Positions, PyTree
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.contours.custom import Custom
 from thimble_blackjax.contours.flow import Flow
 from thimble_blackjax.contours.plane import Plane
 from thimble_blackjax.contours.trained import Trained
-from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry.maps import check_map
 from thimble_blackjax.geometry.probe import in_batches, over_rows
-from thimble_blackjax.model import Model
+from thimble_blackjax.model.model import Model
+from thimble_blackjax.tracing.flat import FlatModel
 
 ContourLike = Contour | Callable[[PyTree], PyTree]
 
@@ -39,7 +39,7 @@ def bound(contour: ContourLike, model: Model) -> Contour:
     if not isinstance(contour, Contour):
         contour = Custom.of(contour, model)
         if not contour.is_diagonal:
-            _sizes.DENSE_CONTOUR.check("model", model.size)
+            sizes.DENSE_CONTOUR.check("model", model.size)
     contour = contour.for_model(model)
     if not isinstance(contour, Plane | Flow | Trained) and not is_traced(contour):
         check_map(functools.partial(fields_on, contour, model.flat), model.flat)

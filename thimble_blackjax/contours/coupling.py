@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax._types import ComplexScalar, Field, Position, Positions
-from thimble_blackjax._value import static
+from thimble_blackjax._core.types import ComplexScalar, Field, Position, Positions
+from thimble_blackjax._core.value import static
 from thimble_blackjax.contours.base import log_det
 from thimble_blackjax.contours.layer import Layer
-from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry.lattice import Lattice, couplings
+from thimble_blackjax.tracing.flat import FlatModel
 
 _MAX_CHANNELS = 4
 _MIN_LENGTH = 2

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax import layout
-from thimble_blackjax._types import ComplexScalar, Field, Position, PyTree
-from thimble_blackjax._value import static
+from thimble_blackjax._core.types import ComplexScalar, Field, Position, PyTree
+from thimble_blackjax._core.value import static
 from thimble_blackjax.contours.base import Contour
-from thimble_blackjax.flat import FlatModel
-from thimble_blackjax.model import Model
-from thimble_blackjax.tracing import Program, trace
+from thimble_blackjax.model.model import Model
+from thimble_blackjax.tracing import layout
+from thimble_blackjax.tracing.flat import FlatModel
+from thimble_blackjax.tracing.functions import Program, trace
 
 _SPREADS = (0.3, 1.0, 3.0, 10.0, 30.0, 100.0)  # in widths: where the Jacobian's form is tested
 

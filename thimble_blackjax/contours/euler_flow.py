@@ -2,10 +2,10 @@
 
 import jax
 
-from thimble_blackjax._arrays import squared_norm
-from thimble_blackjax._types import Field, Position, RealScalar, RealVector
+from thimble_blackjax._core.arrays import squared_norm
+from thimble_blackjax._core.types import Field, Position, RealScalar, RealVector
 from thimble_blackjax.contours.base import Contour
-from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.tracing.flat import FlatModel
 
 
 class EulerFlow(Contour):

@@ -6,16 +6,16 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from thimble_blackjax import _checks, _sizes
-from thimble_blackjax._precision import is_traced
-from thimble_blackjax._types import ComplexScalar, Field, Position, RealScalar
+from thimble_blackjax._core import checks, sizes
+from thimble_blackjax._core.precision import is_traced
+from thimble_blackjax._core.types import ComplexScalar, Field, Position, RealScalar
 from thimble_blackjax.contours.base import Contour, log_det
 from thimble_blackjax.contours.flow_equation import checked_flow_time, flow_rate
 from thimble_blackjax.contours.integrator import Frame, Solution, fixed_step
 from thimble_blackjax.contours.plane import Plane
 from thimble_blackjax.contours.surface import Surfaces
-from thimble_blackjax.flat import FlatModel
-from thimble_blackjax.model import Model
+from thimble_blackjax.model.model import Model
+from thimble_blackjax.tracing.flat import FlatModel
 
 
 class Flow(Contour):
@@ -45,7 +45,7 @@ class Flow(Contour):
     tolerance: RealScalar = 1e-8
 
     def for_model(self, model: Model) -> Self:
-        _sizes.FLOW.check("model", model.size)
+        sizes.FLOW.check("model", model.size)
         base = Plane(model.shift) if self.base is None else self.base
         if not isinstance(base, Plane):
             raise ValueError(f"base must be a tb.contours.Plane, got {type(base).__name__}.")
@@ -60,8 +60,8 @@ class Flow(Contour):
             base=base.for_model(model),
             speed_limit=limit
             if limit is None
-            else _checks.number("speed_limit", limit, 0, strict=True),
-            tolerance=_checks.number("tolerance", self.tolerance, 1e-14),
+            else checks.number("speed_limit", limit, 0, strict=True),
+            tolerance=checks.number("tolerance", self.tolerance, 1e-14),
         )
 
     @property

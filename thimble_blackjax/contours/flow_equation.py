@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from thimble_blackjax import _checks, _sizes, layout
-from thimble_blackjax._arrays import squared_norm
-from thimble_blackjax._jaxprs import opened
-from thimble_blackjax._precision import float64, is_traced, require_float64
-from thimble_blackjax._types import ComplexMatrix, Field, PyTree, RealScalar
+from thimble_blackjax._core import checks, sizes
+from thimble_blackjax._core.arrays import squared_norm
+from thimble_blackjax._core.jaxprs import opened
+from thimble_blackjax._core.precision import float64, is_traced, require_float64
+from thimble_blackjax._core.types import ComplexMatrix, Field, PyTree, RealScalar
 from thimble_blackjax.contours.base import log_det
 from thimble_blackjax.contours.integrator import Frame, Hold, Rate, integrate
 from thimble_blackjax.geometry import operations
+from thimble_blackjax.tracing import layout
 
 _SINGULAR, _NUDGE = 1e-11, 1e-8  # a ratio of pivots, and the way out from there
 _SHARPNESS = 4  # of the speed limit: at half the limit the flow is slowed by 0.4%
@@ -81,7 +82,7 @@ def _regularised(gradient: Field, change: ComplexMatrix, speed_limit: RealScalar
 
 
 def checked_flow_time(flow_time: RealScalar) -> RealScalar:
-    return flow_time if is_traced(flow_time) else _checks.number("flow_time", flow_time, 0)
+    return flow_time if is_traced(flow_time) else checks.number("flow_time", flow_time, 0)
 
 
 def flow(
@@ -118,11 +119,11 @@ def flow(
     """
     require_float64("flow", point, flow_time)
     flow_time = checked_flow_time(flow_time)
-    tolerance = _checks.number("tolerance", tolerance, 1e-14)
+    tolerance = checks.number("tolerance", tolerance, 1e-14)
     with float64():
         point = layout.lists_to_arrays(point)
         field = jnp.asarray(layout.ravel(point), complex)
-        _sizes.FLOW.check("point", field.size)
+        sizes.FLOW.check("point", field.size)
 
         def flat_action(field: Field) -> jax.Array:
             value = jnp.asarray(action(layout.unravel(field, point)), complex)

@@ -13,9 +13,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax._arrays import select, squared_norm
-from thimble_blackjax._jaxprs import opened
-from thimble_blackjax._types import Array, ComplexMatrix, Count, Field, Flag, PyTree, RealScalar
+from thimble_blackjax._core.arrays import select, squared_norm
+from thimble_blackjax._core.jaxprs import opened
+from thimble_blackjax._core.types import (
+    Array,
+    ComplexMatrix,
+    Count,
+    Field,
+    Flag,
+    PyTree,
+    RealScalar,
+)
 
 MAX_STEPS = 400
 

@@ -5,12 +5,12 @@ from typing import Self
 import jax
 import numpy as np
 
-from thimble_blackjax._types import Complexes, ComplexMatrix, Positions, Reals, RealVector
-from thimble_blackjax._value import static
+from thimble_blackjax._core.types import Complexes, ComplexMatrix, Positions, Reals, RealVector
+from thimble_blackjax._core.value import static
 from thimble_blackjax.contours.base import Contour
-from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry.lattice import Lattice, find_lattice
-from thimble_blackjax.model import Model
+from thimble_blackjax.model.model import Model
+from thimble_blackjax.tracing.flat import FlatModel
 
 
 def _in_words(lattice: Lattice) -> str:

@@ -5,8 +5,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from thimble_blackjax import _sizes
-from thimble_blackjax._types import Json
+from thimble_blackjax._core import sizes
+from thimble_blackjax._core.types import Json
 from thimble_blackjax.contours.coupling import Coupling
 from thimble_blackjax.contours.layer import Layer
 from thimble_blackjax.contours.linear import Linear
@@ -38,7 +38,7 @@ def _integers(name: str, value: object, low: int, high: int) -> tuple[int, ...]:
 def _lattice(value: object) -> Lattice:
     if not isinstance(value, list) or len(value) != 2:
         raise ValueError("'lattice' must be a list of lengths and a list of axes")
-    most = _sizes.PLANE.variables
+    most = sizes.PLANE.variables
     dims = _integers("lattice", value[0], 1, most)
     if not 0 < len(dims) < 32 or math.prod(dims) > most:
         raise ValueError(f"'lattice' must have from 1 to {most} variables")
@@ -71,7 +71,7 @@ def _own_fields(
         shape = (2, 1, 4 * count, count) if is_angle.all() else (2, 2, 5 * count, count)
         return own | _flag(entry, "is_periodic", is_angle.all()), shape
     if kind is Linear:
-        rows, most = entry["offsets"], _sizes.PLANE.variables
+        rows, most = entry["offsets"], sizes.PLANE.variables
         if not isinstance(rows, list) or not 0 < len(rows) <= _MAX_LINEAR_TERMS:
             raise ValueError(f"'offsets' must list from 1 to {_MAX_LINEAR_TERMS} terms")
         _numbers("offsets", rows, (len(rows), rank))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax._types import (
+from thimble_blackjax._core.types import (
     Complexes,
     ComplexMatrix,
     ComplexScalar,
@@ -18,10 +18,10 @@ from thimble_blackjax._types import (
     RealMatrix,
     Reals,
 )
-from thimble_blackjax._value import static
+from thimble_blackjax._core.value import static
 from thimble_blackjax.contours.layer import Layer
-from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry.lattice import Lattice, Offset, couplings, shortest
+from thimble_blackjax.tracing.flat import FlatModel
 
 _MAX_WEIGHTS = 600
 _MAX_NEIGHBOURS, _MAX_OFFSETS, _MAX_HOPS = 8, 24, 4

@@ -5,8 +5,7 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax import layout
-from thimble_blackjax._types import (
+from thimble_blackjax._core.types import (
     ComplexMatrix,
     ComplexScalar,
     Field,
@@ -17,8 +16,9 @@ from thimble_blackjax._types import (
     RealVector,
 )
 from thimble_blackjax.contours.base import Contour
-from thimble_blackjax.flat import FlatModel
-from thimble_blackjax.model import Model
+from thimble_blackjax.model.model import Model
+from thimble_blackjax.tracing import layout
+from thimble_blackjax.tracing.flat import FlatModel
 
 
 class Plane(Contour):

@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from thimble_blackjax._types import Field, Position, RealMatrix, RealScalar, RealVector
+from thimble_blackjax._core.types import Field, Position, RealMatrix, RealScalar, RealVector
 from thimble_blackjax.contours.base import Contour
-from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.tracing.flat import FlatModel
 
 
 class PreconditionedFlow(Contour):

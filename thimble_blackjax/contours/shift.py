@@ -4,10 +4,10 @@ from typing import Self
 
 import numpy as np
 
-from thimble_blackjax._types import ComplexScalar, Field, Position, Positions, RealVector
+from thimble_blackjax._core.types import ComplexScalar, Field, Position, Positions, RealVector
 from thimble_blackjax.contours.layer import Layer
-from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry.lattice import Lattice
+from thimble_blackjax.tracing.flat import FlatModel
 
 
 class Shift(Layer):

@@ -4,12 +4,19 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from thimble_blackjax._types import ComplexMatrix, Field, Flag, Position, RealScalar, RealVector
+from thimble_blackjax._core.types import (
+    ComplexMatrix,
+    Field,
+    Flag,
+    Position,
+    RealScalar,
+    RealVector,
+)
 from thimble_blackjax.contours.base import effective_action, log_det
 from thimble_blackjax.contours.flow_equation import flow_rate
 from thimble_blackjax.contours.integrator import Frame, Solution, integrate
 from thimble_blackjax.contours.plane import Plane
-from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.tracing.flat import FlatModel
 
 
 class Point(NamedTuple):

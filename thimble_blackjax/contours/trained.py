@@ -7,8 +7,8 @@ from typing import Self
 
 import numpy as np
 
-from thimble_blackjax._files import checked_path, write_file
-from thimble_blackjax._types import ComplexScalar, Field, Position, Reals
+from thimble_blackjax._core.files import checked_path, write_file
+from thimble_blackjax._core.types import ComplexScalar, Field, Position, Reals
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.contours.coupling import Coupling
 from thimble_blackjax.contours.layer import Layer
@@ -17,8 +17,8 @@ from thimble_blackjax.contours.linear import Linear
 from thimble_blackjax.contours.plane import Plane
 from thimble_blackjax.contours.shift import Shift
 from thimble_blackjax.contours.sitewise import Sitewise
-from thimble_blackjax.flat import FlatModel
-from thimble_blackjax.model import Model
+from thimble_blackjax.model.model import Model
+from thimble_blackjax.tracing.flat import FlatModel
 
 # In the order in which they are applied. The nonlinear ones come first, where the input is real.
 FAMILIES: dict[str, type[Layer]] = {

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax import _checks, _sizes
-from thimble_blackjax._precision import float64, require_float64
-from thimble_blackjax._types import RealScalar, RealVector
+from thimble_blackjax._core import checks, sizes
+from thimble_blackjax._core.precision import float64, require_float64
+from thimble_blackjax._core.types import RealScalar, RealVector
 from thimble_blackjax.contours.base import effective_action, log_det
 from thimble_blackjax.contours.euler_flow import EulerFlow
-from thimble_blackjax.flat import FlatModel
-from thimble_blackjax.model import Model, check_model
+from thimble_blackjax.model.model import Model, check_model
+from thimble_blackjax.tracing.flat import FlatModel
 
 MAX_FLOW_STEPS = 64
 
@@ -146,12 +146,12 @@ def worldvolume(
     0.0
     """
     check_model(model)
-    _sizes.WORLDVOLUME.check("model", model.size)
-    low = _checks.number("min_flow_time", min_flow_time, 0.0)
-    high = _checks.number("flow_time", flow_time, low)
-    num_flow_steps = _checks.integer("num_flow_steps", num_flow_steps, 1, MAX_FLOW_STEPS)
+    sizes.WORLDVOLUME.check("model", model.size)
+    low = checks.number("min_flow_time", min_flow_time, 0.0)
+    high = checks.number("flow_time", flow_time, low)
+    num_flow_steps = checks.integer("num_flow_steps", num_flow_steps, 1, MAX_FLOW_STEPS)
     if acceleration_limit is not None:
-        acceleration_limit = _checks.number(
+        acceleration_limit = checks.number(
             "acceleration_limit", acceleration_limit, 0.0, strict=True
         )
     return Worldvolume(
@@ -159,8 +159,8 @@ def worldvolume(
         np.asarray(model.ravel(model.shift)),
         np.array([low, high]),
         np.full(num_flow_steps, 1 / num_flow_steps),
-        _checks.number("speed_limit", speed_limit, 0.0, strict=True),
-        _checks.number("radius", radius, 0.0, strict=True),
-        np.array([_checks.number("potential", value) for value in np.ravel(potential)]),
+        checks.number("speed_limit", speed_limit, 0.0, strict=True),
+        checks.number("radius", radius, 0.0, strict=True),
+        np.array([checks.number("potential", value) for value in np.ravel(potential)]),
         acceleration_limit,
     )

@@ -1,7 +1,7 @@
 """How many points a check may evaluate, so that a dear model is not made much dearer."""
 
 from thimble_blackjax.geometry.work import work_of
-from thimble_blackjax.tracing import Program
+from thimble_blackjax.tracing.functions import Program
 
 _BUDGET = 3e8  # of one check, in complex multiplications: a second or so
 

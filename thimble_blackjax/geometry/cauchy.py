@@ -6,7 +6,7 @@ a pole is found however small the integral is beside the weight.
 
 import numpy as np
 
-from thimble_blackjax._types import Complexes, Fields, Positions
+from thimble_blackjax._core.types import Complexes, Fields, Positions
 from thimble_blackjax.geometry.markers import Markers
 from thimble_blackjax.geometry.probe import inspect
 

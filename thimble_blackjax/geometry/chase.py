@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thimble_blackjax._types import Complexes, Fields, Positions, Reals
+from thimble_blackjax._core.types import Complexes, Fields, Positions, Reals
 from thimble_blackjax.geometry.markers import Markers
 from thimble_blackjax.geometry.obstacle import Paths
 from thimble_blackjax.geometry.primitives import Kind

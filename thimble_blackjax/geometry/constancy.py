@@ -14,9 +14,8 @@ import numpy as np
 from jax.extend import core
 from jax.typing import ArrayLike
 
-from thimble_blackjax._jaxprs import opened
-from thimble_blackjax._types import Fields, Json
-from thimble_blackjax.flat import FlatModel
+from thimble_blackjax._core.jaxprs import opened
+from thimble_blackjax._core.types import Fields, Json
 from thimble_blackjax.geometry import probe
 from thimble_blackjax.geometry.operations import (
     bind,
@@ -26,6 +25,7 @@ from thimble_blackjax.geometry.operations import (
     needed_equations,
 )
 from thimble_blackjax.linalg.sealing import SEALED
+from thimble_blackjax.tracing.flat import FlatModel
 
 _NUM_POINTS = 8
 _NUDGE = 1e-11  # of the widths; it changes nothing but how a value is rounded

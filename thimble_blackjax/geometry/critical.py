@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from thimble_blackjax._arrays import squared_norm
-from thimble_blackjax._types import ComplexMatrix, Count, Field, Flag, RealScalar
-from thimble_blackjax.flat import FlatModel
+from thimble_blackjax._core.arrays import squared_norm
+from thimble_blackjax._core.types import ComplexMatrix, Count, Field, Flag, RealScalar
+from thimble_blackjax.tracing.flat import FlatModel
 
 
 class _Search(NamedTuple):

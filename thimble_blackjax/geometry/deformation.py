@@ -8,11 +8,11 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
-from thimble_blackjax._types import Fields, Positions
-from thimble_blackjax.flat import FlatModel
+from thimble_blackjax._core.types import Fields, Positions
 from thimble_blackjax.geometry import far_field
 from thimble_blackjax.geometry.obstacle import Obstacle, Paths
 from thimble_blackjax.geometry.singularities import Search
+from thimble_blackjax.tracing.flat import FlatModel
 
 _STRIP = 1e-9  # in widths: a singularity nearer than this to the real domain lies on it
 

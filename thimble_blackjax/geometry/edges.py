@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from thimble_blackjax._labels import override
-from thimble_blackjax._types import Reals
-from thimble_blackjax.bounds import Bounds
-from thimble_blackjax.flat import FlatModel
+from thimble_blackjax._core.labels import override
+from thimble_blackjax._core.types import Reals
 from thimble_blackjax.geometry.budget import affordable
 from thimble_blackjax.geometry.probe import probe
+from thimble_blackjax.tracing.bounds import Bounds
+from thimble_blackjax.tracing.flat import FlatModel
 
 _MAX_VARIABLES = 32  # that are followed to their edges
 _RESOLUTION = 1e-13  # of an edge's own size: the nearest distance that keeps three digits

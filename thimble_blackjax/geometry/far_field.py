@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from thimble_blackjax._labels import override
-from thimble_blackjax._types import Complexes, Fields, Positions, Reals
-from thimble_blackjax.flat import FlatModel
+from thimble_blackjax._core.labels import override
+from thimble_blackjax._core.types import Complexes, Fields, Positions, Reals
 from thimble_blackjax.geometry.budget import affordable
 from thimble_blackjax.geometry.obstacle import Cause, Obstacle, Paths, show, subject
 from thimble_blackjax.geometry.probe import MAX_ELEMENTS, inspect, observable_sizes, probe
+from thimble_blackjax.tracing.flat import FlatModel
 
 _RADII = np.append(0, 4.0 ** np.arange(1, 12))  # in widths
 _FEW_RADII = np.array([0, 8, 64, 2.0**12])  # for a large model

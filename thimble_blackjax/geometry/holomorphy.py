@@ -10,15 +10,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from thimble_blackjax._labels import override
-from thimble_blackjax._precision import float64
-from thimble_blackjax._types import Complexes, Fields
-from thimble_blackjax.flat import FlatModel
+from thimble_blackjax._core.labels import override
+from thimble_blackjax._core.precision import float64
+from thimble_blackjax._core.types import Complexes, Fields
 from thimble_blackjax.geometry import operations
 from thimble_blackjax.geometry.budget import affordable
 from thimble_blackjax.geometry.cauchy import circles
 from thimble_blackjax.geometry.probe import inspect, probe
-from thimble_blackjax.tracing import Program
+from thimble_blackjax.tracing.flat import FlatModel
+from thimble_blackjax.tracing.functions import Program
 
 _SPREADS = np.array([0.03, 0.1, 0.3, 0.3, 1.0, 1.0, 2.0, 4.0])[:, None]  # in widths
 _RADIUS, _NUM_POINTS = 1e-3, 16

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thimble_blackjax._types import Complexes, ComplexMatrix, Field
-from thimble_blackjax.flat import FlatModel
+from thimble_blackjax._core.types import Complexes, ComplexMatrix, Field
 from thimble_blackjax.geometry.probe import probe
+from thimble_blackjax.tracing.flat import FlatModel
 
 Offset = tuple[int, ...]
 

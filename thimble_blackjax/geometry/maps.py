@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from thimble_blackjax._types import Fields, Positions, Reals
-from thimble_blackjax.flat import FlatModel
+from thimble_blackjax._core.types import Fields, Positions, Reals
 from thimble_blackjax.geometry.obstacle import show
+from thimble_blackjax.tracing.flat import FlatModel
 
 Map = Callable[[Positions], Fields]
 

@@ -6,16 +6,16 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from thimble_blackjax._compile import jit
-from thimble_blackjax._precision import float64
-from thimble_blackjax._types import Complexes, Fields, Reals
-from thimble_blackjax.flat import FlatModel
+from thimble_blackjax._core.compiling import jit
+from thimble_blackjax._core.precision import float64
+from thimble_blackjax._core.types import Complexes, Fields, Reals
 from thimble_blackjax.geometry import operations
 from thimble_blackjax.geometry.operations import Site
 from thimble_blackjax.geometry.primitives import Kind
 from thimble_blackjax.geometry.probe import at_fields, fixing, joined_values, over_rows
 from thimble_blackjax.geometry.work import work_of
-from thimble_blackjax.tracing import Program
+from thimble_blackjax.tracing.flat import FlatModel
+from thimble_blackjax.tracing.functions import Program
 
 _HOST_WORK = 40  # what NumPy spends on each marker and coordinate, in multiplications
 _COMPILING = 4e5  # the work of one slope by differences at which compiling a gradient pays

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from thimble_blackjax._types import Complexes, Fields
-from thimble_blackjax.flat import FlatModel
+from thimble_blackjax._core.types import Complexes, Fields
 from thimble_blackjax.geometry.deformation import Guard, straight
 from thimble_blackjax.geometry.probe import MAX_DENSE_SEARCH, probe
+from thimble_blackjax.tracing.flat import FlatModel
 
 _NUDGE = 1e-5  # in widths
 _LARGE = 256  # variables; a larger model gets one start and fewer steps

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thimble_blackjax._types import Fields, Positions
-from thimble_blackjax.flat import FlatModel
+from thimble_blackjax._core.types import Fields, Positions
+from thimble_blackjax.tracing.flat import FlatModel
 
 # A deformation. It gives each of M positions the corners of its way to the contour: (M, K, N).
 Paths = Callable[[Positions], Fields]

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from thimble_blackjax._jaxprs import opened
-from thimble_blackjax._types import PyTree
+from thimble_blackjax._core.jaxprs import opened
+from thimble_blackjax._core.types import PyTree
 from thimble_blackjax.geometry.primitives import (
     ENTIRE,
     EXTREMES,

@@ -17,12 +17,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax._compile import jit
-from thimble_blackjax._precision import float64
-from thimble_blackjax._types import Array, Complexes, Fields
-from thimble_blackjax.flat import FlatModel
+from thimble_blackjax._core.compiling import jit
+from thimble_blackjax._core.precision import float64
+from thimble_blackjax._core.types import Array, Complexes, Fields
 from thimble_blackjax.geometry import operations
-from thimble_blackjax.tracing import Program
+from thimble_blackjax.tracing.flat import FlatModel
+from thimble_blackjax.tracing.functions import Program
 
 MAX_DENSE_SEARCH = 1024  # variables; above, searches that factorise a matrix are skipped
 MAX_ELEMENTS = 256  # of one observable; of a larger one the warm-up sees only a summary

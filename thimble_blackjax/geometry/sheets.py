@@ -6,9 +6,9 @@ sheet is a line of positions, together with their paths to the contour.
 
 import numpy as np
 
-from thimble_blackjax._types import Fields, Reals
-from thimble_blackjax.flat import FlatModel
+from thimble_blackjax._core.types import Fields, Reals
 from thimble_blackjax.geometry.obstacle import Paths
+from thimble_blackjax.tracing.flat import FlatModel
 
 _NEAR, _FAR = 4.0, 1e5  # in widths: even spacing up to the first, geometric up to the second
 _MAX_BEND = 3e-3  # in widths: how far the contour may stray from the sheet's edge

@@ -13,8 +13,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from thimble_blackjax._types import Fields, Positions, Reals
-from thimble_blackjax.flat import FlatModel
+from thimble_blackjax._core.types import Fields, Positions, Reals
 from thimble_blackjax.geometry import cauchy
 from thimble_blackjax.geometry.cells import (
     Cells,
@@ -31,6 +30,7 @@ from thimble_blackjax.geometry.markers import Markers
 from thimble_blackjax.geometry.obstacle import Cause, Obstacle, Paths, show, subject
 from thimble_blackjax.geometry.primitives import Kind
 from thimble_blackjax.geometry.sheets import sheet
+from thimble_blackjax.tracing.flat import FlatModel
 
 # Each of the two ways gets this work in one check, in multiplications, or else so many evaluations.
 _WORK, _LEAST_EVALUATIONS = 5e8, 64

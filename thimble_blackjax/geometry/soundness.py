@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 
-from thimble_blackjax import _callbacks
-from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.geometry import edges, far_field, holomorphy, operations, probe
 from thimble_blackjax.geometry.obstacle import show
 from thimble_blackjax.geometry.widths import find_widths, near_the_weight
+from thimble_blackjax.tracing import callbacks
+from thimble_blackjax.tracing.flat import FlatModel
 
 _NO_GRADIENT = {
     "while": "it uses while_loop, so use scan, or fori_loop with fixed bounds",
@@ -74,10 +74,10 @@ def _check_derivatives(model: FlatModel) -> None:
         )
     # A backward rule is traced too late for its callbacks to be made precise.
     is_too_late = any(
-        equation.primitive.name == "custom_vjp_call" and _callbacks.has_callback(equation)
+        equation.primitive.name == "custom_vjp_call" and callbacks.has_callback(equation)
         for equation, _ in operations.equations(jaxpr)
     )
-    if is_too_late and not _callbacks.has_global_float64():
+    if is_too_late and not callbacks.has_global_float64():
         raise ValueError(
             "action uses pure_callback within custom_vjp, where JAX would round it to float32; use "
             'custom_jvp, or call jax.config.update("jax_enable_x64", True) first.'

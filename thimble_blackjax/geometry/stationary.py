@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thimble_blackjax._types import Fields, Positions, Reals
-from thimble_blackjax.flat import FlatModel
+from thimble_blackjax._core.types import Fields, Positions, Reals
 from thimble_blackjax.geometry.markers import Markers
 from thimble_blackjax.geometry.primitives import Kind
 from thimble_blackjax.geometry.probe import probe
+from thimble_blackjax.tracing.flat import FlatModel
 
 _MAX_SIZE = 64  # variables; a larger model is searched only near its start
 _FEW = 4  # variables; up to here every axis is scanned finely

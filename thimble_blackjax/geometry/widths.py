@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from thimble_blackjax._types import Field, Reals
-from thimble_blackjax.flat import FlatModel
+from thimble_blackjax._core.types import Field, Reals
 from thimble_blackjax.geometry.probe import probe
+from thimble_blackjax.tracing.flat import FlatModel
 
 _SMALLEST, _LARGEST = 1e-18, 1e18
 # Near its edge a bounded variable is a logarithm, in which the action hardly bends.

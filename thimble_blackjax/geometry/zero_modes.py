@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from thimble_blackjax._labels import override
-from thimble_blackjax._types import Positions, Reals
-from thimble_blackjax.flat import FlatModel
+from thimble_blackjax._core.labels import override
+from thimble_blackjax._core.types import Positions, Reals
 from thimble_blackjax.geometry.probe import MAX_DENSE_SEARCH, inspect, probe
+from thimble_blackjax.tracing.flat import FlatModel
 
 _NULL = 1e-12  # a singular value below this is rounding
 

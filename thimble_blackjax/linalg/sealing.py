@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from thimble_blackjax._precision import float64, is_traced, require_float64
+from thimble_blackjax._core.precision import float64, is_traced, require_float64
 
 SEALED = "tb.linalg"  # the name of the first call; the second adds a dot and the function's name
 HARMLESS = "harmless"  # takes the place of that name within `harmless_zeros`

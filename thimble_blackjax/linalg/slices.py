@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from thimble_blackjax import _checks
+from thimble_blackjax._core import checks
 from thimble_blackjax.linalg import sealing
 from thimble_blackjax.linalg.elimination import log_det_and_inverse, normalise, principal, product
 
@@ -38,7 +38,7 @@ def fermion_log_det(slices: ArrayLike, group: int = 1) -> jax.Array:
     >>> round(complex(tb.linalg.fermion_log_det(slices)).real, 8)
     1000.0
     """
-    group = _checks.integer("group", group)
+    group = checks.integer("group", group)
     return sealing.evaluate("fermion_log_det", _log_det, slices, 3, group)[0]
 
 
@@ -64,7 +64,7 @@ def greens_functions(slices: ArrayLike, group: int = 1) -> tuple[jax.Array, jax.
     >>> np.round(9 * np.ravel(np.asarray(displaced)).real, 8).tolist()
     [1.0, 2.0, 4.0]
     """
-    group = _checks.integer("group", group)
+    group = checks.integer("group", group)
     _, equal_time, displaced = sealing.evaluate("greens_functions", _greens, slices, 3, group)
     return equal_time, displaced
 

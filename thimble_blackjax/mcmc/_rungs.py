@@ -9,9 +9,9 @@ import numpy as np
 from blackjax.types import Array, ArrayTree, PRNGKey
 from jax.typing import ArrayLike
 
-from thimble_blackjax import _checks
-from thimble_blackjax._precision import is_traced
-from thimble_blackjax._types import Count, Counts, Levels, PyTree
+from thimble_blackjax._core import checks
+from thimble_blackjax._core.precision import is_traced
+from thimble_blackjax._core.types import Count, Counts, Levels, PyTree
 from thimble_blackjax.mcmc.transport import TransportFn, identity
 
 
@@ -52,7 +52,7 @@ def step_count(name: str, value: Counts, length: int | None = None) -> Array:
     """Check a number of steps, which may be given per rung if ``length`` is."""
     if not is_traced(value):
         for count in np.ravel(value):
-            _checks.integer(name, count, minimum=0)
+            checks.integer(name, count, minimum=0)
     counts = jnp.asarray(value).astype(int)
     if counts.shape not in ([()] if length is None else [(), (1,), (length,)]):
         rule = "one number" if length is None else f"one number, or one for each of {length} rungs"
@@ -82,9 +82,9 @@ def make_rungs(
     length = len(levels)
     size = length if num_rungs is None else num_rungs
     if not is_traced(size):
-        size = _checks.integer("num_rungs", size, 1, length)
+        size = checks.integer("num_rungs", size, 1, length)
         if size > 1 and not is_traced(ladder):
-            _checks.ladder("ladder", np.asarray(ladder)[:size])
+            checks.ladder("ladder", np.asarray(ladder)[:size])
     if not isinstance(mcmc_parameters, Mapping):
         raise ValueError("mcmc_parameters must be a dict of the inner kernel's keyword arguments.")
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from blackjax.types import Array, ArrayLikeTree, ArrayTree, PRNGKey
 
-from thimble_blackjax._types import Count, Counts, Levels, PyTree
+from thimble_blackjax._core.types import Count, Counts, Levels, PyTree
 from thimble_blackjax.mcmc._extras import WithExtras
 from thimble_blackjax.mcmc._rungs import (
     Rungs,

@@ -18,8 +18,8 @@ from blackjax.mcmc import hmc
 from blackjax.mcmc.integrators import IntegratorState
 from blackjax.mcmc.proposal import safe_energy_diff, static_binomial_sampling
 
-from thimble_blackjax._arrays import select
-from thimble_blackjax._types import Count, Flag, PRNGKey, RealScalar
+from thimble_blackjax._core.arrays import select
+from thimble_blackjax._core.types import Count, Flag, PRNGKey, RealScalar
 
 NO_REFINEMENTS, MAX_REFINEMENTS = np.int64(0), np.int64(5)
 FACTOR = 4  # by which one refinement shortens the steps

@@ -8,7 +8,7 @@ from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from blackjax.mcmc import random_walk
 from blackjax.types import PRNGKey
 
-from thimble_blackjax._types import Count, Counts, Levels, PyTree, RealScalar
+from thimble_blackjax._core.types import Count, Counts, Levels, PyTree, RealScalar
 from thimble_blackjax.mcmc._excursion import walk
 from thimble_blackjax.mcmc._rungs import make_rungs, step_count
 from thimble_blackjax.mcmc.tempered_transition import TemperedInfo, TemperedState, conclude, init

@@ -14,7 +14,7 @@ from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from blackjax.mcmc.proposal import static_binomial_sampling
 from blackjax.types import Array, ArrayLikeTree, ArrayTree, PRNGKey
 
-from thimble_blackjax._types import Count, Counts, Levels, PyTree
+from thimble_blackjax._core.types import Count, Counts, Levels, PyTree
 from thimble_blackjax.mcmc._excursion import Excursion, walk
 from thimble_blackjax.mcmc._extras import WithExtras
 from thimble_blackjax.mcmc._rungs import as_levels, make_rungs, mean_acceptance

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from blackjax.mcmc.proposal import safe_energy_diff, static_binomial_sampling
 
-from thimble_blackjax import _checks
-from thimble_blackjax._precision import float64, is_traced, require_float64
-from thimble_blackjax._types import Count, RealScalar
+from thimble_blackjax._core import checks
+from thimble_blackjax._core.precision import float64, is_traced, require_float64
+from thimble_blackjax._core.types import Count, RealScalar
 from thimble_blackjax.contours.worldvolume import Worldvolume
 from thimble_blackjax.mcmc._constraint_solver import (
     Operator,
@@ -229,9 +229,9 @@ def as_top_level_api(
             "make one with worldvolume(model, flow_time)."
         )
     if not is_traced(step_size):
-        _checks.number("step_size", step_size, 0.0, strict=True)
+        checks.number("step_size", step_size, 0.0, strict=True)
     if not is_traced(num_integration_steps):
-        _checks.integer("num_integration_steps", num_integration_steps)
+        checks.integer("num_integration_steps", num_integration_steps)
     kernel = build_kernel()
 
     def init_fn(position: jax.Array, rng_key: jax.Array | None = None) -> WorldvolumeState:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from thimble_blackjax.model import Model
+from thimble_blackjax.model.model import Model
 from thimble_blackjax.models.airy import airy
 from thimble_blackjax.models.bose_gas import bose_gas
 from thimble_blackjax.models.graph_file import read_graph

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Mapping
 import jax
 import jax.numpy as jnp
 
-from thimble_blackjax._types import Array
+from thimble_blackjax._core.types import Array
 from thimble_blackjax.linalg.sealing import harmless_zeros
-from thimble_blackjax.model import Model
+from thimble_blackjax.model.model import Model
 
 Measure = Callable[[jax.Array], Mapping[str, Array]]
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from thimble_blackjax._types import Reals
+from thimble_blackjax._core.types import Reals
 from thimble_blackjax.models import _fock
 
 MAX_SITES = 8  # the largest block then has 4,900 states

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from thimble_blackjax import _checks, _sizes
+from thimble_blackjax._core import checks, sizes
 
-MAX_VARIABLES = _sizes.PLANE.variables
+MAX_VARIABLES = sizes.PLANE.variables
 MAX_SITES = 1024  # of a graph
 MAX_MATRIX_ENTRIES = 2**22  # in all the matrices of one fermion
 
@@ -37,13 +37,13 @@ def lattice_shape(shape: Sequence[int], lengths: tuple[int, ...], example: str) 
             f"shape must be {' or '.join(map(str, lengths))} whole numbers, got {shape!r}; pass "
             f"{example}, say."
         )
-    return tuple(_checks.integer("each size in shape", size, 2) for size in shape)
+    return tuple(checks.integer("each size in shape", size, 2) for size in shape)
 
 
 def complex_number(name: str, value: complex) -> complex:
     """Return ``value`` as a finite complex number, or raise."""
     if not np.iscomplexobj(value) or np.ndim(value):
-        return complex(_checks.number(name, value))
+        return complex(checks.number(name, value))
     if not np.isfinite(value):
         raise ValueError(f"{name} must be finite, got {value!r}; pass a number such as 1+1j.")
     return complex(value)
@@ -57,7 +57,7 @@ def check_size(name: str, value: complex) -> None:
 
 def chemical_potential(mu: float) -> float:
     """Return ``mu`` as a float whose exponential is far from overflow, or raise."""
-    mu = _checks.number("mu", mu)
+    mu = checks.number("mu", mu)
     if abs(mu) > 100:
         raise ValueError(f"mu must lie between -100 and 100, got {mu!r}; pass it in lattice units.")
     return mu

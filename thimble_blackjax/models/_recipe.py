@@ -5,7 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import ParamSpec
 
-from thimble_blackjax.model import Model
+from thimble_blackjax.model.model import Model
 
 Arguments = ParamSpec("Arguments")
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import sparse, special
 
-from thimble_blackjax._types import Reals
+from thimble_blackjax._core.types import Reals
 from thimble_blackjax.models import _fock
 
 MAX_SITES = 6  # of space; the largest block then has 924 states

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 from scipy import special
 
-from thimble_blackjax import _checks
-from thimble_blackjax.model import Model
+from thimble_blackjax._core import checks
+from thimble_blackjax.model.model import Model
 from thimble_blackjax.models._recipe import shipped
 
 
@@ -31,7 +31,7 @@ def airy(t: float = 1.0) -> Model:
     >>> model.size, sorted(model.exact)
     (1, ['x'])
     """
-    t = _checks.number("t", t)
+    t = checks.number("t", t)
     if abs(t) > 1e5:  # SciPy's Airy functions give NaN from about 1e6
         raise ValueError(f"t must lie between -1e5 and 1e5, got {t!r}; pass a value in range.")
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from thimble_blackjax import _checks
-from thimble_blackjax.model import Model
+from thimble_blackjax._core import checks
+from thimble_blackjax.model.model import Model
 from thimble_blackjax.models import _limits
 from thimble_blackjax.models._recipe import shipped
 
@@ -59,14 +59,14 @@ def bose_gas(
     >>> model.size, sorted(model.exact)
     (8, ['density', 'phi2'])
     """
-    n_time = _checks.integer("n_time", n_time)
-    n_space = _checks.integer("n_space", n_space)
-    dimension = _checks.integer("dimension", dimension, 1, 4)
+    n_time = checks.integer("n_time", n_time)
+    n_space = checks.integer("n_space", n_space)
+    dimension = checks.integer("dimension", dimension, 1, 4)
     shape = (n_time,) + (n_space,) * (dimension - 1)
     _limits.variables(2 * math.prod(shape), "n_time, n_space and dimension")
-    mass = _checks.number("mass", mass)
+    mass = checks.number("mass", mass)
     _limits.check_size("mass", mass)
-    coupling = _checks.number("coupling", coupling, 0)
+    coupling = checks.number("coupling", coupling, 0)
     mu = _limits.chemical_potential(mu)
     if coupling == 0 and abs(mu) >= 2 * math.asinh(abs(mass) / 2):
         raise ValueError(

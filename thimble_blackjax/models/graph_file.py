@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thimble_blackjax._types import Reals
+from thimble_blackjax._core.types import Reals
 from thimble_blackjax.models._graph_columns import (
     COMPLEX,
     FORM,
@@ -22,7 +22,7 @@ from thimble_blackjax.models._graph_columns import (
 from thimble_blackjax.models._graph_lines import Fault, Line, is_name, read_lines, value
 from thimble_blackjax.models._graph_table import Table, find_table
 from thimble_blackjax.models._limits import MAX_SITES
-from thimble_blackjax.presets import AUTO
+from thimble_blackjax.warmup.presets import AUTO
 
 ColumnChoice = str | Sequence[int | str]
 _Site = int | str

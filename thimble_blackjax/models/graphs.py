@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from thimble_blackjax import _checks
-from thimble_blackjax._types import Reals
+from thimble_blackjax._core import checks
+from thimble_blackjax._core.types import Reals
 from thimble_blackjax.models._limits import MAX_SITES
 from thimble_blackjax.models.graph_file import ColumnChoice, read_graph
-from thimble_blackjax.presets import AUTO
+from thimble_blackjax.warmup.presets import AUTO
 
 Hopping = ArrayLike | str | os.PathLike[str]
 
@@ -26,7 +26,7 @@ def ring(n_sites: int) -> Reals:
     >>> tb.models.ring(4)[0].tolist()
     [0.0, 1.0, 0.0, 1.0]
     """
-    return _torus(_checks.integer("n_sites", n_sites, 1, MAX_SITES), 1, [(1, 0)])
+    return _torus(checks.integer("n_sites", n_sites, 1, MAX_SITES), 1, [(1, 0)])
 
 
 def square(width: int, height: int) -> Reals:
@@ -64,7 +64,7 @@ def honeycomb(width: int, height: int) -> Reals:
 
 def _torus(width: int, height: int, steps: Sequence[tuple[int, int]], per_cell: int = 1) -> Reals:
     """Bonds from each cell's first site to the last site of the cell at each step from it."""
-    shape = _checks.integer("width", width), _checks.integer("height", height), per_cell
+    shape = checks.integer("width", width), checks.integer("height", height), per_cell
     if (count := math.prod(shape)) > MAX_SITES:
         raise ValueError(
             f"width and height give {count} sites, past the limit of {MAX_SITES}; pass a smaller "
@@ -103,7 +103,7 @@ def hopping_matrix(
 
 def _lattice(text: str) -> Reals:
     if match := re.fullmatch(r"([a-z]+) *: *(\d{1,9}(?: *[x×] *\d{1,9})*)", text.strip().lower()):
-        name = _checks.choice("hopping", match[1], _LATTICES)
+        name = checks.choice("hopping", match[1], _LATTICES)
         sizes = [int(size) for size in re.findall(r"\d+", match[2])]
         if len(sizes) == (1 if name == "ring" else 2):
             return _LATTICES[name](*sizes)

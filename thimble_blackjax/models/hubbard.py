@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.sparse import csgraph
 
-from thimble_blackjax import _checks, linalg
-from thimble_blackjax._deferred import Deferred
-from thimble_blackjax._types import Array, Reals
-from thimble_blackjax.model import Model
+from thimble_blackjax import linalg
+from thimble_blackjax._core import checks
+from thimble_blackjax._core.deferred import Deferred
+from thimble_blackjax._core.types import Array, Reals
+from thimble_blackjax.model.model import Model
 from thimble_blackjax.models import _hubbard_exact, _limits
 from thimble_blackjax.models._fermions import FermionModel, joint
 from thimble_blackjax.models._recipe import shipped
 from thimble_blackjax.models.graph_file import ColumnChoice
 from thimble_blackjax.models.graphs import Hopping, hopping_matrix
-from thimble_blackjax.presets import AUTO
+from thimble_blackjax.warmup.presets import AUTO
 
 _NAMES = "charge", "double_occupancy", "energy", "spin_correlation", "correlator"
 # Bounds on the logarithm of the range of scales in a product that is not stabilised, and of its
@@ -81,8 +82,8 @@ def hubbard(
     0.436669
     """
     matrix, labels = hopping_matrix(hopping, columns, header)
-    u, beta = _checks.number("u", u), _checks.number("beta", beta, 0, strict=True)
-    mu, n_time = _checks.number("mu", mu), _checks.integer("n_time", n_time)
+    u, beta = checks.number("u", u), checks.number("beta", beta, 0, strict=True)
+    mu, n_time = checks.number("mu", mu), checks.integer("n_time", n_time)
     share = _share(charge_share, u * beta * len(matrix))
     if not isinstance(by_site, bool | np.bool_):
         raise ValueError(f"by_site must be True or False, got {by_site!r}; pass one of them.")
@@ -166,7 +167,7 @@ def _share(given: float | str, strength: float) -> float:
     """
     if isinstance(given, str) and given == AUTO:
         return min(_BEST_WANDERING / strength, _LARGEST_SHARE) if strength > 0 else 1.0
-    if (share := _checks.number("charge_share", given, 0, strict=True)) > 1:
+    if (share := checks.number("charge_share", given, 0, strict=True)) > 1:
         raise ValueError(f'charge_share must be at most 1, got {share!r}; lower it or pass "auto".')
     return share
 

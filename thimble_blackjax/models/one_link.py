@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from thimble_blackjax import _checks
-from thimble_blackjax.model import Model
+from thimble_blackjax._core import checks
+from thimble_blackjax.model.model import Model
 from thimble_blackjax.models._limits import chemical_potential
 from thimble_blackjax.models._recipe import shipped
 
@@ -40,8 +40,8 @@ def one_link(beta: float = 0.5, kappa: float = 2.0, mu: float = 3.0) -> Model:
     >>> model.size, sorted(model.exact)
     (1, ['density', 'plaquette'])
     """
-    beta = _checks.number("beta", beta)
-    kappa = _checks.number("kappa", kappa)
+    beta = checks.number("beta", beta)
+    kappa = checks.number("kappa", kappa)
     mu = chemical_potential(mu)
     even, odd = kappa * math.cosh(mu), kappa * math.sinh(mu)
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax import _checks
-from thimble_blackjax.model import Model
+from thimble_blackjax._core import checks
+from thimble_blackjax.model.model import Model
 from thimble_blackjax.models import _limits
 from thimble_blackjax.models._recipe import shipped
 
@@ -53,12 +53,12 @@ def oscillator(
     >>> model.size, sorted(model.exact)
     (6, ['correlator'])
     """
-    n_time = _checks.integer("n_time", n_time)
-    n_beta = _checks.integer("n_beta", n_beta)
+    n_time = checks.integer("n_time", n_time)
+    n_beta = checks.integer("n_beta", n_beta)
     _limits.variables(2 * n_time + n_beta, "n_time and n_beta")
-    spacing = _checks.number("spacing", spacing, 0, strict=True)
-    omega = _checks.number("omega", omega, 0, strict=True)
-    coupling = _checks.number("coupling", coupling, 0)
+    spacing = checks.number("spacing", spacing, 0, strict=True)
+    omega = checks.number("omega", omega, 0, strict=True)
+    coupling = checks.number("coupling", coupling, 0)
     if spacing * omega >= 2:
         raise ValueError(
             f"spacing must be below 2 / omega = {2 / omega:g} for stable steps in real time, "

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from scipy import special
 
-from thimble_blackjax import _checks
-from thimble_blackjax.model import Model
+from thimble_blackjax._core import checks
+from thimble_blackjax.model.model import Model
 from thimble_blackjax.models import _limits
 from thimble_blackjax.models._recipe import shipped
 
@@ -37,12 +37,12 @@ def quartic(sigma: complex = -2 + 4j, coupling: float = 1.0) -> Model:
     (1, ['x2'])
     """
     if not (np.iscomplexobj(sigma) and np.ndim(sigma) == 0):
-        sigma = _checks.number("sigma", sigma)
+        sigma = checks.number("sigma", sigma)
     sigma = complex(sigma)
     if not np.isfinite(sigma):
         raise ValueError(f"sigma must be finite, got {sigma!r}; pass a number such as 1+1j.")
     _limits.check_size("sigma", sigma)
-    coupling = _checks.number("coupling", coupling, 0)
+    coupling = checks.number("coupling", coupling, 0)
     if coupling == 0 and sigma.real <= 0:
         raise ValueError(
             f"sigma needs a positive real part at coupling 0, got {sigma!r}; raise either."

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax import _checks, linalg
-from thimble_blackjax._deferred import Deferred
-from thimble_blackjax.model import Model
+from thimble_blackjax import linalg
+from thimble_blackjax._core import checks
+from thimble_blackjax._core.deferred import Deferred
+from thimble_blackjax.model.model import Model
 from thimble_blackjax.models import _limits, _staggered_exact
 from thimble_blackjax.models._fermions import FermionModel, joint
 from thimble_blackjax.models._recipe import shipped
@@ -66,7 +67,7 @@ def staggered_thirring(
         )
     volume = math.prod(shape)
     _limits.variables(len(shape) * volume, "the sizes in shape")
-    mass, g2 = _checks.number("mass", mass), _checks.number("g2", g2, 1e-6)
+    mass, g2 = checks.number("mass", mass), checks.number("g2", g2, 1e-6)
     if abs(mass) > 100:
         raise ValueError(f"mass must be at most 100 in size, got {mass!r}; use lattice units.")
     mu = _limits.chemical_potential(mu)

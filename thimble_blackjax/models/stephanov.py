@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax import _checks, linalg
-from thimble_blackjax.model import Model
+from thimble_blackjax import linalg
+from thimble_blackjax._core import checks
+from thimble_blackjax.model.model import Model
 from thimble_blackjax.models import _limits
 from thimble_blackjax.models._recipe import shipped
 
@@ -42,9 +43,9 @@ def stephanov(n: int = 2, mass: float = 0.004, mu: float = 0.75) -> Model:
     >>> model.size, sorted(model.exact)
     (8, ['condensate', 'density'])
     """
-    n = _checks.integer("n", n, 1, 64)
-    mass = _checks.number("mass", mass)
-    mu = _checks.number("mu", mu)
+    n = checks.integer("n", n, 1, 64)
+    mass = checks.number("mass", mass)
+    mu = checks.number("mu", mu)
     _limits.check_size("mass", mass)
     _limits.check_size("mu", mu)
     mass_term, mu_term = mass**2 * np.eye(n), mu * np.eye(n)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from thimble_blackjax import _checks
-from thimble_blackjax.model import Model
+from thimble_blackjax._core import checks
+from thimble_blackjax.model.model import Model
 from thimble_blackjax.models import _limits
 from thimble_blackjax.models._recipe import shipped
 
@@ -44,7 +44,7 @@ def su3_one_link(beta: float = 1.0, kappa: float = 0.5, mu: float = 1.0) -> Mode
     >>> model.size, sorted(model.exact)
     (2, ['conjugate_polyakov', 'density', 'polyakov'])
     """
-    beta, kappa = _checks.number("beta", beta, 0), _checks.number("kappa", kappa, 0)
+    beta, kappa = checks.number("beta", beta, 0), checks.number("kappa", kappa, 0)
     mu = _limits.chemical_potential(mu)
     if beta > _MAX_BETA:
         raise ValueError(f"beta must be at most {_MAX_BETA:g}, got {beta!r}; lower it.")

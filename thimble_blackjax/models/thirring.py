@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from thimble_blackjax import _checks
-from thimble_blackjax.model import Model
+from thimble_blackjax._core import checks
+from thimble_blackjax.model.model import Model
 from thimble_blackjax.models._limits import MAX_VARIABLES
 from thimble_blackjax.models._recipe import shipped
 
@@ -43,12 +43,12 @@ def thirring(n_sites: int = 16, mass: float = 1.0, g2: float = 1 / 6, mu: float 
     >>> model.size, sorted(model.exact)
     (8, ['condensate', 'density'])
     """
-    n_sites = _checks.integer("n_sites", n_sites, 2, MAX_VARIABLES)
+    n_sites = checks.integer("n_sites", n_sites, 2, MAX_VARIABLES)
     if n_sites % 2:
         raise ValueError(f"n_sites must be even, got {n_sites}; pass {n_sites + 1}, say.")
-    mass = _checks.number("mass", mass)
-    g2 = _checks.number("g2", g2, 0, strict=True)
-    mu = _checks.number("mu", mu)
+    mass = checks.number("mass", mass)
+    g2 = checks.number("g2", g2, 0, strict=True)
+    mu = checks.number("mu", mu)
 
     alpha = 1 / (2 * g2)
     gap = n_sites * math.asinh(mass)

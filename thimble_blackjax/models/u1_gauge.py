@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from thimble_blackjax.model import Model
+from thimble_blackjax.model.model import Model
 from thimble_blackjax.models import _limits
 from thimble_blackjax.models._recipe import shipped
 

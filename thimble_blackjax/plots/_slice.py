@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax import _checks, _compile
-from thimble_blackjax._types import Array, ComplexScalar, Field, PyTree, RealVector
+from thimble_blackjax._core import checks, compiling
+from thimble_blackjax._core.types import Array, ComplexScalar, Field, PyTree, RealVector
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.contours.binding import transform_many
 from thimble_blackjax.contours.flow_equation import flow
-from thimble_blackjax.flat import FlatModel
-from thimble_blackjax.model import Model
+from thimble_blackjax.model.model import Model
+from thimble_blackjax.tracing.flat import FlatModel
 
 _POINTS = 180
 _STAGES = np.array([0.03, 0.1, 0.2, 0.3, 0.4, 0.55, 0.7, 0.85, 1.0, 1.0, 1.0])
@@ -42,7 +42,7 @@ def _vector(name: str, model: Model, value: PyTree) -> np.ndarray:
     """A number, or values shaped like the position, as a flat real vector."""
     leaves = jax.tree.leaves(value)
     if len(leaves) == 1 and np.ndim(leaves[0]) == 0:
-        return np.full(model.size, _checks.number(name, leaves[0]))
+        return np.full(model.size, checks.number(name, leaves[0]))
     vector = np.concatenate([np.ravel(leaf) for leaf in leaves] or [np.empty(0)])
     if vector.size != model.size or vector.dtype.kind not in "fiu" or not np.isfinite(vector).all():
         raise ValueError(
@@ -79,18 +79,18 @@ def slice_of(
         span = _natural_span(line, centre)
     if np.shape(span) != (2,):
         raise ValueError(f"span must be two numbers, got {span!r}; pass (low, high).")
-    low = _checks.number("span[0]", span[0])
-    span = np.array([low, _checks.number("span[1]", span[1], low, strict=True)])
+    low = checks.number("span[0]", span[0])
+    span = np.array([low, checks.number("span[1]", span[1], low, strict=True)])
     return line, centre.imag, span
 
 
-@_compile.jit
+@compiling.jit
 def actions(line: Slice, t: jax.Array) -> jax.Array:
     """S at each t, without flowing."""
     return jax.lax.map(lambda t: line.model.action(line.point(t)), t)
 
 
-@_compile.jit
+@compiling.jit
 def _flow(line: Slice, t: jax.Array, flow_time: jax.Array) -> tuple[jax.Array, jax.Array]:
     def one(t: jax.Array) -> tuple[jax.Array, jax.Array]:
         end = flow(line.model.action, line.point(t), flow_time, tolerance=1e-6)
@@ -151,12 +151,12 @@ def deformed(line: Slice, height: float, span: np.ndarray, contour: Contour) -> 
     return [starts, ends, action]
 
 
-@_compile.jit
+@compiling.jit
 def _actions_at(model: FlatModel, fields: jax.Array) -> jax.Array:
     return jax.lax.map(model.action, fields)
 
 
-@_compile.jit
+@compiling.jit
 def _newton(line: Slice, t: jax.Array, sign: jax.Array, reach: jax.Array) -> tuple[jax.Array, ...]:
     """Roots of dS/dt (sign -1) or of its inverse (sign +1), with dS/dt and d²S/dt² beside them."""
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from thimble_blackjax import _checks
+from thimble_blackjax._core import checks
 from thimble_blackjax.plots._axes import axes, color, literal, marker
 from thimble_blackjax.stats.pairs import from_pairs
 
@@ -23,7 +23,7 @@ def _one_observable(scan: xr.Dataset, observable: str | None) -> xr.Dataset:
     if not {"value_re", "error_re", "observable"} <= set(scan.variables):
         raise ValueError("scan is not a scan's Dataset; pass what tb.scan returns.")
     names = [str(name) for name in np.atleast_1d(scan["observable"].values)]
-    name = _checks.choice("observable", names[0] if observable is None else observable, names)
+    name = checks.choice("observable", names[0] if observable is None else observable, names)
     chosen = scan.sel(observable=name) if "observable" in scan.dims else scan
     varied = [dim for dim, size in chosen["value_re"].sizes.items() if size > 1]
     varied = varied or list(chosen["value_re"].dims[:1])
@@ -87,7 +87,7 @@ def against_exact(
     >>> table = tb.scan(tb.models.one_link, {"mu": [2.5, 3.0]}, seed=0, flow_time=0, num_draws=500)
     >>> ax = tb.plots.against_exact(table, "plaquette")
     """
-    take, parameter = _PARTS[_checks.choice("part", part, _PARTS)], "parameter"
+    take, parameter = _PARTS[checks.choice("part", part, _PARTS)], "parameter"
     if isinstance(scan, xr.Dataset):
         chosen = _one_observable(scan, observable)
         observable, parameter = chosen["observable"].item(), str(chosen["value_re"].dims[0])

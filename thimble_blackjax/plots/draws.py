@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from thimble_blackjax import _checks
+from thimble_blackjax._core import checks
 from thimble_blackjax.plots._axes import axes, color
 from thimble_blackjax.results import formatting
 from thimble_blackjax.results.container import Run, check_of, datasets, description_of, field_of
@@ -25,7 +25,7 @@ def phase(idata: Run, *, bins: int = 60, ax: "Axes | None" = None) -> "Axes":
     >>> idata = tb.sample(tb.models.one_link(), seed=0, flow_time=0, num_draws=500)
     >>> ax = tb.plots.phase(idata)
     """
-    bins, weights = _checks.integer("bins", bins), weights_in(idata, single=True)
+    bins, weights = checks.integer("bins", bins), weights_in(idata, single=True)
     value, error, _, _ = average_phase(idata, weights)
     ax = axes(ax)
     text = f"average phase {formatting.complex_with_error(complex(value), complex(error))}"
@@ -87,7 +87,7 @@ def proposals(idata: Run, *, bins: int = 80, ax: "Axes | None" = None) -> "Axes"
     >>> idata = tb.sample(tb.models.one_link(), seed=0, flow_time=0.1, num_draws=200)
     >>> ax = tb.plots.proposals(idata)
     """
-    bins = _checks.integer("bins", bins)
+    bins = checks.integer("bins", bins)
     weights_in(idata)
     fields = {"proposals": field_of(idata, "proposal"), "draws": field_of(idata, "field")}
     means = {name: x.real.mean(axis=2).ravel() for name, x in fields.items() if x is not None}

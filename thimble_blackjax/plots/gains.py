@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 import xarray as xr
 
-from thimble_blackjax._types import Json, Reals
+from thimble_blackjax._core.types import Json, Reals
 from thimble_blackjax.plots._axes import axes, color, literal, marker
 from thimble_blackjax.results.container import Run, description_of
 from thimble_blackjax.results.estimate import average_phase, runs_in, weights_in

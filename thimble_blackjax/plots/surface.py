@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from thimble_blackjax import _checks, _sizes
-from thimble_blackjax._precision import float64
-from thimble_blackjax._types import PyTree
+from thimble_blackjax._core import checks, sizes
+from thimble_blackjax._core.precision import float64
+from thimble_blackjax._core.types import PyTree
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.contours.binding import ContourLike, bound
-from thimble_blackjax.model import Model, check_model
+from thimble_blackjax.model.model import Model, check_model
 from thimble_blackjax.plots import _slice
 from thimble_blackjax.plots._axes import axes, color, literal, ordered_colors
 from thimble_blackjax.plots._slice import Span
@@ -35,7 +35,7 @@ def _flow_times(flow_time: ArrayLike) -> list[float]:
     given = np.ravel(flow_time)
     if any(isinstance(time, Contour) or callable(time) for time in given):
         raise ValueError("flow_time must hold numbers, not a contour; pass that as contour=.")
-    times = [_checks.number("flow_time", time, 0.0) for time in given]
+    times = [checks.number("flow_time", time, 0.0) for time in given]
     if not times:
         raise ValueError("flow_time is empty; pass a number or a list of them.")
     return times
@@ -62,7 +62,7 @@ def _curves(
         raise ValueError("flow_time or contour must be given; pass flow_time=0.1, say.")
     times = [] if flow_time is None else _flow_times(flow_time)
     if times:
-        _sizes.FLOW.check("model", model.size)
+        sizes.FLOW.check("model", model.size)
     contours = [] if contour is None else _contours(contour, model)
     window = _slice.slice_of(model, direction, shift, span)
     points = [_slice.flowed(*window, time) for time in times]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from thimble_blackjax._types import Json
+from thimble_blackjax._core.types import Json
 from thimble_blackjax.results import batches
 from thimble_blackjax.results.findings import Finding
 from thimble_blackjax.stats import bridge

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thimble_blackjax._types import Json
+from thimble_blackjax._core.types import Json
 from thimble_blackjax.results import formatting
 from thimble_blackjax.results.estimate import AVERAGE_PHASE, LOG_INTEGRAL, Estimates
 from thimble_blackjax.results.findings import Finding

@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
-from thimble_blackjax._types import InferenceData
+from thimble_blackjax._core.types import InferenceData
 from thimble_blackjax.results import batches
 from thimble_blackjax.results._arviz import old_arviz
 from thimble_blackjax.results.batches import BATCH, DIVERGING, OBSERVABLE, Arrays

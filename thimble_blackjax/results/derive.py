@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from thimble_blackjax._precision import float64
+from thimble_blackjax._core.precision import float64
 from thimble_blackjax.results import independence
 from thimble_blackjax.results.container import Run, records_of
 from thimble_blackjax.results.estimate import (

@@ -8,14 +8,14 @@ import numpy as np
 import xarray as xr
 
 from thimble_blackjax import __version__
-from thimble_blackjax._deferred import at_hand
-from thimble_blackjax._labels import plain
-from thimble_blackjax._types import Json
-from thimble_blackjax.signature import signature_of
+from thimble_blackjax._core.deferred import at_hand
+from thimble_blackjax._core.labels import plain
+from thimble_blackjax._core.types import Json
+from thimble_blackjax.model.signature import signature_of
 from thimble_blackjax.stats.pairs import to_pairs
 
 if TYPE_CHECKING:
-    from thimble_blackjax.model import Model
+    from thimble_blackjax.model.model import Model
 
 Description = Json  # in JSON's types; docs/reference.md lists the keys
 
@@ -27,7 +27,7 @@ def describe(model: "Model", **extra: object) -> Description:
     """A JSON-able account of ``model``, with ``extra`` (seed, settings, report...) added."""
     import jax  # not needed to read a run
 
-    from thimble_blackjax._precision import float64
+    from thimble_blackjax._core.precision import float64
     from thimble_blackjax.geometry.constancy import constant_observables
 
     with float64():

@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 import xarray as xr
 
-from thimble_blackjax._types import Json
+from thimble_blackjax._core.types import Json
+from thimble_blackjax.model.signature import same_model
 from thimble_blackjax.results import batches, consistency, independence
 from thimble_blackjax.results.batches import OBSERVABLE, Arrays
 from thimble_blackjax.results.bridge_checks import bridge_findings
@@ -37,7 +38,6 @@ from thimble_blackjax.results.formatting import element_name
 from thimble_blackjax.results.remedies import remedy
 from thimble_blackjax.results.tail_checks import tail_findings
 from thimble_blackjax.results.thimbles import thimble_findings
-from thimble_blackjax.signature import same_model
 from thimble_blackjax.stats import bridge
 from thimble_blackjax.stats.ratio import MAX_PHASE_ERROR, MIN_DRAWS, is_resolved
 

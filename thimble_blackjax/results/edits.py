@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 import xarray as xr
 
-from thimble_blackjax._types import Json
+from thimble_blackjax._core.types import Json
 from thimble_blackjax.results.batches import OBSERVABLE
 from thimble_blackjax.results.description import Description, from_attributes, with_description
 from thimble_blackjax.results.names import (

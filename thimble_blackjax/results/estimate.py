@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from thimble_blackjax import _checks
-from thimble_blackjax._labels import plain
-from thimble_blackjax._types import Json
+from thimble_blackjax._core import checks
+from thimble_blackjax._core.labels import plain
+from thimble_blackjax._core.types import Json
 from thimble_blackjax.results import batches, formatting, independence
 from thimble_blackjax.results.batches import OBSERVABLE, Arrays
 from thimble_blackjax.results.container import (
@@ -136,7 +136,7 @@ class Estimates(Mapping[str, Estimate]):
 
     def __getitem__(self, name: str) -> Estimate:
         if name not in self._entries:
-            raise KeyError(f"observable {name!r} is unknown; {_checks.suggestion(name, self)}")
+            raise KeyError(f"observable {name!r} is unknown; {checks.suggestion(name, self)}")
         return self._entries[name]
 
     def __iter__(self) -> Iterator[str]:

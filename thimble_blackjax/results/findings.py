@@ -4,7 +4,7 @@ import html
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from thimble_blackjax._types import Json
+from thimble_blackjax._core.types import Json
 from thimble_blackjax.results import formatting
 
 

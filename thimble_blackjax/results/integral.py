@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from thimble_blackjax._types import InferenceData
+from thimble_blackjax._core.types import InferenceData
 from thimble_blackjax.results.container import HoldsRun, description_of
 from thimble_blackjax.results.estimate import (
     INTEGRAL,

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import xarray as xr
 
-from thimble_blackjax._types import InferenceData, Json
+from thimble_blackjax._core.types import InferenceData, Json
+from thimble_blackjax.model.signature import changes, same_model
 from thimble_blackjax.results import independence
 from thimble_blackjax.results.container import (
     Groups,
@@ -24,7 +25,6 @@ from thimble_blackjax.results.description import Description
 from thimble_blackjax.results.edits import SELECTED
 from thimble_blackjax.results.estimate import checked_groups, weights_in
 from thimble_blackjax.results.seals import check_marks, with_marks, without_marks
-from thimble_blackjax.signature import changes, same_model
 
 
 def _check_compatible(descriptions: Sequence[Description]) -> None:

@@ -15,13 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax import _compile
-from thimble_blackjax._precision import float64
+from thimble_blackjax._core import compiling
+from thimble_blackjax._core.precision import float64
 from thimble_blackjax.geometry.probe import joined_values
 from thimble_blackjax.samplers.annealing import POINT, raw_point
 from thimble_blackjax.samplers.base import Record, Setup, State
 from thimble_blackjax.samplers.bridge import Bridge
-from thimble_blackjax.tracing import MANY_RESULTS
+from thimble_blackjax.tracing.functions import MANY_RESULTS
 
 Arrays = dict[str, np.ndarray]
 
@@ -108,7 +108,7 @@ def _block_function() -> Callable[..., tuple[State, Record]]:
         buffer = jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), record)
         return jax.lax.fori_loop(0, count, step, (state, buffer))
 
-    return _compile.jit(block)
+    return compiling.jit(block)
 
 
 def _form(setup: Setup, states: Arrays) -> object:

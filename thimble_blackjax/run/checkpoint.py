@@ -18,10 +18,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from thimble_blackjax._files import write_file
-from thimble_blackjax._types import Json
-from thimble_blackjax.adaptation.snapshots import Snapshots
-from thimble_blackjax.presets import Plan
+from thimble_blackjax._core.files import write_file
+from thimble_blackjax._core.types import Json
 from thimble_blackjax.results.container import (
     Groups,
     batch_size_of,
@@ -33,11 +31,13 @@ from thimble_blackjax.results.edits import has_labels, is_settled
 from thimble_blackjax.results.findings import SamplingWarning
 from thimble_blackjax.results.names import BATCHES, DRAWS, EVERY_DRAW, RESUME
 from thimble_blackjax.results.seals import is_resume_broken, with_resume_sealed
-from thimble_blackjax.results.storage import parts_folder, read_groups, write_groups
 from thimble_blackjax.run.draws import PIECE_BYTES, Draws, resume_data
 from thimble_blackjax.run.identity import differences
-from thimble_blackjax.run.lock import locked
-from thimble_blackjax.run.packing import pack, unpack
+from thimble_blackjax.storage.lock import locked
+from thimble_blackjax.storage.packing import pack, unpack
+from thimble_blackjax.storage.runs import parts_folder, read_groups, write_groups
+from thimble_blackjax.warmup.presets import Plan
+from thimble_blackjax.warmup.training.snapshots import Snapshots
 
 # Saves are a fifth of the time so far apart, within these bounds in seconds.
 _SAVE_INTERVAL = (2.0, 60.0)

@@ -8,9 +8,9 @@ from typing import Any
 
 import jax
 
-from thimble_blackjax import _checks
-from thimble_blackjax._types import Json
-from thimble_blackjax.run.packing import pack, unpack
+from thimble_blackjax._core import checks
+from thimble_blackjax._core.types import Json
+from thimble_blackjax.storage.packing import pack, unpack
 
 # The variable by which each launcher is recognised, under JAX's name for its detection method.
 _LAUNCHERS = {"ompi": "OMPI_COMM_WORLD_SIZE", "slurm": "SLURM_STEP_NODELIST"}
@@ -52,8 +52,8 @@ def initialize_distributed(
         host, _, port = str(coordinator).rpartition(":")
         if not host or not port.isdecimal() or not 0 < int(port) < 2**16:
             raise ValueError(f"coordinator must be host:port, got {coordinator!r}; pass both.")
-        num_processes = _checks.integer("num_processes", num_processes)
-        process_id = _checks.integer("process_id", process_id, 0)
+        num_processes = checks.integer("num_processes", num_processes)
+        process_id = checks.integer("process_id", process_id, 0)
         if process_id >= num_processes:
             raise ValueError(
                 f"process_id must be below num_processes={num_processes}, got {process_id}; "
@@ -77,7 +77,7 @@ def initialize_distributed(
         process_id,
         cluster_detection_method=method,
         coordinator_bind_address=coordinator,
-        heartbeat_timeout_seconds=_checks.integer("heartbeat_seconds", heartbeat_seconds),
+        heartbeat_timeout_seconds=checks.integer("heartbeat_seconds", heartbeat_seconds),
     )
 
 

@@ -10,8 +10,7 @@ from contextlib import contextmanager
 import numpy as np
 import xarray as xr
 
-from thimble_blackjax._types import Json
-from thimble_blackjax.presets import Plan
+from thimble_blackjax._core.types import Json
 from thimble_blackjax.results import batches
 from thimble_blackjax.results.container import (
     EVERY_DRAW,
@@ -28,8 +27,9 @@ from thimble_blackjax.results.names import RESUME
 from thimble_blackjax.results.seals import with_marks, with_resume_sealed, without_marks
 from thimble_blackjax.run import limits
 from thimble_blackjax.run.chains import Arrays, Segment, num_bytes
-from thimble_blackjax.run.packing import pack, unpack
 from thimble_blackjax.stats import bridge
+from thimble_blackjax.storage.packing import pack, unpack
+from thimble_blackjax.warmup.presets import Plan
 
 _FIELDS = ("position", "field", "proposal")
 PIECE_BYTES = 2**24

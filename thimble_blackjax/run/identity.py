@@ -1,7 +1,7 @@
 """Whether a stored run is the one asked for."""
 
+from thimble_blackjax.model.signature import changes, same_model
 from thimble_blackjax.results.description import Description
-from thimble_blackjax.signature import changes, same_model
 
 
 def differences(stored: Description, asked: Description) -> list[str]:

@@ -2,9 +2,9 @@
 
 import os
 
-from thimble_blackjax._types import Levels, PyTree
+from thimble_blackjax._core.types import Levels, PyTree
 from thimble_blackjax.contours.binding import ContourLike
-from thimble_blackjax.model import Model
+from thimble_blackjax.model.model import Model
 from thimble_blackjax.results.integral import Integral
 from thimble_blackjax.run.sample import finished, make_job
 

@@ -11,12 +11,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import xarray as xr
 
-from thimble_blackjax._blas import single_threaded
-from thimble_blackjax._precision import float64
-from thimble_blackjax.adaptation.hooks import Hooks
-from thimble_blackjax.model import Model
-from thimble_blackjax.policy import make_plan
-from thimble_blackjax.presets import Plan, to_setup
+from thimble_blackjax._core.blas import single_threaded
+from thimble_blackjax._core.precision import float64
+from thimble_blackjax.model.model import Model
 from thimble_blackjax.results.container import Groups, for_arviz
 from thimble_blackjax.results.description import Description
 from thimble_blackjax.results.diagnose import diagnose
@@ -28,8 +25,11 @@ from thimble_blackjax.run.distributed import Team, error_message
 from thimble_blackjax.run.draws import Draws
 from thimble_blackjax.run.progress import progress, restart
 from thimble_blackjax.run.remote import TeamChains, serve
-from thimble_blackjax.settings import Settings
 from thimble_blackjax.stats.ratio import MIN_DRAWS
+from thimble_blackjax.warmup.hooks import Hooks
+from thimble_blackjax.warmup.policy import make_plan
+from thimble_blackjax.warmup.presets import Plan, to_setup
+from thimble_blackjax.warmup.settings import Settings
 
 if TYPE_CHECKING:
     from tqdm import tqdm

@@ -5,11 +5,11 @@ import math
 import os
 from pathlib import Path
 
-from thimble_blackjax._sizes import PLANE, gigabytes
+from thimble_blackjax._core.sizes import PLANE, gigabytes
 from thimble_blackjax.results.description import Description
 from thimble_blackjax.run.chains import available_cores
-from thimble_blackjax.settings import Settings
 from thimble_blackjax.stats.ratio import MIN_DRAWS
+from thimble_blackjax.warmup.settings import Settings
 
 MAX_RUNGS = 10_000
 MAX_CHAINS = 1024

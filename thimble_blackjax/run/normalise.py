@@ -8,20 +8,20 @@ from contextlib import closing
 import jax
 import numpy as np
 
-from thimble_blackjax._labels import override, plain
-from thimble_blackjax._precision import float64
-from thimble_blackjax._types import PRNGKey
-from thimble_blackjax.adaptation.bridge import stand_in, tune_bridge
-from thimble_blackjax.adaptation.clock import is_past
+from thimble_blackjax._core.labels import override, plain
+from thimble_blackjax._core.precision import float64
+from thimble_blackjax._core.types import PRNGKey
 from thimble_blackjax.geometry.zero_modes import fix_zero_modes
-from thimble_blackjax.model import Model
-from thimble_blackjax.presets import HMC_KERNEL, Plan
+from thimble_blackjax.model.model import Model
 from thimble_blackjax.results.description import Description
 from thimble_blackjax.results.estimate import INTEGRAL, LOG_INTEGRAL, integral_names
 from thimble_blackjax.run.chains import Arrays, Chains, segments
 from thimble_blackjax.samplers.annealing import POINT, Jumping
 from thimble_blackjax.samplers.base import Setup
-from thimble_blackjax.settings import Settings
+from thimble_blackjax.warmup.clock import is_past
+from thimble_blackjax.warmup.integral.bridge import stand_in, tune_bridge
+from thimble_blackjax.warmup.presets import HMC_KERNEL, Plan
+from thimble_blackjax.warmup.settings import Settings
 
 # Enough to show a part of the domain that the few chains of a run would all miss.
 _NUM_CHAINS, _NUM_FLOW_CHAINS = 32, 16

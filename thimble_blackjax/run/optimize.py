@@ -5,19 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from thimble_blackjax import _checks, _sizes
-from thimble_blackjax._blas import single_threaded
-from thimble_blackjax._precision import float64
-from thimble_blackjax.adaptation.climb import RICHER, climb
-from thimble_blackjax.adaptation.hooks import Hooks
-from thimble_blackjax.adaptation.stages import Stages
+from thimble_blackjax._core import checks, sizes
+from thimble_blackjax._core.blas import single_threaded
+from thimble_blackjax._core.precision import float64
 from thimble_blackjax.contours import Trained
 from thimble_blackjax.contours.layer import Layer
 from thimble_blackjax.contours.trained import FAMILIES
-from thimble_blackjax.model import Model, check_model
+from thimble_blackjax.model.model import Model, check_model
 from thimble_blackjax.run.progress import progress
 from thimble_blackjax.run.sample import checked_seed
-from thimble_blackjax.settings import Settings
+from thimble_blackjax.warmup.hooks import Hooks
+from thimble_blackjax.warmup.settings import Settings
+from thimble_blackjax.warmup.stages import Stages
+from thimble_blackjax.warmup.training.climb import RICHER, climb
 
 _SMALL = 16  # variables
 
@@ -66,14 +66,14 @@ def optimize_contour(
     'shift + site by site'
     """
     check_model(model)
-    _sizes.PLANE.check("model", model.size)
+    sizes.PLANE.check("model", model.size)
     random = np.random.default_rng(checked_seed(seed))
     if isinstance(families, str):
         raise ValueError(f"families must be a list of names; pass [{families!r}].")
     chosen: Sequence[type[Layer]] | None = (
         None
         if families is None
-        else [FAMILIES[_checks.choice("family", f, FAMILIES)] for f in families]
+        else [FAMILIES[checks.choice("family", f, FAMILIES)] for f in families]
     )
     if not isinstance(start, Trained | None):
         raise ValueError(

@@ -6,10 +6,9 @@ from contextlib import ExitStack, closing, suppress
 import jax
 import numpy as np
 
-from thimble_blackjax._types import Json
+from thimble_blackjax._core.types import Json
 from thimble_blackjax.contours import Contour
-from thimble_blackjax.model import Model
-from thimble_blackjax.presets import Plan, to_setup
+from thimble_blackjax.model.model import Model
 from thimble_blackjax.results.description import describe
 from thimble_blackjax.run import interrupts
 from thimble_blackjax.run.chains import Chains, Segment, seed_keys
@@ -17,6 +16,7 @@ from thimble_blackjax.run.distributed import Team, error_message, raise_if_error
 from thimble_blackjax.run.draws import plan_as_dict
 from thimble_blackjax.run.identity import differences
 from thimble_blackjax.samplers.bridge import Bridge
+from thimble_blackjax.warmup.presets import Plan, to_setup
 
 
 def _share(plan: Plan, rank: int, size: int) -> np.ndarray:

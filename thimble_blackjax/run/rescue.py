@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from thimble_blackjax.results.container import Groups, batch_size_of, from_datasets
-from thimble_blackjax.results.storage import write_groups
+from thimble_blackjax.storage.runs import write_groups
 
 
 def attach(error: BaseException, draws: Callable[[], Groups], *, are_saved: bool) -> None:

@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from thimble_blackjax import _checks
-from thimble_blackjax._types import InferenceData, Levels, PyTree
+from thimble_blackjax._core import checks
+from thimble_blackjax._core.types import InferenceData, Levels, PyTree
 from thimble_blackjax.contours.binding import ContourLike
-from thimble_blackjax.model import Model, check_model
+from thimble_blackjax.model.model import Model, check_model
 from thimble_blackjax.results._arviz import old_arviz
 from thimble_blackjax.results.container import describe, from_datasets
 from thimble_blackjax.results.diagnose import diagnose
@@ -22,7 +22,7 @@ from thimble_blackjax.run.checkpoint import checked_path
 from thimble_blackjax.run.distributed import current_team
 from thimble_blackjax.run.job import Job, run
 from thimble_blackjax.run.stopping import MAX_DRAWS, make_goal
-from thimble_blackjax.settings import Settings
+from thimble_blackjax.warmup.settings import Settings
 
 MAX_SEED = 2**63 - 1
 _Result = TypeVar("_Result")
@@ -183,11 +183,11 @@ def make_job(
         if not isinstance(flag, bool | np.bool_):
             raise ValueError(f"{name} must be True or False, got {flag!r}; pass one of them.")
     if isinstance(thin_fields, str):
-        _checks.choice("thin_fields", thin_fields, ["auto"])
+        checks.choice("thin_fields", thin_fields, ["auto"])
     elif thin_fields is None or isinstance(thin_fields, bool):
         thin_fields = int(bool(thin_fields))
     else:
-        thin_fields = _checks.integer("thin_fields", thin_fields, 0, MAX_DRAWS)
+        thin_fields = checks.integer("thin_fields", thin_fields, 0, MAX_DRAWS)
     limits.check_work(model.size, settings)
     description = describe(
         model, seed=seed, settings=settings.as_dict(model), thin_fields=thin_fields
@@ -215,4 +215,4 @@ def checked_seed(seed: Any) -> int:
     """``seed`` as an int, or a one-line error."""
     if hasattr(seed, "dtype") and (seed.shape or not str(seed.dtype).startswith(("int", "uint"))):
         raise ValueError("seed must be a whole number, not a key or an array; pass seed=0, say.")
-    return _checks.integer("seed", seed, 0, MAX_SEED)
+    return checks.integer("seed", seed, 0, MAX_SEED)

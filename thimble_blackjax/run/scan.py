@@ -12,9 +12,10 @@ from typing import Any
 
 import xarray as xr
 
-from thimble_blackjax import __version__, _checks
-from thimble_blackjax._labels import plain
-from thimble_blackjax.model import Model
+from thimble_blackjax import __version__
+from thimble_blackjax._core import checks
+from thimble_blackjax._core.labels import plain
+from thimble_blackjax.model.model import Model
 from thimble_blackjax.results.findings import SamplingWarning
 from thimble_blackjax.run import grid as grids
 from thimble_blackjax.run import interrupts, rescue, table
@@ -140,10 +141,10 @@ def _check_names(
     for name in options:
         if name in parameters and name not in _DEFAULTS:
             raise ValueError(f"{name} is a parameter of the model; pass fixed={{{name!r}: ...}}.")
-        _checks.choice("option", name, _DEFAULTS)
+        checks.choice("option", name, _DEFAULTS)
     for name in (*axes, *fixed):
         if name not in varied and not takes_any:
-            _checks.choice("parameter", name, parameters)
+            checks.choice("parameter", name, parameters)
     for name in axes:
         if name in (options if name in varied else fixed):
             raise ValueError(f"{name} is both in the grid and fixed; give it once.")

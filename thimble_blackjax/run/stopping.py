@@ -7,9 +7,8 @@ from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
-from thimble_blackjax import _checks
-from thimble_blackjax._types import Json
-from thimble_blackjax.presets import HMC_KERNEL
+from thimble_blackjax._core import checks
+from thimble_blackjax._core.types import Json
 from thimble_blackjax.results import batches
 from thimble_blackjax.results.batches import OBSERVABLE, Arrays
 from thimble_blackjax.results.estimate import (
@@ -32,6 +31,7 @@ from thimble_blackjax.stats.ratio import (
     weigh,
     weights_of,
 )
+from thimble_blackjax.warmup.presets import HMC_KERNEL
 
 DEFAULT_SECONDS = 600.0
 MAX_DRAWS = 2**31 - 1
@@ -102,18 +102,18 @@ def make_goal(
         return Goal(None, dict.fromkeys([*names, *observables]), DEFAULT_SECONDS)
     known = [*observables, AVERAGE_PHASE, *(integral_names(observables) if is_integral else ())]
     if num_draws is not None:
-        num_draws = _checks.integer("num_draws", num_draws, 1, MAX_DRAWS)
+        num_draws = checks.integer("num_draws", num_draws, 1, MAX_DRAWS)
     if max_seconds is not None:
-        max_seconds = _checks.number("max_seconds", max_seconds, 0, strict=True)
+        max_seconds = checks.number("max_seconds", max_seconds, 0, strict=True)
     errors: dict[str, float | None] = {}
     if isinstance(target_error, Mapping):
         if not target_error:
             raise ValueError('target_error names no observable; pass {"name": error} or a number.')
         for name, error in target_error.items():
-            _checks.choice("target_error's observable", name, known)
-            errors[name] = _checks.number(f"target_error[{name!r}]", error, 0, strict=True)
+            checks.choice("target_error's observable", name, known)
+            errors[name] = checks.number(f"target_error[{name!r}]", error, 0, strict=True)
     elif target_error is not None:
-        errors = dict.fromkeys(names, _checks.number("target_error", target_error, 0, strict=True))
+        errors = dict.fromkeys(names, checks.number("target_error", target_error, 0, strict=True))
     integrals = frozenset(errors) - {*observables, AVERAGE_PHASE, LOG_INTEGRAL}
     return Goal(num_draws, errors, max_seconds, integrals)
 

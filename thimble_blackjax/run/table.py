@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from thimble_blackjax._files import write_file
+from thimble_blackjax._core.files import write_file
 from thimble_blackjax.results.container import Groups, batch_size_of, description_of
 from thimble_blackjax.results.diagnose import diagnose
 from thimble_blackjax.results.estimate import estimate

@@ -18,15 +18,15 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from thimble_blackjax._types import Count, Position, Positions, PRNGKey, RealScalar
-from thimble_blackjax._value import Value, static
+from thimble_blackjax._core.types import Count, Position, Positions, PRNGKey, RealScalar
+from thimble_blackjax._core.value import Value, static
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.contours.euler_flow import EulerFlow
 from thimble_blackjax.contours.preconditioned import PreconditionedFlow
-from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.samplers.base import Record, Sampler, Setup, State
 from thimble_blackjax.samplers.reference import Mixture, Windows
 from thimble_blackjax.samplers.worldvolume import WorldvolumeHMC
+from thimble_blackjax.tracing.flat import FlatModel
 
 POINT = "point"  # in a record: where the chain is, in the coordinates that a pass needs
 

@@ -4,10 +4,10 @@ from typing import ClassVar, NamedTuple
 
 import jax
 
-from thimble_blackjax._types import Array, PRNGKey
-from thimble_blackjax._value import Value
+from thimble_blackjax._core.types import Array, PRNGKey
+from thimble_blackjax._core.value import Value
 from thimble_blackjax.contours.base import Contour
-from thimble_blackjax.flat import FlatModel
+from thimble_blackjax.tracing.flat import FlatModel
 
 State = dict[str, jax.Array]  # of one chain, by name, so that a checkpoint can hold it
 Record = dict[str, Array]  # of one draw; see `measure`

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from thimble_blackjax._compile import jit
-from thimble_blackjax._types import Count, Positions, PRNGKey, Reals, RealScalar
+from thimble_blackjax._core.compiling import jit
+from thimble_blackjax._core.types import Count, Positions, PRNGKey, Reals, RealScalar
 from thimble_blackjax.samplers.annealing import Annealing, Jumping, Schedule, points_of
 from thimble_blackjax.samplers.base import Setup
 from thimble_blackjax.samplers.reference import Mixture, Windows

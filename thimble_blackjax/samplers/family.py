@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from thimble_blackjax._types import Flag, Position, PRNGKey, RealScalar
+from thimble_blackjax._core.types import Flag, Position, PRNGKey, RealScalar
 from thimble_blackjax.contours.surface import Point, Surfaces
 from thimble_blackjax.mcmc.transport import TransportInfo
 from thimble_blackjax.samplers import surface_steps
 from thimble_blackjax.samplers.hmc import HMC
-from thimble_blackjax.samplers.measure import StepInfo
+from thimble_blackjax.samplers.records import StepInfo
 from thimble_blackjax.samplers.transport import transport
 
 _FREE_MOVES = 3  # on the plane, in place of one step that would cost a solve

@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 from blackjax.mcmc import hmc
 
-from thimble_blackjax._types import Count, Flag, Position, PRNGKey, RealMatrix, RealScalar
+from thimble_blackjax._core.types import Count, Flag, Position, PRNGKey, RealMatrix, RealScalar
 from thimble_blackjax.contours.base import Contour, effective_action
 from thimble_blackjax.contours.preconditioned import PreconditionedFlow
-from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.mcmc import refined_hmc
 from thimble_blackjax.samplers.base import Record, Sampler, State
 from thimble_blackjax.samplers.hmc import jitter
-from thimble_blackjax.samplers.measure import record_field, trajectory_statistics
+from thimble_blackjax.samplers.records import record_field, trajectory_statistics
+from thimble_blackjax.tracing.flat import FlatModel
 
 
 def state_at(position: Position, model: FlatModel, contour: PreconditionedFlow) -> State:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from blackjax.mcmc import hmc, metrics
 
-from thimble_blackjax._types import (
+from thimble_blackjax._core.types import (
     Count,
     Flag,
     Position,
@@ -20,11 +20,11 @@ from thimble_blackjax._types import (
     RealVector,
 )
 from thimble_blackjax.contours.base import Contour
-from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.mcmc import refined_hmc, tempered_sweep
 from thimble_blackjax.samplers.base import Record, Sampler, State
 from thimble_blackjax.samplers.jumps import Modes, metropolis
-from thimble_blackjax.samplers.measure import StepInfo, record_position, trajectory_statistics
+from thimble_blackjax.samplers.records import StepInfo, record_position, trajectory_statistics
+from thimble_blackjax.tracing.flat import FlatModel
 
 HOTTEST_STEPS = 4  # trajectories on the last rung, where the chain changes mode
 _SHORT_SHARE = 0.1  # of the trajectories take short steps

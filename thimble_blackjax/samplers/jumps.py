@@ -6,9 +6,16 @@ import jax
 import jax.numpy as jnp
 from blackjax.mcmc.proposal import static_binomial_sampling
 
-from thimble_blackjax._arrays import nearest_image
-from thimble_blackjax._types import Count, Position, PRNGKey, RealMatrix, RealScalar, RealVector
-from thimble_blackjax._value import Value
+from thimble_blackjax._core.arrays import nearest_image
+from thimble_blackjax._core.types import (
+    Count,
+    Position,
+    PRNGKey,
+    RealMatrix,
+    RealScalar,
+    RealVector,
+)
+from thimble_blackjax._core.value import Value
 
 Place = TypeVar("Place")  # a position, or a point that holds one
 

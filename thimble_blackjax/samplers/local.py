@@ -5,14 +5,14 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from thimble_blackjax._types import Count, PRNGKey, RealScalar
+from thimble_blackjax._core.types import Count, PRNGKey, RealScalar
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.contours.flow import Flow
 from thimble_blackjax.contours.surface import Point
-from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.samplers import surface_steps
 from thimble_blackjax.samplers.base import Record, Sampler, State
-from thimble_blackjax.samplers.measure import StepInfo, record_point, statistics
+from thimble_blackjax.samplers.records import StepInfo, record_point, statistics
+from thimble_blackjax.tracing.flat import FlatModel
 
 
 class Local(Sampler):

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from thimble_blackjax._arrays import library_of, nearest_image
-from thimble_blackjax._types import Array, Count, Position, RealMatrix, RealVector
+from thimble_blackjax._core.arrays import library_of, nearest_image
+from thimble_blackjax._core.types import Array, Count, Position, RealMatrix, RealVector
 
 _TURNS = np.arange(-2.0, 3.0)  # of an angle, that its window reaches
 

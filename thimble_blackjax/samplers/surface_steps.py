@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from thimble_blackjax._types import Position, PRNGKey, RealMatrix, RealScalar, RealVector
+from thimble_blackjax._core.types import Position, PRNGKey, RealMatrix, RealScalar, RealVector
 from thimble_blackjax.contours.surface import Point, Surfaces
 from thimble_blackjax.samplers.jumps import Modes, metropolis
-from thimble_blackjax.samplers.measure import StepInfo
+from thimble_blackjax.samplers.records import StepInfo
 
 PointFn = Callable[[Position], Point]
 Step = Callable[[PRNGKey, Point, PointFn, RealScalar], tuple[Point, StepInfo]]

@@ -5,18 +5,18 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from thimble_blackjax._types import Count, Flag, PRNGKey, RealScalar, RealVector
+from thimble_blackjax._core.types import Count, Flag, PRNGKey, RealScalar, RealVector
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.contours.flow import Flow
 from thimble_blackjax.contours.surface import Point
-from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.mcmc import parallel_tempering, tempered_sweep
 from thimble_blackjax.samplers import surface_steps
 from thimble_blackjax.samplers.base import Record, Sampler, State
 from thimble_blackjax.samplers.family import SurfaceMoves
 from thimble_blackjax.samplers.hmc import HMC
 from thimble_blackjax.samplers.jumps import Modes
-from thimble_blackjax.samplers.measure import record_point, statistics
+from thimble_blackjax.samplers.records import record_point, statistics
+from thimble_blackjax.tracing.flat import FlatModel
 
 
 class Ladder(NamedTuple):

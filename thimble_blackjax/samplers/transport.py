@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from thimble_blackjax._arrays import select
-from thimble_blackjax._types import Count, Flag, Position, RealScalar, RealVector
+from thimble_blackjax._core.arrays import select
+from thimble_blackjax._core.types import Count, Flag, Position, RealScalar, RealVector
 from thimble_blackjax.contours.integrator import Solution
 from thimble_blackjax.contours.surface import Point, Surfaces
 from thimble_blackjax.mcmc.transport import TransportInfo

@@ -5,15 +5,15 @@ import math
 import jax
 import jax.numpy as jnp
 
-from thimble_blackjax._types import PRNGKey, RealScalar, RealVector
+from thimble_blackjax._core.types import PRNGKey, RealScalar, RealVector
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.contours.euler_flow import EulerFlow
 from thimble_blackjax.contours.worldvolume import Worldvolume
-from thimble_blackjax.flat import FlatModel
 from thimble_blackjax.mcmc import worldvolume_hmc
 from thimble_blackjax.mcmc.worldvolume_hmc import WorldvolumeInfo, WorldvolumeState
 from thimble_blackjax.samplers.base import Record, Sampler, State
-from thimble_blackjax.samplers.measure import record_field, statistics
+from thimble_blackjax.samplers.records import record_field, statistics
+from thimble_blackjax.tracing.flat import FlatModel
 
 MAX_INTEGRATION_STEPS = 32
 _VARIABLES_PER_TRAJECTORY = 128  # a measurement costs N³, so a larger model moves further first

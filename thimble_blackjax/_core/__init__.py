@@ -1,0 +1,1 @@
+"""Types, checks of arguments, size limits, atomic files and compilation."""

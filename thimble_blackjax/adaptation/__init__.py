@@ -1,1 +1,0 @@
-"""Warm-up: start plane, step sizes, ladder and flow time."""

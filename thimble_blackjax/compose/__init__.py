@@ -1,0 +1,1 @@
+"""Public parts for a sampling loop of one's own."""

@@ -1,0 +1,1 @@
+"""What a user supplies, and how two models are told apart."""

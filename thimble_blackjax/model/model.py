@@ -1,0 +1,398 @@
+"""What a user supplies: an action, a start, periods and observables."""
+
+import copy
+import functools
+import math
+import operator
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, NoReturn, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from thimble_blackjax._core import checks, labels
+from thimble_blackjax._core.deferred import Deferred
+from thimble_blackjax._core.precision import eagerly, float64
+from thimble_blackjax._core.sizes import gigabytes
+from thimble_blackjax._core.types import Field, PyTree
+from thimble_blackjax.geometry import (
+    deformation,
+    soundness,
+)
+from thimble_blackjax.geometry.newton import critical_shift
+from thimble_blackjax.geometry.obstacle import Cause, Obstacle
+from thimble_blackjax.model.fingerprint import fingerprint
+from thimble_blackjax.model.guarded import GuardedDict
+from thimble_blackjax.tracing import layout
+from thimble_blackjax.tracing.bounds import checked_bounds
+from thimble_blackjax.tracing.flat import FlatModel
+from thimble_blackjax.tracing.functions import MANY_RESULTS, Program, trace
+
+_ASSUMPTIONS = ("holomorphic", "periodic", "convergent", "contour")
+# What the traced functions rest on, and what follows from them.
+_FIXED = {
+    *("action", "initial_position", "observables", "period", "bounds"),
+    *("layout", "size", "flat"),
+}
+_CLOSURES = ("action", "observables", "exact", "_exact_log_integral")  # in a shipped model
+_MAX_ELEMENTS = 2**24  # of all observables together
+
+
+class Model:
+    """The integral of ``observable * exp(-action)`` over real variables.
+
+    Parameters
+    ----------
+    action
+        A holomorphic JAX function from a position to a scalar. It is called with complex values.
+    initial_position
+        Real values at which the action is finite: an array, or a pytree of arrays.
+    observables
+        Holomorphic JAX functions of the position by name. Each returns a scalar or an array.
+    period
+        The period of every variable, or one entry for each leaf; None where there is none.
+    bounds
+        ``(low, high)`` for all variables, or a pair for each leaf, as in ``{"r": (0, None)}``. An
+        end may be an array, and None or infinite if it is open. Every contour keeps the ends.
+    exact
+        Known expectation values by name. They are printed beside the estimates, never sampled on.
+    exact_log_integral
+        The known logarithm of the integral of ``exp(-action)``, which is printed beside that of
+        `integrate`. If it is dear, pass a function without arguments that returns it, or None.
+    name, parameters
+        A label, and a dict of numbers and text, stored with each result.
+    assume
+        Words that overrule a refusal, which are stored too: ``"holomorphic"``, ``"periodic"``,
+        ``"convergent"``, and ``"contour"`` for a contour of your own that seems unsound.
+
+    Raises
+    ------
+    ValueError
+        If the action or an observable is not holomorphic, or lacks the declared period; or if the
+        integral plainly diverges.
+
+    Warns
+    -----
+    UserWarning
+        If one of them has a jump or a kink on the real domain, which must then stay where it is.
+
+    Notes
+    -----
+    The functions are traced once, and the arrays that they capture are copied. Afterwards only
+    ``name``, ``exact``, ``exact_log_integral``, ``assume`` and new ``parameters`` may be set.
+
+    Examples
+    --------
+    >>> tb.Model(lambda x: x**2 / 2 - 3j * x, 0.0, {"x": lambda x: x})
+    Model('model'; 1 variables; ['x'])
+    """
+
+    exact: Mapping[str, ArrayLike]
+    _exact_log_integral: complex | Callable[[], complex | None] | None
+    _frozen: dict[str, tuple[list[object], object]]
+    _recipe: Callable[[], "Model"] | None = None  # makes a shipped model again
+
+    @float64()
+    def __init__(
+        self,
+        action: Callable[[PyTree], ArrayLike],
+        initial_position: PyTree,
+        observables: Mapping[str, Callable[[PyTree], ArrayLike]] | None = None,
+        period: PyTree = None,
+        *,
+        bounds: PyTree = None,
+        exact: Mapping[str, ArrayLike] | None = None,
+        exact_log_integral: complex | Callable[[], complex | None] | None = None,
+        name: str = "model",
+        parameters: Mapping[str, object] | None = None,
+        assume: str | Iterable[str] = (),
+    ) -> None:
+        if not callable(action):
+            raise ValueError(f"action must be a function of the position, got {action!r}.")
+        self.name, self.assume = name, _checked_assumptions(assume)
+        self._first_parameters = labels.checked_parameters(
+            labels.as_dict("parameters", parameters), {}
+        )
+        self.parameters = labels.as_dict("parameters", parameters)
+        self.exact_log_integral = exact_log_integral
+        self.action, self.observables = action, _checked_observables(observables)
+        self.initial_position = layout.real_position(initial_position)
+        self.layout = layout.leaf_shapes(self.initial_position)
+
+        start = layout.ravel(self.initial_position)
+        self.size = int(start.size)
+        periods = layout.flat_period(period, self.initial_position)
+        self._bounds = checked_bounds(bounds, self.initial_position, periods)
+        if self._bounds is not None:
+            inside = self._bounds.inner_start(start)
+            self.initial_position, start = self.unravel(inside), self._bounds.free(inside)
+        self.period, self.bounds = period, bounds
+        self._freeze()
+        names, widths = tuple(self.observables), np.ones(self.size)
+        flat = FlatModel(*self._traced(), start, periods, widths, names, bounds=self._bounds)
+        self._shapes = _observable_shapes(flat)
+        self.exact = exact  # type: ignore[assignment]
+        flat = soundness.checked(flat, self.assume)
+        self._kink = deformation.kink(flat)
+        self._flat = flat
+        if self._kink:
+            warnings.warn(_kink_warning(self._kink), stacklevel=3)
+
+    @property
+    def flat(self) -> FlatModel:
+        """The traced functions, on vectors."""
+        for name, (leaves, structure) in self._frozen.items():
+            # A dict within these must stay a plain one, so an edit of it shows only here.
+            now = jax.tree.flatten(vars(self)[name])
+            if structure != now[1] or not all(map(operator.is_, now[0], leaves)):
+                _refuse_edit(name)
+        return self._flat
+
+    def ravel(self, position: PyTree) -> Field:
+        """Join a position's leaves into one vector."""
+        return layout.ravel(position)
+
+    def unravel(self, vector: Field) -> PyTree:
+        """Give the last axis of ``vector`` the structure of a position."""
+        return layout.unravel(vector, self.initial_position)
+
+    @functools.cached_property
+    def shift(self) -> PyTree:
+        """The imaginary part of the plane that `flowed_logdensity` starts from, as a position.
+
+        It is that of a critical point near ``initial_position``, reduced if need be so that the
+        plane has the same integral as the real one.
+        """
+        # The first use may come while the caller is tracing.
+        return self.unravel(eagerly(lambda: critical_shift(deformation.Guard(self.flat))))
+
+    @property
+    def exact_log_integral(self) -> complex | None:
+        """The known logarithm of the integral, computed on first use; None if there is none."""
+        if callable(self._exact_log_integral):
+            self._exact_log_integral = _logarithm(self._exact_log_integral())
+        return self._exact_log_integral
+
+    @exact_log_integral.setter
+    def exact_log_integral(self, known: complex | Callable[[], complex | None] | None) -> None:
+        self._exact_log_integral = known if callable(known) else _logarithm(known)
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """A digest that tells this model from others, the same in every process."""
+        with float64():
+            return fingerprint(self.flat)
+
+    def __repr__(self) -> str:
+        parameters = "".join(f", {name}={value!r}" for name, value in self.parameters.items())
+        return f"Model({self.name!r}{parameters}; {self.size} variables; {list(self.observables)})"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        is_made = "_frozen" in vars(self)
+        if name in _FIXED and is_made:
+            _refuse_edit(name)
+        if name == "name":
+            value = str(value)
+        elif name == "assume":
+            value = _checked_assumptions(value)
+            if is_made and set(self.assume) - set(value):
+                soundness.check_guesses(self.flat, value)
+        elif name in ("exact", "parameters") and not isinstance(value, Deferred):
+            value = self._guarded(name, labels.as_dict(name, value))
+            value.check(value)
+        super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        if name in _FIXED | {"name", "assume", "exact", "parameters"}:
+            _refuse_edit(name)
+        super().__delattr__(name)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        twin.__setstate__(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        """What cannot change is shared, so the copy needs no tracing."""
+        twin = memo[id(self)] = object.__new__(type(self))
+        shared = {"action", "observables", "_flat", "_frozen", "_exact_log_integral"}
+        twin.__setstate__(
+            {k: v if k in shared else copy.deepcopy(v, memo) for k, v in vars(self).items()}
+        )
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Traced code cannot be pickled, so its numbers go with the functions that it came from."""
+        state = {name: value for name, value in vars(self).items() if name != "_frozen"}
+        if "_flat" in state:
+            flat = self.flat
+            state["_numbers"] = flat.action_code.numbers(), flat.observable_code.numbers()
+            state["_untraced"] = state.pop("_flat").replace(action_code=None, observable_code=None)
+        if self._recipe is None:
+            return state
+        closures = ["action", "observables"]
+        closures += ["exact"] if isinstance(state.get("exact"), Deferred) else []
+        closures += ["_exact_log_integral"] if callable(state.get("_exact_log_integral")) else []
+        return {name: value for name, value in state.items() if name not in closures}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Nothing is traced yet: a pool of processes hangs if unpickling raises in a worker."""
+        vars(self).update(state)
+        for name in ("exact", "parameters"):
+            if isinstance(state.get(name), dict):
+                vars(self)[name] = self._guarded(name, state[name])
+        if "observables" in state:
+            vars(self)["observables"] = _checked_observables(state["observables"])
+        self._freeze()
+
+    if not TYPE_CHECKING:  # where it would hide every misspelt attribute
+
+        def __getattr__(self, name: str) -> object:
+            if name in ("_flat", *_CLOSURES) and "_numbers" in vars(self):
+                eagerly(self._restore)
+            return super().__getattribute__(name)
+
+    def _restore(self) -> None:
+        """Complete an unpickled model. What its functions capture may have changed since."""
+        state = vars(self)
+        if self._recipe is None:
+            programs = self._traced()
+        else:
+            made = self._recipe()
+            programs = made.flat.action_code, made.flat.observable_code
+            for name in _CLOSURES:
+                state.setdefault(name, vars(made)[name])
+        action, observables = map(Program.with_numbers, programs, state["_numbers"])
+        is_relabelled = self._recipe and made._first_parameters != self._first_parameters
+        if action is None or observables is None or is_relabelled:
+            raise ValueError(
+                "model cannot be unpickled, since its functions no longer compute what they did: "
+                "their code, something that they capture or JAX has changed; make the model anew."
+            )
+        self._flat = state["_untraced"].replace(action_code=action, observable_code=observables)
+
+    def _guarded(self, name: str, items: Mapping[str, Any]) -> GuardedDict:
+        if name == "exact":
+            return GuardedDict(items, functools.partial(labels.check_exact, shapes=self._shapes))
+        first = self._first_parameters
+        return GuardedDict(items, functools.partial(labels.checked_parameters, first=first))
+
+    def _freeze(self) -> None:
+        """Take read-only copies of the domain, and note them, so that any edit shows."""
+        state, names = vars(self), ("initial_position", "period", "bounds")
+        state.update({name: jax.tree.map(_read_only, state[name]) for name in names})
+        self._frozen = {name: jax.tree.flatten(state[name]) for name in names}
+
+    def _traced(self) -> tuple[Program, Program]:
+        return (
+            trace("action", self._flat_action, self.size, order=1),
+            trace("observables", self._flat_observables, self.size, order=0),
+        )
+
+    def _position(self, field: jax.Array) -> PyTree:
+        return self.unravel(field if self._bounds is None else self._bounds.bounded(field))
+
+    def _flat_action(self, field: jax.Array) -> list[jax.Array]:
+        value = _call("action", self.action, self._position(field))
+        if value.size != 1:
+            raise ValueError(f"action must return a scalar, got shape {value.shape}; sum it.")
+        value = value.reshape(())
+        return [value if self._bounds is None else value - self._bounds.log_det(field)]
+
+    def _flat_observables(self, field: jax.Array) -> list[jax.Array]:
+        shared = self._position(field) if len(self.observables) > MANY_RESULTS else None
+
+        def position() -> PyTree:  # in containers of its own, which a function may empty
+            return self._position(field) if shared is None else jax.tree.map(lambda x: x, shared)
+
+        return [
+            _call(f"observable {name!r}", f, position()) for name, f in self.observables.items()
+        ]
+
+
+def _refuse_edit(name: str) -> NoReturn:
+    raise ValueError(
+        f"model.{name} cannot be changed, since a model is traced and checked once; make a new "
+        "one, as in tb.Model(model.action, model.initial_position, {**model.observables, ...})."
+    )
+
+
+def _read_only(leaf: object) -> object:
+    if isinstance(leaf, np.ndarray):
+        leaf = np.array(leaf)
+        leaf.flags.writeable = False
+    return leaf
+
+
+def _observable_shapes(model: FlatModel) -> dict[str, tuple[int, ...]]:
+    shapes = model.observable_shapes
+    if (count := sum(map(math.prod, shapes.values()))) > _MAX_ELEMENTS:
+        raise ValueError(
+            f"observables have {count} elements, above the limit of {_MAX_ELEMENTS}, and each "
+            f"draw would need {gigabytes(16 * count)}; sum or average them."
+        )
+    return shapes
+
+
+def _kink_warning(kink: Obstacle) -> str:
+    message = f"{str(kink)[0].upper()}{str(kink)[1:]}, so only the real plane will be sampled"
+    if kink.diverges:
+        return f"{message}, and the integral may not exist; move the pole off the real axis."
+    if kink.cause is Cause.EDGE:
+        return f"{message}; to allow a contour, leave the edge out and pass bounds=(low, high)."
+    return f"{message}; to allow a contour, use a function that is analytic there."
+
+
+def check_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"model must be a tb.Model, got {type(model).__name__}; make one with "
+            "tb.Model(action, initial_position) or by calling a function of tb.models."
+        )
+
+
+def _call(label: str, function: Callable[[PyTree], ArrayLike], position: PyTree) -> jax.Array:
+    try:
+        return jnp.asarray(function(position)).astype(complex)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        cause = (str(error).splitlines() or [type(error).__name__])[0]
+        raise ValueError(
+            f"{label} must map a complex position to an array, but failed ({cause}); write it "
+            "with holomorphic jax.numpy functions, without NumPy calls or `if` on the position."
+        ) from error
+
+
+def _logarithm(value: complex | None) -> complex | None:
+    """``exact_log_integral`` as a complex number, with an imaginary part between -pi and pi."""
+    if value is None:
+        return None
+    number = np.asarray(value)
+    if number.ndim or number.dtype.kind not in "iufc" or np.isnan(number):
+        raise ValueError(
+            f"exact_log_integral must be a number, got {value!r}; pass one, a function that "
+            "returns one, or None."
+        )
+    return complex(number.real, math.remainder(number.imag, 2 * math.pi))
+
+
+def _checked_observables(observables: object) -> dict[str, Callable[[PyTree], ArrayLike]]:
+    if observables is None:
+        observables = {}
+    if not isinstance(observables, Mapping) or not all(
+        isinstance(name, str) and name and callable(function)
+        for name, function in observables.items()
+    ):
+        raise ValueError('observables must map names to functions; pass {"name": function}.')
+    if "average_phase" in observables:
+        raise ValueError('observables may not hold "average_phase", which is reported; rename it.')
+    return GuardedDict(observables, lambda _: _refuse_edit("observables"))
+
+
+def _checked_assumptions(assume: object) -> tuple[str, ...]:
+    given = () if assume is None else assume
+    words = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    chosen = {checks.choice("assume", word, _ASSUMPTIONS) for word in words}
+    return tuple(word for word in _ASSUMPTIONS if word in chosen)

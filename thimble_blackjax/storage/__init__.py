@@ -1,0 +1,1 @@
+"""Runs, plans and checkpoints in files."""

@@ -1,0 +1,1 @@
+"""A user's functions and pytrees as functions of one flat vector."""

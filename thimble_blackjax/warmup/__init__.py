@@ -1,0 +1,1 @@
+"""The choice and tuning of a contour and a sampler."""

@@ -1,0 +1,1 @@
+"""Tuning the samplers of flowed surfaces."""

@@ -1,0 +1,128 @@
+"""Warm-up of the preconditioned flow: how far it goes, whether it is sound, and whether it pays."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from thimble_blackjax._core.compiling import jit
+from thimble_blackjax._core.types import Fields, Positions
+from thimble_blackjax.contours.binding import transform_many
+from thimble_blackjax.contours.preconditioned import PreconditionedFlow
+from thimble_blackjax.geometry.deformation import Guard
+from thimble_blackjax.geometry.probe import in_batches, over_rows, probe
+from thimble_blackjax.geometry.stationary import Stationary, find_stationary
+from thimble_blackjax.geometry.work import work
+from thimble_blackjax.mcmc.refined_hmc import MAX_REFINEMENTS
+from thimble_blackjax.samplers.base import Setup
+from thimble_blackjax.samplers.guided import state_at
+from thimble_blackjax.tracing.flat import FlatModel
+from thimble_blackjax.warmup.clock import is_past
+from thimble_blackjax.warmup.flows.guided_pilot import GuidedPilot, Trial, powers
+from thimble_blackjax.warmup.hooks import Foresee
+from thimble_blackjax.warmup.outcome import PilotRun, Tuned
+
+# In these units of time every direction grows at a rate near 1.
+_OSCILLATORY_TIMES, _TIMES = (0.8, 1.2, 1.7, 2.3), (0.25, 0.5, 0.9, 1.4)
+_MAX_AUTOCORRELATION = 40.0  # in draws; a pilot run this short cannot vouch for slower chains
+_GOOD_PHASE = 0.7  # no longer flow is tried
+_HOPED_AUTOCORRELATION, _BASE_AUTOCORRELATION = 5.0, 2.0
+_NEGLIGIBLE = 15.0  # of the flowed action at a stationary point
+
+
+def _efficiency_fn(first: Trial, model: FlatModel) -> Callable[[Trial], float]:
+    """Inverse variance for a given work. That is counted and not timed, so a seed fixes it."""
+    step = work(jax.grad(first.flow.guide), model.start, model)
+    determinant = work(functools.partial(state_at, contour=first.flow), model.start, model)
+
+    def efficiency(trial: Trial) -> float:
+        cost = (trial.sampler.num_integration_steps + 1) * step + determinant
+        return float(trial.average_phase**2 / trial.autocorrelation / cost)
+
+    return efficiency
+
+
+def _base_efficiency(base: PilotRun) -> float:
+    """The same without the flow. A phase that is lost in noise counts as half its error."""
+    if base.hmc is None:
+        return 0.0
+    step = work(jax.grad(base.contour.logdensity), base.model.start, base.model)
+    phase = base.average_phase or base.phase_error / 2
+    return float(phase**2 / _BASE_AUTOCORRELATION / (base.hmc.num_integration_steps + 2) / step)
+
+
+def _stationary_points(base: PilotRun) -> Stationary | None:
+    """Those on the plane that lies nearest to the pilot run's contour."""
+    fields = transform_many(base.contour, base.model, base.positions)[0]
+    return find_stationary(base.model, fields.imag.mean(axis=0))
+
+
+def _is_one_region(model: FlatModel, points: Stationary | None, trial: Trial) -> bool:
+    """Whether each stationary point lies among the chains' draws, or else weighs nothing."""
+    if points is None:
+        return True
+    draws = trial.positions.reshape(-1, model.size)
+    actions, gradients = probe(model, transform_many(trial.flow.base, model, points.positions)[0])
+    # Half of the rise to first order, since the lowest place may be a little beside the point.
+    rises = np.sum(trial.flow.durations) / 2 * powers(trial.flow.matrix, gradients)
+    heights = actions.real + np.minimum(rises, points.heights)
+    for point in points.positions[1:][heights[1:] < heights[0] + _NEGLIGIBLE]:
+        along = (draws - point) @ (point - points.positions[0])
+        if not np.quantile(along, 0.05) < 0 < np.quantile(along, 0.95):
+            return False
+    return True
+
+
+@jit
+def _corners(flow: PreconditionedFlow, model: FlatModel, positions: jax.Array) -> tuple:
+    return over_rows(lambda position: (flow.corners(position, model),), positions)
+
+
+def _is_sound(guard: Guard, trial: Trial) -> bool:
+    def paths(positions: Positions) -> Fields:
+        (corners,) = in_batches(functools.partial(_corners, trial.flow, guard.model), positions)
+        return np.concatenate([positions[:, None], corners], axis=1)
+
+    return not guard.singularity(paths, trial.positions[:, ::8].reshape(-1, guard.model.size))
+
+
+def tune(
+    base: PilotRun,
+    guard: Guard,
+    random: np.random.Generator,
+    deadline: float | None,
+    num_chains: int,
+    foresee: Foresee,
+) -> Tuned | None:
+    """The best flow from the pilot run's contour; None unless one is sound and shows a gain."""
+    pilot, model = GuidedPilot(base, random, deadline), base.model
+    times = _TIMES if base.is_normalisable else _OSCILLATORY_TIMES
+    trial, best = pilot.first(times[0]), None
+    efficiency, least = _efficiency_fn(trial, model), _base_efficiency(base)
+    hoped = trial._replace(average_phase=_GOOD_PHASE, autocorrelation=_HOPED_AUTOCORRELATION)
+    if efficiency(hoped) < 2 * least:  # a trial takes time too
+        return None
+    points = base.stationary if base.hmc is None else _stationary_points(base)
+    shapes = jax.eval_shape(state_at, model.start, model, trial.flow)
+    states = {name: np.zeros((1, *shape.shape)) for name, shape in shapes.items()}
+    foresee(Setup(model, trial.flow, trial.sampler), states)
+    for time in times:
+        trial = pilot.at(time, trial)
+        if (
+            trial.autocorrelation > _MAX_AUTOCORRELATION
+            or (best and efficiency(trial) < least)
+            or not _is_sound(guard, trial)
+        ):
+            break
+        # A longer flow may make a stationary point negligible, so that one is still tried.
+        if efficiency(trial) > least and _is_one_region(model, points, trial):
+            best, least = trial, efficiency(trial)
+        if trial.average_phase > _GOOD_PHASE or is_past(deadline):
+            break
+    if best is None:
+        return None
+    report = {"flow_time": 0.0, "notes": list(base.notes), "warmup_flow_evaluations": 0}
+    # Only now, since refined trajectories would hide a step that is too long from its tuning.
+    sampler = best.sampler.replace(max_refinements=MAX_REFINEMENTS)
+    return Tuned(Setup(model, best.flow, sampler), pilot.states(best, num_chains), report)

@@ -1,0 +1,1 @@
+"""Tuning the passes that give an integral."""

@@ -1,0 +1,1 @@
+"""Finding the separate modes of a weight, and joining them."""

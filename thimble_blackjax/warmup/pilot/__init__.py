@@ -1,0 +1,1 @@
+"""Short chains on a contour, and what they show."""

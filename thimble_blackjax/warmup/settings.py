@@ -1,0 +1,175 @@
+"""What a user may choose about a run, checked before any work."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from thimble_blackjax._core import checks, sizes
+from thimble_blackjax._core.types import Json, PyTree
+from thimble_blackjax.contours import Contour, Flow, Plane
+from thimble_blackjax.contours.binding import ContourLike, bound, digest
+from thimble_blackjax.model.model import Model
+from thimble_blackjax.samplers.worldvolume import WorldvolumeHMC
+from thimble_blackjax.tracing import layout
+from thimble_blackjax.warmup import presets
+from thimble_blackjax.warmup.presets import AUTO, Preset, Start
+
+_LADDER_ARGUMENTS = ("ladder", "num_rungs", "num_rung_steps")
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """See `sample`. None, like "auto", leaves a choice to the warm-up."""
+
+    method: str = AUTO
+    flow_time: float | str = AUTO
+    num_chains: int = 4
+    ladder: Sequence[float] | None = None
+    num_rungs: int | None = None
+    num_rung_steps: int | None = None
+    num_local_steps: int | None = None
+    plane: PyTree = AUTO
+    speed_limit: float | str | None = AUTO
+    contour: Contour | None = None  # one that is neither a plane nor a flow; see `for_model`
+
+    def __post_init__(self) -> None:
+        def put(name: str, value: object) -> None:
+            object.__setattr__(self, name, value)
+
+        checks.choice("method", self.method, presets.METHODS)
+        put("num_chains", checks.integer("num_chains", self.num_chains))
+        put("flow_time", _auto_or_number("flow_time", self.flow_time, strict=False))
+        if self.speed_limit is not None:
+            put("speed_limit", _auto_or_number("speed_limit", self.speed_limit, strict=True))
+        for name, minimum in (("num_rungs", 2), ("num_rung_steps", 1), ("num_local_steps", 1)):
+            if getattr(self, name) is not None:
+                put(name, checks.integer(name, getattr(self, name), minimum))
+        put("plane", _plane(self.plane))
+        if self.ladder is not None:
+            ladder = _ladder(self.ladder, self.flow_time, self.num_rungs)
+            put("ladder", ladder)
+            put("flow_time", ladder[0])
+        given = [name for name in _LADDER_ARGUMENTS if getattr(self, name) is not None]
+        if given and not self.preset.has_ladder:
+            raise ValueError(
+                f"{given[0]} does not apply to method={self.method!r}, which has no ladder; "
+                'drop it, or use method="tempered".'
+            )
+        if self.preset.sampler is WorldvolumeHMC:
+            self._check_worldvolume()
+
+    @classmethod
+    def for_model(
+        cls, model: Model, contour: ContourLike | None = None, **options: PyTree
+    ) -> "Settings":
+        """The settings of a call. A plane or a flow as ``contour`` becomes the like options."""
+        if contour is None:
+            return cls(**options)
+        contour = bound(contour, model)
+        implied: dict[str, PyTree] = {"flow_time": 0.0, "plane": AUTO, "speed_limit": AUTO}
+        for name in implied:
+            if not _is_auto(options.get(name, AUTO)):
+                raise ValueError(
+                    f"{name} and contour both say where to integrate; leave {name} out, and pass "
+                    "contour=tb.contours.Flow(time, base, speed_limit) for a flow."
+                )
+        if type(contour) is Flow:
+            shift, limit = contour.plane.shift, contour.speed_limit
+            implied = {"flow_time": contour.time, "plane": shift, "speed_limit": limit}
+        elif type(contour) is Plane:
+            implied["plane"] = contour.shift
+        else:
+            implied["contour"] = contour
+        return cls(**options | implied)
+
+    def _check_worldvolume(self) -> None:
+        for is_wrong, rule in (
+            (self.start is Start.TANGENT, 'cannot start from a rotated plane; use plane="auto".'),
+            (self.flow_time == 0, 'needs a flow_time above 0; pass one, or "auto".'),
+            (self.speed_limit is None, 'needs a speed_limit; pass a number, or "auto".'),
+        ):
+            if is_wrong:
+                raise ValueError(f"method={self.method!r} {rule}")
+
+    @property
+    def preset(self) -> Preset:
+        return presets.METHODS[self.method]
+
+    @property
+    def start(self) -> Start | Plane:
+        """The plane to start from, or the rule by which it is found."""
+        if isinstance(self.plane, str):
+            return presets.PLANES[self.plane]
+        return Plane(np.array(self.plane))
+
+    @property
+    def fixed_flow_time(self) -> float | None:
+        """None if the warm-up is to choose it."""
+        return None if isinstance(self.flow_time, str) else self.flow_time
+
+    @property
+    def size_limit(self) -> sizes.SizeLimit:
+        if self.preset.sampler is WorldvolumeHMC:
+            return sizes.WORLDVOLUME
+        # Left to choose, the warm-up takes no flow that is too large for the model.
+        return sizes.FLOW if self.fixed_flow_time else sizes.PLANE
+
+    def rescaled(self, unit: float) -> "Settings":
+        """The same flow for variables that are measured in ``unit``."""
+        time, limit = self.fixed_flow_time, self.speed_limit
+        return dataclasses.replace(
+            self,
+            flow_time=AUTO if time is None else time / unit**2,
+            ladder=None if self.ladder is None else [rung / unit**2 for rung in self.ladder],
+            speed_limit=limit * unit if isinstance(limit, float) else limit,
+        )
+
+    def as_dict(self, model: Model) -> Json:
+        """The settings in JSON's types, as a stored run holds them."""
+        stored = {
+            name: list(value) if isinstance(value, tuple) else value
+            for name, value in vars(self).items()
+            if name != "contour"
+        }
+        stored["method"] = self.preset.stored_name
+        return stored | ({} if self.contour is None else {"contour": digest(self.contour, model)})
+
+
+def _is_auto(value: object) -> bool:
+    return isinstance(value, str) and value == AUTO
+
+
+def _auto_or_number(name: str, value: float | str, strict: bool) -> float | str:
+    if isinstance(value, str) and value != AUTO:
+        raise ValueError(f'{name} must be a number or "auto", got {value!r}; pass either.')
+    return value if _is_auto(value) else checks.number(name, value, 0, strict=strict)
+
+
+def _plane(value: PyTree) -> str | tuple[float, ...]:
+    if isinstance(value, str):
+        return checks.choice("plane", value, presets.PLANES)
+    try:
+        return tuple(layout.ravel(layout.real_position(value)).tolist())
+    except ValueError:
+        names = ", ".join(presets.PLANES)
+        raise ValueError(
+            f"plane must be one of {names}, or a real shift; pass a name or numbers."
+        ) from None
+
+
+def _ladder(
+    levels: Sequence[float], flow_time: float | str, num_rungs: int | None
+) -> tuple[float, ...]:
+    """Flow times in either order, returned with the target, the largest, first."""
+    ladder = np.sort(checks.ladder("ladder", levels))[::-1]
+    if ladder[-1] < 0:
+        raise ValueError("ladder holds a negative flow time; end it at zero or above.")
+    if flow_time not in (AUTO, ladder[0]):
+        raise ValueError(
+            f"ladder reaches {ladder[0]:g}, but flow_time is {flow_time:g}; make them equal, or "
+            "leave flow_time out."
+        )
+    if num_rungs not in (None, len(ladder)):
+        raise ValueError(f"num_rungs is {num_rungs}, but ladder has {len(ladder)}; pass only one.")
+    return tuple(ladder.tolist())
