@@ -1,0 +1,27 @@
+"""The one score of a warm-up: the work that is left to the user's goal.
+
+Work is counted in the operations of `geometry.work` and never timed, so a seed fixes every choice.
+"""
+
+import math
+
+from thimble_blackjax.contours import Contour
+from thimble_blackjax.geometry.work import work
+from thimble_blackjax.tracing.flat import FlatModel
+
+_STEP_WORK = 2000  # of a leapfrog step and its share of a draw, beside the log-density
+
+
+def step_work(model: FlatModel, contour: Contour) -> float:
+    """Of one leapfrog step on a contour that needs no flow."""
+    return work(contour.logdensity, model.start, model) + _STEP_WORK + 4 * model.size
+
+
+def draw_work(model: FlatModel, contour: Contour, num_integration_steps: float) -> float:
+    """Of one trajectory of HMC, with its record."""
+    return step_work(model, contour) * (num_integration_steps + 2)
+
+
+def work_left(draw_work: float, average_phase: float, num_draws: float = 1.0) -> float:
+    """To a goal that would need ``num_draws`` independent draws if there were no sign problem."""
+    return num_draws * draw_work / average_phase**2 if average_phase else math.inf
