@@ -34,9 +34,7 @@ def test_little_is_evaluated_after_the_deadline(stage, delay, monkeypatch):
 
     monkeypatch.setattr(density, "probe", ticking)
     monkeypatch.setattr(clock, "time", mock.Mock(monotonic=since.__len__))
-    plan = make_plan(
-        model, jax.random.key(0), Settings.for_model(model), delay, Hooks(stages.append)
-    )
+    plan = make_plan(model, jax.random.key(0), Settings(), delay, Hooks(stages.append))
     # What remains is to end the runs under way and to measure the phase, with four draws each.
     assert delay < len(since) < delay + 80
     assert "warm_up_cut_short" in [note["code"] for note in plan.report["notes"]]

@@ -82,7 +82,9 @@ def compared_strings(tree):
 
 def uses(words, read):
     """Where modules other than presets.py have any of ``words``."""
-    found = {module: read(tree) & words for module, tree in SOURCES.items() if module != "warmup.presets"}
+    found = {
+        module: read(tree) & words for module, tree in SOURCES.items() if module != "warmup.presets"
+    }
     return {module: own for module, own in found.items() if own}
 
 

@@ -53,7 +53,8 @@ def warm_up(
     for name in options:
         checks.choice("option", name, [field.name for field in dataclasses.fields(Settings)])
     count = 1 if num_chains is None else num_chains
-    settings = Settings.for_model(model, num_chains=count, **options)
+    contour = options.pop("contour", None)
+    settings = Settings(num_chains=count, **options).on(contour, model)
     settings.size_limit.check("model", model.size)
 
     def run(rng_key: PRNGKey) -> tuple[AdaptationResults, Json]:

@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -26,6 +26,23 @@ from thimble_blackjax.warmup.settings import Settings
 
 MAX_SEED = 2**63 - 1
 _Result = TypeVar("_Result")
+
+
+class Ends(NamedTuple):
+    """The arguments of `sample` that end a run, as they were given."""
+
+    num_draws: int | None
+    target_error: float | dict[str, float] | None
+    max_seconds: float | None
+
+
+class Output(NamedTuple):
+    """Those that say what it keeps and shows."""
+
+    checkpoint: str | os.PathLike[str] | None
+    overwrite: bool
+    thin_fields: int | str | None
+    progress_bar: bool
 
 
 def sample(
@@ -130,7 +147,20 @@ def sample(
     >>> abs(plaquette.value - plaquette.exact) < 4 * abs(plaquette.error)
     True
     """
-    return finished(make_job(**locals()), lambda run: run)
+    settings = Settings(
+        method=method,
+        flow_time=flow_time,
+        num_chains=num_chains,
+        ladder=ladder,
+        num_rungs=num_rungs,
+        num_rung_steps=num_rung_steps,
+        num_local_steps=num_local_steps,
+        plane=plane,
+        speed_limit=speed_limit,
+    )
+    ends = Ends(num_draws, target_error, max_seconds)
+    output = Output(checkpoint, overwrite, thin_fields, progress_bar)
+    return finished(make_job(model, seed, contour, settings, ends, output), lambda run: run)
 
 
 def finished(job: Job, present: Callable[[InferenceData], _Result]) -> _Result:
@@ -160,23 +190,19 @@ def finished(job: Job, present: Callable[[InferenceData], _Result]) -> _Result:
 
 def make_job(
     model: Model,
-    *,
     seed: int,
-    num_draws: int | None,
-    target_error: float | dict[str, float] | None,
-    max_seconds: float | None,
-    checkpoint: str | os.PathLike[str] | None,
-    overwrite: bool,
-    thin_fields: int | str | None,
-    progress_bar: bool,
+    contour: ContourLike | None,
+    settings: Settings,
+    ends: Ends,
+    output: Output,
     is_integral: bool = False,
-    **method_options: Any,
 ) -> Job:
     """Check every argument of `sample`, and the job's size."""
     check_model(model)
     seed = checked_seed(seed)
-    settings = Settings.for_model(model, **method_options)
-    goal = make_goal(model.observables, num_draws, target_error, max_seconds, is_integral)
+    settings = settings.on(contour, model)
+    goal = make_goal(model.observables, *ends, is_integral)
+    checkpoint, overwrite, thin_fields, progress_bar = output
     path = None if checkpoint is None else checked_path(checkpoint)
     flags = {"overwrite": overwrite, "progress_bar": progress_bar, "integral": is_integral}
     for name, flag in flags.items():

@@ -23,7 +23,8 @@ from thimble_blackjax.run.checkpoint import ConflictError, checked_path
 from thimble_blackjax.run.distributed import Team, current_team, error_message, raise_if_error
 from thimble_blackjax.run.job import Job, run
 from thimble_blackjax.run.progress import progress
-from thimble_blackjax.run.sample import checked_seed, make_job, sample
+from thimble_blackjax.run.sample import Ends, Output, checked_seed, make_job, sample
+from thimble_blackjax.warmup.settings import Settings
 
 _POINTS_TRIED = 16
 _DEFAULTS = {
@@ -31,6 +32,7 @@ _DEFAULTS = {
     for name, parameter in inspect.signature(sample).parameters.items()
     if name not in ("model", "seed", "checkpoint")
 }
+_SETTINGS = _DEFAULTS.keys() & inspect.signature(Settings).parameters.keys() - {"contour"}
 
 
 def scan(
@@ -86,13 +88,13 @@ def scan(
 
     def job_at(point: grids.Point) -> Job:
         arguments = {name: value for name, value in point.items() if name not in varied}
-        return make_job(
-            model_fn(**fixed, **arguments),
-            is_integral=integral,
-            seed=grids.point_seed(seed, point),
-            checkpoint=folder and folder / grids.file_name(point),
-            **{**options, **{name: point[name] for name in varied}, "progress_bar": False},
-        )
+        model, own = model_fn(**fixed, **arguments), options | {key: point[key] for key in varied}
+        settings = Settings(**{name: own[name] for name in _SETTINGS})
+        ends = Ends(*(own[name] for name in Ends._fields))
+        path = folder and folder / grids.file_name(point)
+        output = Output(path, own["overwrite"], own["thin_fields"], progress_bar=False)
+        own_seed = grids.point_seed(seed, point)
+        return make_job(model, own_seed, own["contour"], settings, ends, output, integral)
 
     call = json.dumps(plain({"fixed": fixed, "options": sample_options}))
     points, team = grids.points(axes), current_team()

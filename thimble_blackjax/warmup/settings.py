@@ -31,7 +31,7 @@ class Settings:
     num_local_steps: int | None = None
     plane: PyTree = AUTO
     speed_limit: float | str | None = AUTO
-    contour: Contour | None = None  # one that is neither a plane nor a flow; see `for_model`
+    contour: Contour | None = None  # one that is neither a plane nor a flow; see `on`
 
     def __post_init__(self) -> None:
         def put(name: str, value: object) -> None:
@@ -59,29 +59,26 @@ class Settings:
         if self.preset.sampler is WorldvolumeHMC:
             self._check_worldvolume()
 
-    @classmethod
-    def for_model(
-        cls, model: Model, contour: ContourLike | None = None, **options: PyTree
-    ) -> "Settings":
-        """The settings of a call. A plane or a flow as ``contour`` becomes the like options."""
+    def on(self, contour: ContourLike | None, model: Model) -> "Settings":
+        """These settings with a user's contour. A plane or a flow becomes the like options."""
         if contour is None:
-            return cls(**options)
+            return self
         contour = bound(contour, model)
-        implied: dict[str, PyTree] = {"flow_time": 0.0, "plane": AUTO, "speed_limit": AUTO}
-        for name in implied:
-            if not _is_auto(options.get(name, AUTO)):
+        time = self.flow_time if self.ladder is None else AUTO  # a ladder sets it, and is checked
+        given = {"flow_time": time, "plane": self.plane, "speed_limit": self.speed_limit}
+        for name, value in given.items():
+            if not _is_auto(value):
                 raise ValueError(
                     f"{name} and contour both say where to integrate; leave {name} out, and pass "
                     "contour=tb.contours.Flow(time, base, speed_limit) for a flow."
                 )
         if type(contour) is Flow:
-            shift, limit = contour.plane.shift, contour.speed_limit
-            implied = {"flow_time": contour.time, "plane": shift, "speed_limit": limit}
-        elif type(contour) is Plane:
-            implied["plane"] = contour.shift
-        else:
-            implied["contour"] = contour
-        return cls(**options | implied)
+            time, shift, limit = float(contour.time), contour.plane.shift, contour.speed_limit
+            limit = None if limit is None else float(limit)
+            return dataclasses.replace(self, flow_time=time, plane=shift, speed_limit=limit)
+        if type(contour) is Plane:
+            return dataclasses.replace(self, flow_time=0.0, plane=contour.shift)
+        return dataclasses.replace(self, flow_time=0.0, contour=contour)
 
     def _check_worldvolume(self) -> None:
         for is_wrong, rule in (
