@@ -14,6 +14,7 @@ from thimble_blackjax.models import _hubbard_exact
 
 # Frustrated, with unequal bonds and sites, so that no symmetry hides a slip.
 TRIANGLE = np.array([[0.3, 1.0, -0.6], [1.0, 0.0, 0.8], [-0.6, 0.8, -0.5]])
+FLUX = TRIANGLE * np.exp(1j * np.array([[0, 0.7, -0.2], [-0.7, 0, 0.4], [0.2, -0.4, 0]]))
 
 
 def assert_sums_are_exact(model, points, log_measures):
@@ -36,11 +37,12 @@ def all_signs(count):
 
 
 @pytest.mark.parametrize(
-    ("u", "n_time", "share", "by_site"), [(3.0, 2, 0.3, False), (-2.0, 4, 1.0, True)]
+    ("hopping", "u", "n_time", "share", "by_site"),
+    [(TRIANGLE, 3.0, 2, 0.3, False), (TRIANGLE, -2.0, 4, 1.0, True), (FLUX, 3.0, 2, 0.3, True)],
 )
-def test_hubbard_sums_to_its_exact_values(u, n_time, share, by_site):
+def test_hubbard_sums_to_its_exact_values(hopping, u, n_time, share, by_site):
     # The fermions' part is of first degree in exp(+-g x), so two points integrate a Gaussian field.
-    model = models.hubbard(TRIANGLE, u, 1.5, 0.7, n_time, charge_share=share, by_site=by_site)
+    model = models.hubbard(hopping, u, 1.5, 0.7, n_time, charge_share=share, by_site=by_site)
     squares = 1.5 / n_time * u * np.array([-share, 1 - share], complex)[: 1 + (share < 1)]
     nodes = np.repeat(np.arccosh(np.exp(squares / 2)) / np.sqrt(squares), 3 * n_time)
     measure = np.sum(nodes**2 / 2 + np.log(np.pi / 2) / 2)

@@ -216,7 +216,7 @@ def test_a_changed_parameter_keeps_the_traced_program(name):
         ("bose_gas", {"mu": 1.5, "coupling": 0}),
         ("bose_gas", {"n_space": 1000, "dimension": 4}),
         ("hubbard", {"hopping": [[0, 1], [0, 0]]}),
-        ("hubbard", {"hopping": [[0, 1j], [-1j, 0]]}),
+        ("hubbard", {"hopping": [[0, 1j], [1j, 0]]}),
         ("hubbard", {"hopping": [[0, 1], [1]]}),
         ("hubbard", {"hopping": "rnig:4"}),
         ("hubbard", {"hopping": "square:4"}),

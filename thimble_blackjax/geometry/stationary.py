@@ -62,12 +62,12 @@ def _near_singularities(model: FlatModel, shift: Reals, random: np.random.Genera
 def _starts(model: FlatModel, shift: Reals) -> Positions:
     random, start = np.random.default_rng(0), np.asarray(model.start)
     if model.size > _MAX_SIZE:
-        return start[None]
-    anchors = [start, 0 * start, *_near_singularities(model, shift, random)]
+        return model.starts
+    anchors = [*model.starts, 0 * start, *_near_singularities(model, shift, random)]
     count = _NUM_STARTS if model.size <= _FEW else _NUM_STARTS // 8
     radii = np.geomspace(0.03, 300, count)[:, None] * model.widths
     starts = [
-        start[None],
+        model.starts,
         *(anchor + radii * random.normal(size=radii.shape) for anchor in anchors),
     ]
     for direction in np.diag(model.widths) if model.size <= _FEW else ():

@@ -22,6 +22,8 @@ def fingerprint(model: FlatModel) -> str:
         fields.append(model.origin + spread * (real + 0.3j * imaginary))
     digest = hashlib.sha256(repr(model.names).encode())
     digest.update(np.concatenate([model.origin, model.period]).astype("<f8").tobytes())
+    if model.other_starts is not None:  # a stored warm-up has not searched from new ones
+        digest.update(np.asarray(model.other_starts, "<f4").tobytes())
     for values in zip(*whole_values(model, np.array(fields)), strict=True):
         for value in values:
             parts = np.nan_to_num(np.stack([value.real, value.imag]), posinf=0.0, neginf=0.0)

@@ -5,7 +5,7 @@ import functools
 import math
 import operator
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import jax
@@ -26,6 +26,7 @@ from thimble_blackjax.geometry.newton import critical_shift
 from thimble_blackjax.geometry.obstacle import Cause, Obstacle
 from thimble_blackjax.model.fingerprint import fingerprint
 from thimble_blackjax.model.guarded import GuardedDict
+from thimble_blackjax.model.starts import checked_starts, with_starts
 from thimble_blackjax.tracing import layout
 from thimble_blackjax.tracing.bounds import checked_bounds
 from thimble_blackjax.tracing.flat import FlatModel
@@ -34,7 +35,7 @@ from thimble_blackjax.tracing.functions import MANY_RESULTS, Program, trace
 _ASSUMPTIONS = ("holomorphic", "periodic", "convergent", "contour")
 # What the traced functions rest on, and what follows from them.
 _FIXED = {
-    *("action", "initial_position", "observables", "period", "bounds"),
+    *("action", "initial_position", "observables", "period", "bounds", "other_starts"),
     *("layout", "size", "flat"),
 }
 _CLOSURES = ("action", "observables", "exact", "_exact_log_integral")  # in a shipped model
@@ -57,6 +58,8 @@ class Model:
     bounds
         ``(low, high)`` for all variables, or a pair for each leaf, as in ``{"r": (0, None)}``. An
         end may be an array, and None or infinite if it is open. Every contour keeps the ends.
+    other_starts
+        A list of further positions, each near a mode that the warm-up's search might miss.
     exact
         Known expectation values by name. They are printed beside the estimates, never sampled on.
     exact_log_integral
@@ -104,6 +107,7 @@ class Model:
         period: PyTree = None,
         *,
         bounds: PyTree = None,
+        other_starts: Sequence[PyTree] | None = None,
         exact: Mapping[str, ArrayLike] | None = None,
         exact_log_integral: complex | Callable[[], complex | None] | None = None,
         name: str = "model",
@@ -130,12 +134,13 @@ class Model:
             inside = self._bounds.inner_start(start)
             self.initial_position, start = self.unravel(inside), self._bounds.free(inside)
         self.period, self.bounds = period, bounds
+        self.other_starts = checked_starts(other_starts, self.initial_position)
         self._freeze()
         names, widths = tuple(self.observables), np.ones(self.size)
         flat = FlatModel(*self._traced(), start, periods, widths, names, bounds=self._bounds)
         self._shapes = _observable_shapes(flat)
         self.exact = exact  # type: ignore[assignment]
-        flat = soundness.checked(flat, self.assume)
+        flat = with_starts(soundness.checked(flat, self.assume), self.other_starts)
         self._kink = deformation.kink(flat)
         self._flat = flat
         if self._kink:
@@ -240,7 +245,7 @@ class Model:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Nothing is traced yet: a pool of processes hangs if unpickling raises in a worker."""
-        vars(self).update(state)
+        vars(self).update({"other_starts": ()} | state)
         for name in ("exact", "parameters"):
             if isinstance(state.get(name), dict):
                 vars(self)[name] = self._guarded(name, state[name])
@@ -282,7 +287,7 @@ class Model:
 
     def _freeze(self) -> None:
         """Take read-only copies of the domain, and note them, so that any edit shows."""
-        state, names = vars(self), ("initial_position", "period", "bounds")
+        state, names = vars(self), ("initial_position", "period", "bounds", "other_starts")
         state.update({name: jax.tree.map(_read_only, state[name]) for name in names})
         self._frozen = {name: jax.tree.flatten(state[name]) for name in names}
 

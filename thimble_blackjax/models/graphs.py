@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from thimble_blackjax._core import checks
-from thimble_blackjax._core.types import Reals
+from thimble_blackjax._core.types import Complexes, Reals
 from thimble_blackjax.models._limits import MAX_SITES
 from thimble_blackjax.models.graph_file import ColumnChoice, read_graph
 from thimble_blackjax.warmup.presets import AUTO
@@ -84,7 +84,7 @@ _FORMS = "ring:6, square:4x4, triangular:3x3 or honeycomb:3x3"
 
 def hopping_matrix(
     hopping: Hopping, columns: ColumnChoice = AUTO, header: bool | str = AUTO
-) -> tuple[Reals, dict[str, str]]:
+) -> tuple[Reals | Complexes, dict[str, str]]:
     """The checked matrix, and the short texts that stand for it among a run's parameters."""
     reading = {
         name: ",".join(map(str, np.atleast_1d(np.array(choice, object)))).lower()
@@ -113,7 +113,7 @@ def _lattice(text: str) -> Reals:
     )
 
 
-def _checked(given: object) -> Reals:
+def _checked(given: object) -> Reals | Complexes:
     if max(getattr(given, "shape", ()), default=0) > MAX_SITES:
         raise ValueError(f"hopping must be of at most {MAX_SITES} sites; pass a smaller graph.")
     try:
@@ -125,14 +125,17 @@ def _checked(given: object) -> Reals:
             f"hopping must be a square matrix of 1 to {MAX_SITES} sites, got shape {matrix.shape}; "
             "pass one such as tb.models.ring(4), or the name of a file of edges."
         )
-    if matrix.dtype.kind not in "biufc" or not np.isfinite(matrix).all() or np.imag(matrix).any():
-        raise ValueError("hopping must be of finite real numbers; pass a matrix of floats.")
-    matrix = np.real(matrix).astype(float)
-    mismatch = abs(matrix - matrix.T)
+    if matrix.dtype.kind not in "biufc" or not np.isfinite(matrix).all():
+        raise ValueError("hopping must be of finite numbers; pass a real or a complex matrix.")
+    is_complex = np.imag(matrix).any()
+    matrix = matrix.astype(complex) if is_complex else np.real(matrix).astype(float)
+    mismatch = abs(matrix - matrix.T.conj())
     if mismatch.max() > 1e-12 * abs(matrix).max():
         row, column = np.unravel_index(mismatch.argmax(), mismatch.shape)
+        rule, phases = ("Hermitian", ", with opposite phases") if is_complex else ("symmetric", "")
         raise ValueError(
-            f"hopping must be symmetric, but [{row}, {column}] is {matrix[row, column]:g} and "
-            f"[{column}, {row}] is {matrix[column, row]:g}; give each bond in both directions."
+            f"hopping must be {rule}, but [{row}, {column}] is {matrix[row, column]:g} and "
+            f"[{column}, {row}] is {matrix[column, row]:g}; give each bond in both "
+            f"directions{phases}."
         )
-    return (matrix + matrix.T) / 2
+    return (matrix + matrix.T.conj()) / 2

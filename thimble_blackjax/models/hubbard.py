@@ -12,7 +12,7 @@ from scipy.sparse import csgraph
 from thimble_blackjax import linalg
 from thimble_blackjax._core import checks
 from thimble_blackjax._core.deferred import Deferred
-from thimble_blackjax._core.types import Array, Reals
+from thimble_blackjax._core.types import Array, Complexes, Reals
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.models import _hubbard_exact, _limits
 from thimble_blackjax.models._fermions import FermionModel, joint
@@ -49,8 +49,8 @@ def hubbard(
     Parameters
     ----------
     hopping
-        A real symmetric matrix; a lattice such as ``"ring:6"``, ``"square:4x4"``,
-        ``"triangular:3x3"`` or ``"honeycomb:3x3"``; or the name of a file for `read_graph`.
+        A Hermitian matrix, complex if there is a flux; a lattice such as ``"ring:6"``,
+        ``"square:4x4"``, ``"triangular:3x3"`` or ``"honeycomb:3x3"``; or a file for `read_graph`.
     u
         Repulsion on a site. A negative one attracts.
     beta
@@ -92,7 +92,7 @@ def hubbard(
 
 @shipped  # here, so that a pickle holds the matrix and not the name of its file
 def _model(
-    matrix: Reals,
+    matrix: Reals | Complexes,
     labels: dict[str, str],
     u: float,
     beta: float,
@@ -107,8 +107,8 @@ def _model(
     levels, orbitals = np.linalg.eigh(matrix)
     step, group = beta / n_time, _group(levels, u, beta, mu, n_time)
 
-    def propagator(time: float) -> Reals:
-        return orbitals * np.exp(time * (levels + mu)) @ orbitals.T
+    def propagator(time: float) -> Reals | Complexes:
+        return orbitals * np.exp(time * (levels + mu)) @ orbitals.T.conj()
 
     hop, half, half_back = propagator(step), propagator(step / 2), propagator(-step / 2)
     to_charge, to_spin = cmath.sqrt(-share * step * u), cmath.sqrt((1 - share) * step * u)
@@ -187,7 +187,7 @@ def _group(levels: Reals, u: float, beta: float, mu: float, n_time: int) -> int:
     return math.ceil(n_time / math.ceil(n_time / longest))
 
 
-def _wick(greens: jax.Array, matrix: Reals, u: float) -> dict[str, Array]:
+def _wick(greens: jax.Array, matrix: Reals | Complexes, u: float) -> dict[str, Array]:
     """The equal-time observables, by site, from ``<c[x] c'[y]>`` as (spin, time, x, y)."""
     densities = np.eye(len(matrix)) - greens.mT
     filled = jnp.diagonal(densities, axis1=2, axis2=3)
@@ -205,7 +205,9 @@ def _wick(greens: jax.Array, matrix: Reals, u: float) -> dict[str, Array]:
     }
 
 
-def _averages(matrix: Reals, by_site: bool) -> Callable[[Mapping[str, Array]], Mapping[str, Array]]:
+def _averages(
+    matrix: Reals | Complexes, by_site: bool
+) -> Callable[[Mapping[str, Array]], Mapping[str, Array]]:
     """The function that averages observables over the sites, for draws and exact values alike."""
     if by_site:
         return dict

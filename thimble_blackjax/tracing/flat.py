@@ -37,6 +37,8 @@ class FlatModel(Value):
         If given, the variables here are free ones, and the action includes the map's Jacobian.
     given_start
         The user's start, if ``start`` has been moved towards the weight.
+    other_starts
+        Rows are further places that the searches for modes begin from.
     """
 
     action_code: Program
@@ -49,6 +51,7 @@ class FlatModel(Value):
     units: RealVector | None = None
     bounds: Bounds | None = None
     given_start: Position | None = None
+    other_starts: RealMatrix | None = None
 
     @property
     def size(self) -> int:
@@ -58,6 +61,11 @@ class FlatModel(Value):
     def origin(self) -> np.ndarray:
         """The point round which two models are compared."""
         return np.asarray(self.start if self.given_start is None else self.given_start)
+
+    @property
+    def starts(self) -> np.ndarray:
+        """``start`` and the other ones, as rows."""
+        return np.vstack([x for x in (self.start, self.other_starts) if x is not None])
 
     def action(self, field: Field) -> jax.Array:
         action = self.action_code(self.in_user_units(field))[0]
@@ -105,4 +113,5 @@ class FlatModel(Value):
             widths=self.widths / units,
             zero_modes=None if self.zero_modes is None else self.zero_modes * units,
             units=units,
+            other_starts=None if self.other_starts is None else self.other_starts / units,
         )

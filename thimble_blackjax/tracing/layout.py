@@ -34,22 +34,22 @@ def _count(node: object) -> int:
     return sum(len(x) if isinstance(x, range) else np.size(x) for x in jax.tree.leaves(node))
 
 
-def real_position(position: PyTree) -> PyTree:
-    """``initial_position`` as a pytree of float64 NumPy arrays, or an error."""
+def real_position(position: PyTree, name: str = "initial_position") -> PyTree:
+    """The argument ``name`` as a pytree of float64 NumPy arrays, or an error."""
 
     def convert(leaf: ArrayLike) -> np.ndarray:
         array = np.asarray(leaf)
         if array.dtype.kind not in "iufc" or not np.isfinite(array).all() or array.imag.any():
             raise ValueError(
-                "initial_position must hold finite real numbers; pass an array, or a dict of "
+                f"{name} must hold finite real numbers; pass an array, or a dict of "
                 "arrays, and write a complex variable as two real ones."
             )
         return array.real.astype(float)
 
-    MODEL.check("initial_position", _count(position))
+    MODEL.check(name, _count(position))
     position = jax.tree.map(convert, position, is_leaf=_is_number_list)
     if sum(leaf.size for leaf in jax.tree.leaves(position)) == 0:
-        raise ValueError("initial_position holds no variable; pass an array of one or more.")
+        raise ValueError(f"{name} holds no variable; pass an array of one or more.")
     return position
 
 
