@@ -10,7 +10,7 @@ import pytest
 from small_models import assert_agrees, one_variable, run, several_thimbles
 
 import thimble_blackjax as tb
-from thimble_blackjax.warmup.flows import annealing
+from thimble_blackjax.warmup.flows import flow_times
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -55,7 +55,7 @@ def test_local_steps_are_trapped_and_flagged():
 
 
 def test_fallback_to_fixed_starts_is_right_and_reported(monkeypatch):
-    monkeypatch.setattr(annealing, "_MAX_FAILED_LIFTS", -1.0)
+    monkeypatch.setattr(flow_times, "_MAX_FAILED_LIFTS", -1.0)
     model, exact = several_thimbles()
     _, entry, codes = run(model, flow_time=1.0, num_draws=1500)
     assert_agrees(entry, exact, 0.04)

@@ -13,7 +13,7 @@ from thimble_blackjax.mcmc.transport import TransportInfo
 from thimble_blackjax.model.model import Model, check_model
 from thimble_blackjax.samplers.family import InnerState, SurfaceMoves
 from thimble_blackjax.samplers.records import StepInfo
-from thimble_blackjax.warmup.flows import annealing, flowed
+from thimble_blackjax.warmup.flows import flow_times, tempered
 from thimble_blackjax.warmup.flows.flow_paths import FlowLimit
 from thimble_blackjax.warmup.settings import Settings
 from thimble_blackjax.warmup.stages import Stages
@@ -116,7 +116,7 @@ def flow_family(
     stages = Stages(model, settings, np.random.default_rng(0))
     stages.check_movable()
     pilot = stages.start(tunes_shift=False)
-    surfaces = flowed.surfaces_of(pilot, settings)
+    surfaces = tempered.surfaces_of(pilot, settings)
     FlowLimit(stages.guard, pilot, surfaces.speed_limit).check(target)
-    moves = SurfaceMoves(surfaces, annealing.thimble_width(pilot), np.False_, pilot.hmc)
+    moves = SurfaceMoves(surfaces, flow_times.thimble_width(pilot), np.False_, pilot.hmc)
     return FlowFamily(model, Flow(target, *surfaces[1:]), moves)

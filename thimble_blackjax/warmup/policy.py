@@ -1,7 +1,5 @@
 """The automatic choice of a contour and a sampler, with the least time to a given error."""
 
-import math
-
 import jax
 import numpy as np
 
@@ -10,14 +8,14 @@ from thimble_blackjax._core.precision import float64
 from thimble_blackjax._core.types import PRNGKey
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.samplers.worldvolume import WorldvolumeHMC
-from thimble_blackjax.warmup import presets
+from thimble_blackjax.warmup import presets, score
 from thimble_blackjax.warmup.clock import is_past
-from thimble_blackjax.warmup.flows import annealing
+from thimble_blackjax.warmup.flows import tempered
 from thimble_blackjax.warmup.hooks import Hooks
 from thimble_blackjax.warmup.outcome import PilotRun, Tuned
 from thimble_blackjax.warmup.presets import Plan, Start
 from thimble_blackjax.warmup.settings import Settings
-from thimble_blackjax.warmup.stages import Stages
+from thimble_blackjax.warmup.stages import Stages, work_left
 
 # Variables up to which the warm-up may choose each of these by itself.
 _MAX_TEMPERED_SIZE = 256
@@ -69,7 +67,8 @@ def choose(stages: Stages, settings: Settings) -> Tuned:
 
 def is_enough(pilot: PilotRun) -> bool:
     """Whether a contour without a flow beats even the phase that a flow could hope for."""
-    return pilot.average_phase * math.sqrt(annealing.cost_ratio(pilot.model.size)) >= _HOPED_PHASE
+    hoped = score.work_left(tempered.draw_work(pilot), _HOPED_PHASE)
+    return bool(pilot.average_phase) and work_left(pilot) <= hoped
 
 
 @float64()

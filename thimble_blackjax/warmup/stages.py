@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import numpy as np
 
 from thimble_blackjax._core.labels import override
@@ -19,11 +18,12 @@ from thimble_blackjax.model.model import Model
 from thimble_blackjax.samplers.base import Setup
 from thimble_blackjax.samplers.hmc import HMC
 from thimble_blackjax.tracing.flat import FlatModel
+from thimble_blackjax.warmup import score
 from thimble_blackjax.warmup.flows import (
-    annealing,
-    flowed,
+    flow_times,
     oscillatory,
     preconditioned,
+    tempered,
     worldvolume,
 )
 from thimble_blackjax.warmup.hooks import Hooks
@@ -55,6 +55,14 @@ _REDUCTIONS = (0.7, 0.4, 0.2, 0.0)  # of an automatic shift that proves unsound
 
 def _is_slow_to_compile(model: FlatModel) -> bool:
     return sum(1 for _ in equations(model.action_code.code.jaxpr)) > _MANY_OPERATIONS
+
+
+def work_left(pilot: PilotRun) -> float:
+    """Without a flow. A phase that is lost in noise counts as half its error."""
+    if pilot.hmc is None:
+        return math.inf
+    work = score.draw_work(pilot.model, pilot.contour, float(pilot.hmc.num_integration_steps))
+    return score.work_left(work, pilot.average_phase or pilot.phase_error / 2)
 
 
 class Stages:
@@ -279,7 +287,7 @@ class Stages:
 
     def is_one_region(self, pilot: PilotRun) -> bool:
         """Whether one chain reaches every stationary point of a weight that only oscillates."""
-        return oscillatory.are_joined(pilot, annealing.lowest_time(pilot))
+        return oscillatory.are_joined(pilot, flow_times.lowest_time(pilot))
 
     def _in_flow_units(self, pilot: PilotRun) -> tuple[PilotRun, Settings, Guard]:
         """The pilot run in variables of like widths, since a flow is stiff in any others."""
@@ -311,8 +319,11 @@ class Stages:
     def flow(self, plane: PilotRun, rival: PilotRun | None = None) -> Tuned | None:
         """Tempering over flow time; None if ``rival``, which does not flow, does better."""
         pilot, settings, guard = self._in_flow_units(plane)
+        to_beat = work_left(rival) if rival else math.inf
         return self._flowed(
-            flowed.tune(pilot, settings, guard, self.random, self.deadline, self._foresee, rival),
+            tempered.tune(
+                pilot, settings, guard, self.random, self.deadline, self._foresee, to_beat
+            ),
             plane,
         )
 
@@ -325,24 +336,28 @@ class Stages:
                 return None
         self._announce("preconditioned flow")
         tuned = preconditioned.tune(
-            pilot, self.guard, self.random, self.deadline, self.settings.num_chains, self._foresee
+            pilot,
+            self.guard,
+            self.random,
+            self.deadline,
+            self.settings.num_chains,
+            self._foresee,
+            work_left(pilot),
         )
         if tuned is not None:
             tuned.report["cross_checks"] = self.cross_checks()
         return tuned
 
-    def worldvolume(self, plane: PilotRun, least_gain: float | None = None) -> Tuned:
+    def worldvolume(self, plane: PilotRun, to_beat: float = math.inf) -> Tuned:
         pilot, settings, guard = self._in_flow_units(plane)
-        key = jax.random.key(self.random.integers(2**62))
         return self._flowed(
-            worldvolume.tune(pilot, settings, guard, key, self.deadline, least_gain), plane
+            worldvolume.tune(pilot, settings, guard, self.random, self.deadline, to_beat), plane
         )  # type: ignore[return-value]
 
     def worldvolume_if_better(self, plane: PilotRun, rival: PilotRun) -> Tuned | None:
         """The worldvolume, if its gain over the plane repays its cost beside ``rival``'s."""
-        assert rival.hmc is not None
         gain = self.training.log_gain - self._plane_gain if self.training else 0.0
-        return self.worldvolume(plane, 2 * gain - math.log(rival.hmc.num_integration_steps + 2))
+        return self.worldvolume(plane, work_left(rival._replace(average_phase=math.exp(gain))))
 
     def reported(self, tuned: Tuned) -> Tuned:
         """The result, with a report that says what ran and what stood in the way."""

@@ -1,13 +1,14 @@
 """Warm-up of the preconditioned flow: how far it goes, whether it is sound, and whether it pays."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax
 import numpy as np
 
 from thimble_blackjax._core.compiling import jit
-from thimble_blackjax._core.types import Fields, Positions
+from thimble_blackjax._core.types import Fields, Positions, RealScalar
 from thimble_blackjax.contours.binding import transform_many
 from thimble_blackjax.contours.preconditioned import PreconditionedFlow
 from thimble_blackjax.geometry.deformation import Guard
@@ -18,6 +19,7 @@ from thimble_blackjax.mcmc.refined_hmc import MAX_REFINEMENTS
 from thimble_blackjax.samplers.base import Setup
 from thimble_blackjax.samplers.guided import state_at
 from thimble_blackjax.tracing.flat import FlatModel
+from thimble_blackjax.warmup import score
 from thimble_blackjax.warmup.clock import is_past
 from thimble_blackjax.warmup.flows.guided_pilot import GuidedPilot, Trial, powers
 from thimble_blackjax.warmup.hooks import Foresee
@@ -27,29 +29,22 @@ from thimble_blackjax.warmup.outcome import PilotRun, Tuned
 _OSCILLATORY_TIMES, _TIMES = (0.8, 1.2, 1.7, 2.3), (0.25, 0.5, 0.9, 1.4)
 _MAX_AUTOCORRELATION = 40.0  # in draws; a pilot run this short cannot vouch for slower chains
 _GOOD_PHASE = 0.7  # no longer flow is tried
-_HOPED_AUTOCORRELATION, _BASE_AUTOCORRELATION = 5.0, 2.0
+_HOPED_AUTOCORRELATION = 5.0
 _NEGLIGIBLE = 15.0  # of the flowed action at a stationary point
 
 
-def _efficiency_fn(first: Trial, model: FlatModel) -> Callable[[Trial], float]:
-    """Inverse variance for a given work. That is counted and not timed, so a seed fixes it."""
-    step = work(jax.grad(first.flow.guide), model.start, model)
-    determinant = work(functools.partial(state_at, contour=first.flow), model.start, model)
-
-    def efficiency(trial: Trial) -> float:
-        cost = (trial.sampler.num_integration_steps + 1) * step + determinant
-        return float(trial.average_phase**2 / trial.autocorrelation / cost)
-
-    return efficiency
+def _work_fn(base: PilotRun) -> Callable[[RealScalar], float]:
+    """The work of a draw, by its number of leapfrog steps. Only the last needs a determinant."""
+    model = base.model
+    flow = PreconditionedFlow(base.contour, np.eye(model.size), np.ones(3), 1.0)
+    step = score.step_work(model, base.contour) + work(flow.guide, model.start, model)
+    determinant = score.step_work(model, flow)
+    return lambda num_steps: float((num_steps + 1) * step + determinant)
 
 
-def _base_efficiency(base: PilotRun) -> float:
-    """The same without the flow. A phase that is lost in noise counts as half its error."""
-    if base.hmc is None:
-        return 0.0
-    step = work(jax.grad(base.contour.logdensity), base.model.start, base.model)
-    phase = base.average_phase or base.phase_error / 2
-    return float(phase**2 / _BASE_AUTOCORRELATION / (base.hmc.num_integration_steps + 2) / step)
+def draw_work(pilot: PilotRun) -> float:
+    """Of one independent draw, roughly."""
+    return _HOPED_AUTOCORRELATION * _work_fn(pilot)(6)
 
 
 def _stationary_points(base: PilotRun) -> Stationary | None:
@@ -94,30 +89,32 @@ def tune(
     deadline: float | None,
     num_chains: int,
     foresee: Foresee,
+    to_beat: float = math.inf,
 ) -> Tuned | None:
     """The best flow from the pilot run's contour; None unless one is sound and shows a gain."""
     pilot, model = GuidedPilot(base, random, deadline), base.model
     times = _TIMES if base.is_normalisable else _OSCILLATORY_TIMES
     trial, best = pilot.first(times[0]), None
-    efficiency, least = _efficiency_fn(trial, model), _base_efficiency(base)
-    hoped = trial._replace(average_phase=_GOOD_PHASE, autocorrelation=_HOPED_AUTOCORRELATION)
-    if efficiency(hoped) < 2 * least:  # a trial takes time too
+    if score.work_left(draw_work(base), _GOOD_PHASE) > to_beat:
         return None
+    work_fn = _work_fn(base)
     points = base.stationary if base.hmc is None else _stationary_points(base)
     shapes = jax.eval_shape(state_at, model.start, model, trial.flow)
     states = {name: np.zeros((1, *shape.shape)) for name, shape in shapes.items()}
     foresee(Setup(model, trial.flow, trial.sampler), states)
     for time in times:
         trial = pilot.at(time, trial)
+        cost = trial.autocorrelation * work_fn(trial.sampler.num_integration_steps)
+        left = score.work_left(cost, trial.average_phase)
         if (
             trial.autocorrelation > _MAX_AUTOCORRELATION
-            or (best and efficiency(trial) < least)
+            or (best and left > to_beat)
             or not _is_sound(guard, trial)
         ):
             break
         # A longer flow may make a stationary point negligible, so that one is still tried.
-        if efficiency(trial) > least and _is_one_region(model, points, trial):
-            best, least = trial, efficiency(trial)
+        if left < to_beat and _is_one_region(model, points, trial):
+            best, to_beat = trial, left
         if trial.average_phase > _GOOD_PHASE or is_past(deadline):
             break
     if best is None:

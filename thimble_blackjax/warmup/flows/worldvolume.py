@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from thimble_blackjax._core.compiling import jit
+from thimble_blackjax.contours import Plane
 from thimble_blackjax.contours.binding import fields_on
 from thimble_blackjax.contours.worldvolume import MAX_FLOW_STEPS, Worldvolume
 from thimble_blackjax.geometry.deformation import Guard
@@ -19,10 +20,11 @@ from thimble_blackjax.samplers.worldvolume import (
     trajectories,
 )
 from thimble_blackjax.tracing.flat import FlatModel
+from thimble_blackjax.warmup import score
 from thimble_blackjax.warmup.clock import is_past
 from thimble_blackjax.warmup.flows import worldvolume_potential
-from thimble_blackjax.warmup.flows.annealing import thimble_width
 from thimble_blackjax.warmup.flows.flow_paths import FlowLimit
+from thimble_blackjax.warmup.flows.flow_times import thimble_width
 from thimble_blackjax.warmup.flows.oscillatory import are_joined, unjoined
 from thimble_blackjax.warmup.flows.worldvolume_scales import scales_of
 from thimble_blackjax.warmup.notes import Note, note
@@ -285,21 +287,31 @@ class _EulerLimit(FlowLimit):
         return corners
 
 
+def draw_work(pilot: PilotRun) -> float:
+    """Of one independent draw, roughly: some 400 flowed vectors, and a Jacobian."""
+    model = pilot.model
+    return (400 + model.size) * score.step_work(model, Plane(np.zeros(model.size)))
+
+
 def tune(
     start: PilotRun,
     settings: Settings,
     guard: Guard,
-    rng_key: jax.Array,
+    random: np.random.Generator,
     deadline: float | None,
-    least_efficiency: float | None = None,
+    to_beat: float = math.inf,
 ) -> Tuned | Obstacle | None:
     """Tune the interval (if flow_time is "auto"), its weight and the step size.
 
-    If its log-efficiency stays below ``least_efficiency``, return what limited it, or None.
+    If it leaves more work than ``to_beat``, return what limited it, or None. The start plane's
+    phase may be too small to measure, so both scores take it for 1.
     """
     speed_limit, flow_time = settings.speed_limit, settings.fixed_flow_time
+    least_efficiency = None
+    if to_beat < math.inf:
+        least_efficiency = math.log(score.step_work(start.model, start.plane) / to_beat)
     tuner = Tuner(
-        rng_key,
+        jax.random.key(random.integers(2**62)),
         start.model,
         np.asarray(start.plane.shift),
         start.positions,

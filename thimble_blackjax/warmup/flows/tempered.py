@@ -15,7 +15,7 @@ from thimble_blackjax.samplers import surface_steps
 from thimble_blackjax.samplers.base import Sampler, Setup
 from thimble_blackjax.samplers.local import Local
 from thimble_blackjax.samplers.tempered import ParallelTempered, Tempered
-from thimble_blackjax.warmup.flows import annealing, oscillatory, rungs
+from thimble_blackjax.warmup.flows import flow_times, oscillatory, rungs
 from thimble_blackjax.warmup.flows.census import census, is_one_thimble
 from thimble_blackjax.warmup.flows.flow_paths import FlowLimit
 from thimble_blackjax.warmup.flows.particles import Level, Particle, Particles
@@ -43,6 +43,9 @@ _FALLBACK = note(
 )
 
 
+draw_work = flow_times.draw_work
+
+
 def surfaces_of(pilot: PilotRun, settings: Settings) -> Surfaces:
     """The flow that ``settings`` ask for, from the pilot's plane."""
     sizes.FLOW.check("model", pilot.model.size)
@@ -50,7 +53,7 @@ def surfaces_of(pilot: PilotRun, settings: Settings) -> Surfaces:
     if limit is None and not settings.preset.is_classic:
         tolerance = _RIM_TOLERANCE
     if isinstance(limit, str):
-        limit = None if settings.preset.is_classic else annealing.auto_speed_limit(pilot)
+        limit = None if settings.preset.is_classic else flow_times.auto_speed_limit(pilot)
     if limit:
         return Surfaces(pilot.model, pilot.plane, np.float64(limit), np.float64(_TOLERANCE))
     return Surfaces(pilot.model, pilot.plane, None, np.float64(tolerance))
@@ -63,18 +66,18 @@ def tune(
     random: np.random.Generator,
     deadline: float | None,
     foresee: Foresee,
-    rival: PilotRun | None = None,
+    to_beat: float = math.inf,
 ) -> Tuned | Obstacle | None:
     """Tune the sampler of ``settings``.
 
-    If flow_time is "auto" and ``rival`` does better, return what kept the flow short, or None.
+    If flow_time is "auto" and leaves more work than ``to_beat``, return any obstacle to it.
     """
     preset, flow_time = settings.preset, settings.fixed_flow_time
     surfaces = surfaces_of(pilot, settings)
     step_fn = getattr(preset.sampler, "step_fn", surface_steps.langevin)
-    particles = Particles(surfaces, annealing.thimble_width(pilot), step_fn, random, deadline)
+    particles = Particles(surfaces, flow_times.thimble_width(pilot), step_fn, random, deadline)
     limit = FlowLimit(guard, pilot, surfaces.speed_limit)
-    lowest = min(annealing.lowest_time(pilot), flow_time or math.inf)
+    lowest = min(flow_times.lowest_time(pilot), flow_time or math.inf)
     notes: list[Note] = []
     is_split = not oscillatory.are_joined(pilot, lowest)
     # Left to choose, a long flow would part the points again, and the ladder stops short of them.
@@ -91,18 +94,16 @@ def tune(
         sampler, states = _jumping(particles, pilot, settings, flow_time, notes)
     else:
         if flow_time is None:
-            levels = annealing.anneal_to_best(particles, pilot, rival or pilot)
+            levels = flow_times.anneal_to_best(particles, pilot, to_beat)
             if levels and (longest := limit.shortened(levels[-1].flow_time)) < levels[-1].flow_time:
                 levels = (
-                    annealing.anneal_to_best(particles, pilot, rival or pilot, longest)
-                    if longest
-                    else []
+                    flow_times.anneal_to_best(particles, pilot, to_beat, longest) if longest else []
                 )
             if not levels:
                 return limit.obstacle
             flow_time = levels[-1].flow_time
         elif preset.sampler is not Local:
-            levels = annealing.anneal_to(particles, pilot, flow_time)
+            levels = flow_times.anneal_to(particles, pilot, flow_time)
             _check_reached(levels, flow_time, pilot)
         notes += [_FALLBACK] * bool(particles.keep_start and not preset.is_classic)
         notes += [oscillatory.unjoined(pilot, lowest)] if is_split else []

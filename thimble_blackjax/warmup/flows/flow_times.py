@@ -6,7 +6,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from thimble_blackjax.contours import Plane
 from thimble_blackjax.geometry.probe import probe
+from thimble_blackjax.warmup import score
 from thimble_blackjax.warmup.clock import is_past
 from thimble_blackjax.warmup.flows.particles import Level, Particles
 from thimble_blackjax.warmup.outcome import PilotRun
@@ -23,6 +25,7 @@ _NUM_STEPS = 10  # on each level; twice as many after a long stride
 _SPREADING_STEPS = (8, 32, 64)  # for particles that do not start from draws
 _GOOD_PHASE = 0.7  # no longer flow is tried
 _LEAST_SCORE = 0.02  # below it the scores are noise, and show no peak
+_RATES_PER_DRAW = 240  # eight solves of five steps
 _UNSEEN_PHASE = 1e-4  # stands in for an average phase that is too small to measure
 
 
@@ -53,12 +56,10 @@ def auto_speed_limit(pilot: PilotRun) -> float | None:
     return float(max(2 * middle, 1.5 * high) * math.sqrt(1 + 2 * rarity / (pilot.model.size + 1)))
 
 
-def cost_ratio(size: int) -> float:
-    """The time of an independent flowed draw over that of one on the plane, roughly.
-
-    A formula and not a stopwatch, so that a seed gives the same run on every machine.
-    """
-    return 60.0 * (size + 2)
+def draw_work(pilot: PilotRun) -> float:
+    """Of one independent draw of a tempered flow, roughly. Each rate flows the Jacobian too."""
+    plane = Plane(np.zeros(pilot.model.size))
+    return _RATES_PER_DRAW * (pilot.model.size + 2) * score.step_work(pilot.model, plane)
 
 
 def _anneal(particles: Particles, pilot: PilotRun, times: Iterable[float]) -> Iterator[Level]:
@@ -100,7 +101,7 @@ def _is_lifted(level: Level) -> bool:
 
 
 def anneal_to_best(
-    particles: Particles, pilot: PilotRun, rival: PilotRun, longest: float = math.inf
+    particles: Particles, pilot: PilotRun, to_beat: float, longest: float = math.inf
 ) -> list[Level]:
     """Levels up to the flow time that promises the least time to a given error; none for zero."""
     unit = particles.width**2
@@ -121,7 +122,7 @@ def anneal_to_best(
         if len(levels) > 1 and (is_enough or is_over):
             break
     if pilot.is_normalisable:
-        plane = max(rival.average_phase, rival.phase_error) ** 2 * cost_ratio(pilot.model.size)
+        plane = draw_work(pilot) / to_beat
         return levels[: int(np.argmax(scores)) + 1] if max(scores) > plane else []
     if len(levels) < 2:
         raise ValueError(
