@@ -18,7 +18,7 @@ import determinant_qmc
 import numpy as np
 
 import thimble_blackjax as tb
-from thimble_blackjax.results.formatting import complex_with_error
+from thimble_blackjax._core.formatting import complex_with_error
 
 models = tb.models
 # The model's arguments, the goal for the error of the first observable, and its exact value.

@@ -17,7 +17,7 @@ import numpy as np
 import thimble_blackjax as tb
 from thimble_blackjax._core.compiling import jit
 from thimble_blackjax.samplers.hmc import jitter
-from thimble_blackjax.warmup import presets
+from thimble_blackjax.storage.flat_view import from_parameters
 
 NUM_SEEDS = 400
 GOAL = 0.001  # one that the first check meets would not test the rule for stopping
@@ -70,7 +70,7 @@ def cost(_):
     for length in (8, 16, 32, 64):
         model = lattices.bose_gas((length, length), 1.0)
         (state, parameters), _ = tb.warm_up(model, contour=contour).run(jax.random.key(0))
-        setup, count = presets.from_parameters(parameters, model.flat), 2**17 // model.size
+        setup, count = from_parameters(parameters).setup(model.flat, contour), 2**17 // model.size
         field = state["position"] + 0.1j
         bare = seconds(lambda flat, _, z: z - 1e-6 * flat.gradient(z), field, model.flat, 8 * count)
         tuned = setup.sampler.num_integration_steps

@@ -10,7 +10,7 @@ import numpy as np
 from fresh import heading, row
 
 import thimble_blackjax as tb
-from thimble_blackjax.results.formatting import with_error
+from thimble_blackjax._core.formatting import with_error
 from thimble_blackjax.stats.ratio import reweight
 
 SITES, MASS, G2, MU = 16, 1.0, 1 / 6, 1.0

@@ -14,7 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import thimble_blackjax as tb
-from thimble_blackjax.results.formatting import with_error
+from thimble_blackjax._core.formatting import with_error
 
 POINT = {"n_sites": 16, "mass": 1.0, "g2": 1 / 6}
 FLOW_TIME = 0.5

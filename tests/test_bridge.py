@@ -9,13 +9,14 @@ from blackjax.util import run_inference_algorithm
 from scipy import integrate, signal, special, stats
 
 import thimble_blackjax as tb
-from thimble_blackjax.samplers import annealing
-from thimble_blackjax.samplers import bridge as passes
+from thimble_blackjax.measure.integral import annealing
+from thimble_blackjax.measure.integral import bridge as passes
+from thimble_blackjax.measure.integral.reference import Mixture, Windows
+from thimble_blackjax.measure.integral.reference_fit import fit_mixture, fit_windows
 from thimble_blackjax.samplers.base import Setup
 from thimble_blackjax.samplers.hmc import HMC
-from thimble_blackjax.samplers.reference import Mixture, Windows
 from thimble_blackjax.stats import bridge
-from thimble_blackjax.warmup.integral.reference import fit_mixture, fit_windows
+from thimble_blackjax.stats.ratio import mean_of
 
 PERIOD = np.array([2 * np.pi, np.inf])
 # A von Mises angle, and the logarithm of a gamma variable of shape 2.
@@ -58,7 +59,7 @@ def measured(setup, num_steps):
         ones, records[bridge.FORWARD][None], records[bridge.REVERSE][None], ones[0, :1]
     )
     log_scale, series = terms.linearised(ones)
-    return log_scale, bridge.mean_of(series).error.real
+    return log_scale, mean_of(series).error.real
 
 
 @pytest.mark.parametrize("num_steps", [0, 5])
@@ -125,7 +126,7 @@ def test_the_error_covers_both_parts_and_their_correlation():
         forward, reverse = (-(z**2) / 2 - stats.norm.logpdf(z, scale=2) for z in (y, x))
         shares = is_due * special.expit([forward - 1, 1 - reverse])
         log_scale, series = bridge.Terms(x**0, *shares, np.ones(4)).linearised(np.exp(1j * x))
-        value, error, _, _ = bridge.mean_of(series)
+        value, error, _, _ = mean_of(series)
         miss = value - np.sqrt(2 * np.pi) * np.exp(-0.5 - log_scale)
         pulls.append([miss.real / error.real, miss.imag / error.imag])
     assert np.all(abs(np.std(pulls, axis=0) - 1) < 0.12)
@@ -146,7 +147,7 @@ def test_the_error_covers_slow_chains_at_any_stride(stride, batch_size):
         shares = shares.reshape(2, 4, -1, batch_size).mean(axis=3)
         ones = np.ones(shares.shape[1:])
         log_scale, series = bridge.Terms(ones, *shares, np.ones(4)).linearised(ones)
-        value, error, _, _ = bridge.mean_of(series)
+        value, error, _, _ = mean_of(series)
         pulls.append((np.log(value.real / np.sqrt(2 * np.pi)) + log_scale) / error.real)
     assert 0.92 < np.mean(np.abs(pulls) < 2) < 0.99
 

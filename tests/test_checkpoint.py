@@ -115,7 +115,7 @@ def test_files_that_cannot_go_on_are_refused_and_left_alone(path):
     result = sample(num_draws=20, checkpoint=path)
     whole, phases = path.read_bytes(), result.sample_stats["phase"].values.tobytes()
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 3
+        file.attrs["format_version"] = 4
     newer = path.read_bytes()
     cut = {n: g.isel(draw=slice(5), missing_dims="ignore") for n, g in datasets(result).items()}
     tb.save(from_datasets(cut), path, overwrite=True)
@@ -124,7 +124,7 @@ def test_files_that_cannot_go_on_are_refused_and_left_alone(path):
         (whole[: len(whole) // 2], "truncated"),
         (whole.replace(phases, bytes(len(phases))), "damaged: variable 'phase'"),
         (b"my thesis", "not a run of thimble_blackjax"),
-        (newer, "format version 3"),
+        (newer, "format version 4"),
     ]:
         path.write_bytes(content)
         with pytest.raises(ValueError, match=f"{message}.*overwrite=True"):

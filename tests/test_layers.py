@@ -1,4 +1,4 @@
-"""Imports run one way, and only presets.py knows the words by which things are named and stored."""
+"""Imports run one way, and the words by which things are named and stored each have one home."""
 
 import ast
 import graphlib
@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import thimble_blackjax as tb
+from thimble_blackjax.storage import flat_view
 from thimble_blackjax.warmup import presets
 
 PACKAGE = tb.__name__
@@ -16,8 +17,8 @@ ROOT = Path(tb.__file__).parent
 
 # From the bottom up. A part may import itself and the parts before it.
 ORDER = """
-    _core stats linalg tracing geometry model contours mcmc samplers warmup results storage compose
-    run plots models cli __main__
+    _core stats linalg tracing geometry model contours mcmc samplers warmup measure results storage
+    compose run plots models cli __main__
 """.split()  # noqa: SIM905
 
 # thin_fields has an "auto" of its own, and "real" beside "imag" is a part of a complex number.
@@ -80,12 +81,9 @@ def compared_strings(tree):
     )
 
 
-def uses(words, read):
-    """Where modules other than presets.py have any of ``words``."""
-    found = {
-        module: read(tree) & words for module, tree in SOURCES.items() if module != "warmup.presets"
-    }
-    return {module: own for module, own in found.items() if own}
+def users(words, read):
+    """The modules that have any of ``words``."""
+    return {module for module, tree in SOURCES.items() if read(tree) & words}
 
 
 def test_every_part_has_one_place():
@@ -116,15 +114,25 @@ def test_an_upward_import_is_seen(source):
         graphlib.TopologicalSorter(graph).prepare()
 
 
-def test_only_presets_knows_the_stored_keys():
+def test_only_the_flat_view_knows_the_released_keys():
     # A key that also names a field or an argument, such as "shift", is an ordinary word elsewhere.
-    keys = {key for names in presets._KEYS.values() for name, key in names.items() if key != name}
-    keys = keys - set(inspect.signature(tb.sample).parameters) | {presets._TRAINED}
-    assert "plane_step_size" in keys & strings(SOURCES["warmup.presets"])
-    assert not uses(keys, strings)
+    keys = {key for names in flat_view._KEYS.values() for name, key in names.items() if key != name}
+    keys = keys - set(inspect.signature(tb.sample).parameters)
+    assert {"plane_step_size", "trained_contour"} <= keys
+    assert users(keys, strings) == {"storage.flat_view"}
 
 
 def test_only_presets_compares_with_the_names_of_methods_and_planes():
     names = {*presets.METHODS, *presets.PLANES}
     assert compared_strings(ast.parse("method in ('paper', 'local')")) & names
-    assert not uses(names, compared_strings)
+    assert users(names, compared_strings) <= {"warmup.presets"}
+
+
+def test_runs_and_results_know_the_integral_only_as_a_measurement():
+    outside = {
+        module
+        for module, others in GRAPH.items()
+        if any(other.startswith(("measure.integral", "stats.bridge")) for other in others)
+        and part(module) in ("run", "results", "samplers", "warmup")
+    }
+    assert outside == {"run.integrate", "run.scan", "results.integral"}

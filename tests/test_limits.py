@@ -15,10 +15,11 @@ from run_helpers import assert_same_run, gaussian, num_draws, sample
 from synthetic_runs import as_run, gaussian_records
 
 import thimble_blackjax as tb
-from thimble_blackjax.results import batches
+from thimble_blackjax.measure import batches
 from thimble_blackjax.results.container import batch_size_of, description_of, in_batches_of
 from thimble_blackjax.results.findings import Diagnosis
-from thimble_blackjax.run import chains, checkpoint, clock, draws, job, limits, stopping
+from thimble_blackjax.run import checkpoint, clock, draws, job, limits, stopping
+from thimble_blackjax.samplers import chains
 
 DATA = Path(__file__).parent / "data"
 
@@ -131,7 +132,7 @@ def test_a_checkpoint_of_format_2_goes_on(few_rows, tmp_path):
     """The file is ``sample(num_chains=1, target_error=0.05, thin_fields=0)`` with few rows."""
     path = shutil.copy(DATA / "format2.nc", tmp_path)
     before = tb.load(path)
-    assert before.attrs["format_version"] == 2 and batch_size_of(before) > 1
+    assert before.attrs["format_version"] == 3 and batch_size_of(before) > 1
     with pytest.warns(tb.SamplingWarning, match="holds batches of 32 draws"):
         after = sample(num_chains=1, num_draws=8192, thin_fields=0, checkpoint=path)
     start = before.sample_stats["lp"].values[:, :: 32 // batch_size_of(before)]

@@ -5,7 +5,7 @@ import pytest
 from synthetic_runs import as_run, gaussian_records
 
 import thimble_blackjax as tb
-from thimble_blackjax.results import formatting
+from thimble_blackjax._core import formatting
 from thimble_blackjax.results.container import in_batches_of, records_of
 from thimble_blackjax.run import stopping
 from thimble_blackjax.stats import bridge

@@ -14,7 +14,8 @@ import thimble_blackjax as tb
 from thimble_blackjax.results import _arviz
 from thimble_blackjax.results.container import datasets, description_of, field_of, records_of
 from thimble_blackjax.results.findings import SamplingWarning
-from thimble_blackjax.run import chains, draws, job, limits, stopping
+from thimble_blackjax.run import draws, job, limits, stopping
+from thimble_blackjax.samplers import chains
 from thimble_blackjax.storage.packing import pack, unpack
 
 
@@ -71,9 +72,9 @@ def test_target_error_stops_at_the_first_check_that_meets_it():
         entry = estimates[name]
         assert max(entry.error.real, entry.error.imag) <= 0.005
         assert abs(entry.value - entry.exact) < 4 * abs(entry.error)
-    checks = [stopping.next_check(0, "plane")]
+    checks = [stopping.next_check(0, has_flow=False)]
     while checks[-1] < count:
-        checks.append(stopping.next_check(checks[-1], "plane"))
+        checks.append(stopping.next_check(checks[-1], has_flow=False))
     assert checks[-1] == count
     with pytest.warns(SamplingWarning, match="short of target_error, which needs about 1"):
         sample(target_error=0.005, num_draws=checks[-2])

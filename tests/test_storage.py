@@ -154,9 +154,9 @@ def test_bad_files_are_named(tmp_path):
     xr.Dataset({"a": ("b", [1.0])}).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(ValueError, match="not a run of thimble_blackjax"):
         tb.load(path)
-    groups["sample_stats"].attrs["format_version"] = 3
+    groups["sample_stats"].attrs["format_version"] = 4
     storage.write_groups(groups, path)
-    with pytest.raises(ValueError, match="format version 3.*upgrade"):
+    with pytest.raises(ValueError, match="format version 4.*upgrade"):
         tb.load(path)
     with pytest.raises(TypeError, match="tb.load"):
         tb.estimate(str(path))

@@ -6,10 +6,11 @@ from synthetic_runs import as_run, gaussian_records
 
 import thimble_blackjax as tb
 from thimble_blackjax.results import container
-from thimble_blackjax.run.chains import Segment
 from thimble_blackjax.run.draws import Draws
+from thimble_blackjax.samplers.chains import Segment
 from thimble_blackjax.storage import runs as storage
-from thimble_blackjax.warmup.presets import Plan
+from thimble_blackjax.storage.plans import Plan
+from thimble_blackjax.storage.tuning import Tuning
 
 
 def records_with_divergences(seed=0):
@@ -31,7 +32,7 @@ def test_a_run_that_grows_into_batches(num_old):
     records = records_with_divergences()
     records["diverging"][:, :num_old] = False
     draws = Draws(container.description_of(as_run(records, thin_fields=1)) | {"thin_fields": 1})
-    draws.begin(Plan("plane", {}, {}, {}))
+    draws.begin(Plan(Tuning(None, None), {}, {}))
     ends = sorted({0, 64, 67, 128, 203, 400})
     for start, stop in zip(ends, ends[1:], strict=False):
         known = [key for key in records if stop > num_old or key != "diverging"]

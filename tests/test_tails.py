@@ -13,7 +13,6 @@ from thimble_blackjax.results.container import description_of, in_batches_of, re
 from thimble_blackjax.results.estimate import estimate_records
 from thimble_blackjax.results.tail_checks import tail_findings
 from thimble_blackjax.run import stopping
-from thimble_blackjax.warmup.presets import HMC_KERNEL
 
 NUM_RUNS, NUM_DRAWS = 10, 2**14
 LOG_DENSITIES = {
@@ -78,7 +77,7 @@ def checks_of(values, target_error=None):
     description, records = description_of(run) | {"layout": [["x", [1000]]]}, records_of(run)
     goal = stopping.make_goal(["y"], None, target_error, None)
     return stopping.Checks(
-        goal, lambda n: {key: x[:, :n] for key, x in records.items()}, description, HMC_KERNEL
+        goal, lambda n: {key: x[:, :n] for key, x in records.items()}, description, has_flow=False
     )
 
 

@@ -46,6 +46,13 @@ def suggestion(word: object, options: Iterable[str]) -> str:
     return f"did you mean {nearest[0]!r}? Otherwise {listing}" if nearest else listing
 
 
+def flag(name: str, value: object) -> bool:
+    """Return ``value`` as a bool if it is one, or raise."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, got {value!r}; pass one of them.")
+    return bool(value)
+
+
 def choice(name: str, value: object, options: Iterable[str]) -> str:
     """Return ``value`` if it is one of ``options``, or raise with the nearest."""
     options = list(options)

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import xarray as xr
 
+from thimble_blackjax._core import formatting
 from thimble_blackjax._core.labels import plain
 from thimble_blackjax._core.types import Json
 from thimble_blackjax.cli import values
 from thimble_blackjax.cli.options import flag
-from thimble_blackjax.results import formatting
 from thimble_blackjax.results.container import Run, batch_size_of, datasets, description_of
 from thimble_blackjax.results.diagnose import diagnose
 from thimble_blackjax.results.estimate import estimate

@@ -18,8 +18,8 @@ from thimble_blackjax.results.container import Run, describe, from_datasets, to_
 from thimble_blackjax.results.independence import check_axes
 from thimble_blackjax.samplers.base import Record
 from thimble_blackjax.samplers.records import record_point, record_position
+from thimble_blackjax.storage.flat_view import flattened
 from thimble_blackjax.tracing.flat import FlatModel
-from thimble_blackjax.warmup import presets
 from thimble_blackjax.warmup.flows import oscillatory
 from thimble_blackjax.warmup.flows.census import census
 from thimble_blackjax.warmup.flows.flow_paths import FlowLimit
@@ -180,4 +180,4 @@ def to_inference_data(
     settings = {"method": "external", "flow_time": time, "num_chains": len(vectors)}
     description = describe(model, seed=None, settings=settings, report=report)
     plane = laid_out.plane if isinstance(laid_out, Flow) else laid_out
-    return from_datasets(to_datasets(records, description, presets.contour_tuning(plane)))
+    return from_datasets(to_datasets(records, description, flattened(plane)))

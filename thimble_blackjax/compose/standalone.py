@@ -13,7 +13,10 @@ from thimble_blackjax._core.precision import float64, require_float64
 from thimble_blackjax._core.types import Json, PRNGKey, PyTree
 from thimble_blackjax.model.model import Model, check_model
 from thimble_blackjax.samplers.base import Record, Setup, State
-from thimble_blackjax.warmup import presets
+from thimble_blackjax.samplers.guided import GuidedHMC
+from thimble_blackjax.samplers.hmc import HMC
+from thimble_blackjax.storage.flat_view import from_parameters, to_parameters
+from thimble_blackjax.storage.tuning import Tuning
 from thimble_blackjax.warmup.policy import make_plan
 from thimble_blackjax.warmup.settings import Settings
 
@@ -59,16 +62,14 @@ def warm_up(
 
     def run(rng_key: PRNGKey) -> tuple[AdaptationResults, Json]:
         with single_threaded():
-            plan = make_plan(model, rng_key, settings)
+            setup, state, report = make_plan(model, rng_key, settings)
         # Without what HMC keeps of the position, since a loop of the user's may replace that.
-        state = (
-            {"position": plan.states["position"]}
-            if plan.kernel in (presets.HMC_KERNEL, presets.GUIDED_KERNEL)
-            else plan.states
-        )
+        if isinstance(setup.sampler, HMC | GuidedHMC):
+            state = {"position": state["position"]}
         if num_chains is None:
             state = {name: values[0] for name, values in state.items()}
-        return AdaptationResults(state, presets.to_parameters(plan, settings.contour)), plan.report
+        parameters = to_parameters(Tuning.of(setup), report["flow_time"], settings.contour)
+        return AdaptationResults(state, parameters), report
 
     return AdaptationAlgorithm(run)  # type: ignore[arg-type]
 
@@ -95,7 +96,7 @@ def tuned_step(
     """
     check_model(model)
     with float64():
-        setup = presets.from_parameters(parameters, model.flat)
+        setup = from_parameters(parameters).setup(model.flat, parameters.get("contour"))
 
     def step(rng_key: PRNGKey, state: State) -> tuple[State, Record]:
         require_float64("tuned_step", rng_key, state)

@@ -4,10 +4,12 @@ import jax
 
 from thimble_blackjax._core.arrays import squared_norm
 from thimble_blackjax._core.types import Field, Position, RealScalar, RealVector
+from thimble_blackjax._core.value import stored
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.tracing.flat import FlatModel
 
 
+@stored("euler_flow")
 class EulerFlow(Contour):
     """The surfaces of the worldvolume.
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from thimble_blackjax._core import checks, sizes
 from thimble_blackjax._core.precision import is_traced
 from thimble_blackjax._core.types import ComplexScalar, Field, Position, RealScalar
+from thimble_blackjax._core.value import stored
 from thimble_blackjax.contours.base import Contour, log_det
 from thimble_blackjax.contours.flow_equation import checked_flow_time, flow_rate
 from thimble_blackjax.contours.integrator import Frame, Solution, fixed_step
@@ -18,6 +19,7 @@ from thimble_blackjax.model.model import Model
 from thimble_blackjax.tracing.flat import FlatModel
 
 
+@stored("flow")
 class Flow(Contour):
     """A plane carried along the holomorphic flow.
 

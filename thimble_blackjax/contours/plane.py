@@ -15,12 +15,14 @@ from thimble_blackjax._core.types import (
     RealScalar,
     RealVector,
 )
+from thimble_blackjax._core.value import stored
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.tracing import layout
 from thimble_blackjax.tracing.flat import FlatModel
 
 
+@stored("plane")
 class Plane(Contour):
     """The real plane moved by ``1j * shift``.
 
@@ -79,6 +81,7 @@ class Plane(Contour):
         return "shift" if np.any(self.shift) else "real plane"
 
 
+@stored("rotated_plane")
 class RotatedPlane(Plane):
     """A plane that is also turned about ``center`` by the unitary matrix ``rotation``."""
 

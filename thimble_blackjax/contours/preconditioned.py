@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 
 from thimble_blackjax._core.types import Field, Position, RealMatrix, RealScalar, RealVector
+from thimble_blackjax._core.value import stored
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.tracing.flat import FlatModel
 
 
+@stored("preconditioned_flow")
 class PreconditionedFlow(Contour):
     """Euler steps of dz/dt = A conj(dS/dz), from any contour with a cheap map.
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from thimble_blackjax._core.files import checked_path, write_file
 from thimble_blackjax._core.types import ComplexScalar, Field, Position, Reals
+from thimble_blackjax._core.value import stored
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.contours.coupling import Coupling
 from thimble_blackjax.contours.layer import Layer
@@ -30,6 +31,7 @@ FAMILIES: dict[str, type[Layer]] = {
 _FORMAT, _VERSION = "thimble_blackjax contour", 1
 
 
+@stored("trained")
 class Trained(Contour):
     """What `optimize_contour` finds: layers of several families, applied in turn.
 

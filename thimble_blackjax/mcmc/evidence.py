@@ -9,7 +9,7 @@ from scipy import special
 
 from thimble_blackjax.mcmc.parallel_tempering import ParallelInfo
 from thimble_blackjax.stats import bridge
-from thimble_blackjax.stats.ratio import MIN_DRAWS
+from thimble_blackjax.stats.ratio import MIN_DRAWS, mean_of
 
 
 class Evidence(NamedTuple):
@@ -100,6 +100,6 @@ def log_evidence(info: ParallelInfo) -> Evidence:
         is_measured &= min(map(bridge.effective_count, (forward, reverse))) >= bridge.MIN_PASSES
         overlaps.append(overlap)
     # About its mean, so that a large constant is not taken for the scale of the rounding.
-    _, error, r_hat, ess = bridge.mean_of(series - series.mean())
+    _, error, r_hat, ess = mean_of(series - series.mean())
     log_error = float(error.real) if is_measured else math.inf
     return Evidence(float(series.mean()), log_error, float(r_hat), float(ess), np.array(overlaps))

@@ -85,9 +85,7 @@ def hubbard(
     u, beta = checks.number("u", u), checks.number("beta", beta, 0, strict=True)
     mu, n_time = checks.number("mu", mu), checks.integer("n_time", n_time)
     share = _share(charge_share, u * beta * len(matrix))
-    if not isinstance(by_site, bool | np.bool_):
-        raise ValueError(f"by_site must be True or False, got {by_site!r}; pass one of them.")
-    return _model(matrix, labels, u, beta, mu, n_time, share, bool(by_site))
+    return _model(matrix, labels, u, beta, mu, n_time, share, checks.flag("by_site", by_site))
 
 
 @shipped  # here, so that a pickle holds the matrix and not the name of its file

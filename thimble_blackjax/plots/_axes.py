@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from thimble_blackjax.results.formatting import printable
+from thimble_blackjax._core.formatting import printable
 
 if TYPE_CHECKING:  # Matplotlib is loaded only to draw
     from matplotlib.axes import Axes

@@ -4,9 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from thimble_blackjax._core import checks
+from thimble_blackjax._core import checks, formatting
 from thimble_blackjax.plots._axes import axes, color
-from thimble_blackjax.results import formatting
 from thimble_blackjax.results.container import Run, check_of, datasets, description_of, field_of
 from thimble_blackjax.results.estimate import average_phase, runs_in, weights_in
 from thimble_blackjax.results.thimbles import label

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from thimble_blackjax._core import formatting
+from thimble_blackjax._core.findings import Finding
 from thimble_blackjax._core.types import Json
-from thimble_blackjax.results import formatting
-from thimble_blackjax.results.estimate import AVERAGE_PHASE, LOG_INTEGRAL, Estimates
-from thimble_blackjax.results.findings import Finding
+from thimble_blackjax.measure.readings import LOGS
+from thimble_blackjax.results.estimate import AVERAGE_PHASE, Estimates
 from thimble_blackjax.stats.pairs import from_pairs
 from thimble_blackjax.stats.ratio import pulls, reweight, weigh
 
@@ -55,7 +56,7 @@ def cauchy_findings(pairs: list[tuple[Surface, Surface]]) -> Iterator[Finding]:
     for first, second in pairs:
         for name in sorted(first.estimates.keys() & second.estimates.keys() - {AVERAGE_PHASE}):
             (a, a_error), (b, b_error) = first.estimates[name], second.estimates[name]
-            if name == LOG_INTEGRAL:  # on one branch
+            if name in LOGS:  # on one branch
                 b = b + 2j * np.pi * np.round((a - b).imag / (2 * np.pi))
             parts = np.hypot(a_error.real, b_error.real), np.hypot(a_error.imag, b_error.imag)
             distances = np.nan_to_num(pulls(a - b, from_pairs(np.stack(parts, -1)), np.abs(a)))

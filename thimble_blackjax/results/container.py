@@ -12,9 +12,9 @@ import numpy as np
 import xarray as xr
 
 from thimble_blackjax._core.types import InferenceData
-from thimble_blackjax.results import batches
+from thimble_blackjax.measure import batches, readings
+from thimble_blackjax.measure.batches import BATCH, DIVERGING, OBSERVABLE, Arrays
 from thimble_blackjax.results._arviz import old_arviz
-from thimble_blackjax.results.batches import BATCH, DIVERGING, OBSERVABLE, Arrays
 from thimble_blackjax.results.description import (
     Description,
     describe,
@@ -36,7 +36,6 @@ from thimble_blackjax.results.names import (
     part_names,
 )
 from thimble_blackjax.results.seals import check_marks, with_marks
-from thimble_blackjax.stats import bridge
 from thimble_blackjax.stats.pairs import from_pairs, to_pairs
 
 __all__ = ["datasets", "describe", "description_of", "from_datasets", "to_datasets"]
@@ -230,7 +229,7 @@ def batch_size_of(idata: Run) -> int:
 def _batch_means(groups: Groups) -> Arrays:
     if BATCHES not in groups:
         return {}
-    names = ["log_scale", "modulus", "weight", "identities", DIVERGING, *batches.BY_MODULUS]
+    names = ["log_scale", "modulus", "weight", "identities", DIVERGING, *readings.BY_MODULUS]
     names += [OBSERVABLE + text for text in description_of(groups)["observables"]]
     means, keys = groups[BATCHES].variables, [BATCH + name for name in names]
     return {key: means[batch_name(key)].values for key in keys if batch_name(key) in means}
@@ -248,7 +247,7 @@ def records_of(idata: Run) -> Arrays:
     """The entries of the draws' records that an estimate needs."""
     groups = datasets(idata)
     check_marks(groups)
-    stats, keys = groups["sample_stats"], ("phase", "log_weight", *bridge.KEYS)
+    stats, keys = groups["sample_stats"], ("phase", "log_weight", *readings.KEYS)
     records = {key: stats[key].values for key in keys if key in stats}
     for text in description_of(groups)["observables"]:
         parts = [groups["posterior"].variables[name].values for name in part_names(text)]
@@ -259,8 +258,8 @@ def records_of(idata: Run) -> Arrays:
 def observables_of(idata: Run) -> Arrays:
     """Each observable's complex values, (chain, draw, ...), that go with `weights_in`."""
     records = records_of(idata)
-    keys = [key for key in records if key.startswith(OBSERVABLE)]
-    return {key.removeprefix(OBSERVABLE): batches.values_of(records, key) for key in keys}
+    names = batches.observables_in(records)
+    return {name: batches.values_of(records, OBSERVABLE + name) for name in names}
 
 
 def check_of(idata: Run, name: str) -> np.ndarray | None:
@@ -284,7 +283,7 @@ def in_batches_of(size: int, groups: Groups, thin_fields: int = 1) -> Groups:
         identities = check_of(groups, "identities")
         checks = {} if identities is None else {"identities": identities}
         checks |= {DIVERGING: stats[DIVERGING].values} if DIVERGING in stats else {}
-        rows = batches.with_means(records_of(groups) | checks)
+        rows = batches.with_means(records_of(groups) | checks, readings.BY_MODULUS)
     for _ in range(factor.bit_length() - 1):
         rows = batches.in_pairs(rows)
     firsts = stats["draw"].values[::factor][: stats.sizes["draw"] // factor]

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 Description = Json  # in JSON's types; docs/reference.md lists the keys
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 LIBRARY = "thimble_blackjax"
 
 

@@ -2,16 +2,19 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 import xarray as xr
 
+from thimble_blackjax._core.findings import Finding
+from thimble_blackjax._core.formatting import element_name
 from thimble_blackjax._core.types import Json
+from thimble_blackjax.measure import batches
+from thimble_blackjax.measure.batches import OBSERVABLE, Arrays
+from thimble_blackjax.measure.readings import readings_of
 from thimble_blackjax.model.signature import same_model
-from thimble_blackjax.results import batches, consistency, independence
-from thimble_blackjax.results.batches import OBSERVABLE, Arrays
-from thimble_blackjax.results.bridge_checks import bridge_findings
+from thimble_blackjax.results import consistency, independence
 from thimble_blackjax.results.consistency import Surface
 from thimble_blackjax.results.container import (
     Groups,
@@ -23,7 +26,6 @@ from thimble_blackjax.results.container import (
 from thimble_blackjax.results.divergences import divergence_findings
 from thimble_blackjax.results.estimate import (
     AVERAGE_PHASE,
-    INTEGRAL,
     Estimate,
     Estimates,
     checked_groups,
@@ -33,13 +35,11 @@ from thimble_blackjax.results.estimate import (
     unvaried_elements,
     weights_in,
 )
-from thimble_blackjax.results.findings import Diagnosis, Finding
-from thimble_blackjax.results.formatting import element_name
+from thimble_blackjax.results.findings import Diagnosis
 from thimble_blackjax.results.remedies import remedy
 from thimble_blackjax.results.tail_checks import tail_findings
 from thimble_blackjax.results.thimbles import thimble_findings
-from thimble_blackjax.stats import bridge
-from thimble_blackjax.stats.ratio import MAX_PHASE_ERROR, MIN_DRAWS, is_resolved
+from thimble_blackjax.stats.ratio import MAX_PHASE_ERROR, MIN_DRAWS, is_resolved, mean_of
 
 MAX_R_HAT = 1.05
 MIN_ESS = 100
@@ -94,9 +94,8 @@ def _value_findings(estimates: Estimates) -> Iterator[Finding]:
         )
 
 
-def _stuck_findings(stats: xr.Dataset, observables: Mapping[str, np.ndarray]) -> Iterator[Finding]:
-    series = [stats["lp"].values, stats["phase"].values, *observables.values()]
-    series += [stats[bridge.SIDE].values] if bridge.SIDE in stats else []  # S may be constant
+def _stuck_findings(stats: xr.Dataset, further: Iterable[np.ndarray]) -> Iterator[Finding]:
+    series = [stats["lp"].values, stats["phase"].values, *further]
     stuck = [
         int(chain)
         for row, chain in enumerate(stats["chain"].values)
@@ -155,7 +154,7 @@ def _repeat_findings(groups: Groups) -> Iterator[Finding]:
 def _level_findings(groups: Groups) -> Iterator[Finding]:
     """Far out in a funnel's mouth an observable can look settled while the action does not."""
     for own, _ in runs_in(groups):
-        if (r_hat := bridge.mean_of(groups["sample_stats"]["lp"].values[own]).r_hat) > _LEVEL_LIMIT:
+        if (r_hat := mean_of(groups["sample_stats"]["lp"].values[own]).r_hat) > _LEVEL_LIMIT:
             yield Finding(
                 "r_hat",
                 f"The chains disagree on the action: R-hat is {r_hat:.2f}, above {_LEVEL_LIMIT}.",
@@ -217,14 +216,15 @@ def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
     }
     constant = constant_elements(records, description)
     unvaried = unvaried_elements(records, constant)
-    is_integral = bridge.LOG_SCALE in stats
-    # An integral may overflow, or be zero, and still be right.
+    readings = readings_of(records)
+    # Only the means: a measurement's rows may overflow, or be zero, and still be right.
     means = Estimates({name: estimates[name] for name in (*observables, AVERAGE_PHASE)})
-    yield from (f for f in _value_findings(means) if not (is_integral and f.code == "sign_problem"))
-    if is_integral:
-        for own, report in runs_in(groups):
-            yield from bridge_findings(records_of(_chains(groups, own)), report)
-    yield from _stuck_findings(stats, observables)
+    may_vanish = any(reading.zero_remark for reading in readings)
+    yield from (f for f in _value_findings(means) if not (may_vanish and f.code == "sign_problem"))
+    for reading, (own, report) in itertools.product(readings, runs_in(groups)):
+        yield from reading.findings({key: x[own] for key, x in records.items()}, report)
+    places = [records[key] for reading in readings for key in reading.places]
+    yield from _stuck_findings(stats, [*observables.values(), *places])
     yield from _repeat_findings(groups)
     yield from _unvaried_findings(unvaried)
     labels, identities = check_of(groups, "critical_action"), check_of(groups, "identities")
@@ -237,7 +237,7 @@ def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
         report.get("is_piecewise") for _, report in runs_in(groups)
     ):
         yield from consistency.identity_findings(identities, weights)
-    names = [*observables, *[INTEGRAL] * is_integral]
+    names = [*observables, *(name for reading in readings for name in reading.watched)]
     ratios = {name: estimates[name] for name in names} or estimates
     mixing = list(_mixing_findings(ratios, MAX_R_HAT, MIN_ESS))
     mixing = mixing or list(_mixing_findings(means, *_PHASE_LIMITS))

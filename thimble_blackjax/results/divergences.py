@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from thimble_blackjax.results.batches import OBSERVABLE
+from thimble_blackjax._core.findings import Finding
+from thimble_blackjax.measure.batches import OBSERVABLE
+from thimble_blackjax.measure.readings import LOGS
 from thimble_blackjax.results.container import BATCHES, Groups, batch_size_of, records_of
-from thimble_blackjax.results.estimate import AVERAGE_PHASE, LOG_INTEGRAL, estimate, runs_in
-from thimble_blackjax.results.findings import Finding
+from thimble_blackjax.results.estimate import AVERAGE_PHASE, estimate, runs_in
 
 # The bias, in standard deviations of an observable, over the share of draws that diverged. The
 # region that is missed weighs more than its rim, which is all that the chains see.
@@ -23,8 +24,7 @@ def _finest_precision(groups: Groups) -> float:
     draws = {AVERAGE_PHASE: np.exp(1j * records["phase"])}
     draws |= {k.removeprefix(OBSERVABLE): x for k, x in records.items() if k.startswith(OBSERVABLE)}
     ratios = [np.std(x / np.abs(estimates[name].error), axis=(0, 1)) for name, x in draws.items()]
-    if LOG_INTEGRAL in estimates:
-        ratios.append(1 / np.abs(estimates[LOG_INTEGRAL].error))
+    ratios += [1 / np.abs(entry.error) for name, entry in estimates.items() if name in LOGS]
     finest = max(np.max(ratio, initial=0.0, where=np.isfinite(ratio)) for ratio in ratios)
     # A sign problem magnifies a bias as it does an error.
     return float(finest / np.abs(estimates[AVERAGE_PHASE].value))

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from thimble_blackjax._core.types import Json
-from thimble_blackjax.results.batches import OBSERVABLE
+from thimble_blackjax.measure.batches import OBSERVABLE
 from thimble_blackjax.results.description import Description, from_attributes, with_description
 from thimble_blackjax.results.names import (
     BATCHES,

@@ -2,18 +2,20 @@
 
 import importlib.util
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from thimble_blackjax._core import checks
+from thimble_blackjax._core import checks, formatting
 from thimble_blackjax._core.labels import plain
 from thimble_blackjax._core.types import Json
-from thimble_blackjax.results import batches, formatting, independence
-from thimble_blackjax.results.batches import OBSERVABLE, Arrays
+from thimble_blackjax.measure import batches
+from thimble_blackjax.measure.batches import OBSERVABLE, Arrays
+from thimble_blackjax.measure.readings import readings_of, rows_of
+from thimble_blackjax.results import independence
 from thimble_blackjax.results.container import (
     Groups,
     Run,
@@ -22,8 +24,8 @@ from thimble_blackjax.results.container import (
     description_of,
     records_of,
 )
-from thimble_blackjax.stats import bridge, variation
-from thimble_blackjax.stats.pairs import from_pairs, to_pairs
+from thimble_blackjax.stats import variation
+from thimble_blackjax.stats.pairs import from_pairs
 from thimble_blackjax.stats.ratio import (
     ROUNDING,
     Ratio,
@@ -37,7 +39,6 @@ from thimble_blackjax.stats.ratio import (
 )
 
 AVERAGE_PHASE = "average_phase"
-INTEGRAL, LOG_INTEGRAL, INTEGRAL_OF = "integral", "log_integral", "integral of "
 _MAX_ELEMENTS_SHOWN = 32
 _UNRESOLVED = (
     "The average phase is compatible with zero, so no ratio is determined; "
@@ -45,10 +46,6 @@ _UNRESOLVED = (
 )
 _UNVARIED = "What is undetermined has hardly varied yet; tb.diagnose says what to change."
 _REPEATED = "The run holds its draws {:.2g} times over; the errors count each once."
-_ZERO = (
-    "The integral is compatible with zero, within the error shown, so its logarithm and the "
-    "observables' means are not determined."
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -131,8 +128,8 @@ class _ComplexDataset(xr.Dataset):
 class Estimates(Mapping[str, Estimate]):
     """An `Estimate` for each observable and for ``"average_phase"``. Prints as a table."""
 
-    def __init__(self, entries: Mapping[str, Estimate], remarks: Sequence[str] = ()) -> None:
-        self._entries, self._remarks = dict(entries), remarks
+    def __init__(self, entries: Mapping[str, Estimate], remark: str = "") -> None:
+        self._entries, self._remark = dict(entries), remark
 
     def __getitem__(self, name: str) -> Estimate:
         if name not in self._entries:
@@ -187,19 +184,13 @@ class Estimates(Mapping[str, Estimate]):
         used = [any(column[1:]) for column in zip(*rows, strict=True)]
         return [[cell for cell, keep in zip(row, used, strict=True) if keep] for row in rows]
 
-    def _remark(self) -> str:
-        if all(entry.resolved for entry in self.values()):
-            return " ".join(self._remarks)
-        is_zero = INTEGRAL in self and self[INTEGRAL].resolved and np.isfinite(self[INTEGRAL].error)
-        return _ZERO if is_zero else _UNRESOLVED
-
     def __repr__(self) -> str:
         table = formatting.text_table(self._rows())
-        return f"{table}\n{self._remark()}" if self._remark() else table
+        return f"{table}\n{self._remark}" if self._remark else table
 
     def _repr_html_(self) -> str:
         table = formatting.html_table(self._rows())
-        return f"{table}<p>{self._remark()}</p>" if self._remark() else table
+        return f"{table}<p>{self._remark}</p>" if self._remark else table
 
 
 def weights_in(idata: Run, *, single: bool = False) -> np.ndarray:
@@ -290,49 +281,6 @@ def _in_single_draws(
     return ratio._replace(ess=np.where(np.isfinite(ess), np.maximum(ess, ratio.ess), ratio.ess))
 
 
-def integral_names(observables: Iterable[str]) -> list[str]:
-    """The further entries that the estimates of a run of `integrate` have."""
-    return [INTEGRAL, LOG_INTEGRAL, *(INTEGRAL_OF + name for name in observables)]
-
-
-@np.errstate(all="ignore")
-def _scaled(numbers: np.ndarray, log_scale: float) -> np.ndarray:
-    """Each part times exp(log_scale), which may overflow where their product does not."""
-    parts = to_pairs(numbers)
-    return from_pairs(np.sign(parts) * np.exp(np.log(abs(parts)) + log_scale))
-
-
-@np.errstate(all="ignore")
-def _integrals(records: Arrays, weights: np.ndarray, exact: Json) -> dict[str, Estimate]:
-    terms, share = batches.bridge_terms(records), _net_share(weights.mean(), weights)
-    known = from_pairs(exact[LOG_INTEGRAL]).item() if LOG_INTEGRAL in exact else None
-
-    def entry(log_scale: float, series: np.ndarray, mean: list | None) -> Estimate:
-        value, error, r_hat, ess = bridge.mean_of(series)
-        ratio = Ratio(_scaled(value, log_scale), _scaled(error, log_scale), r_hat, ess)
-        if known is None or mean is None:
-            return entry_of(ratio, share)
-        turned = from_pairs(mean) * np.exp(1j * known.imag)
-        return entry_of(ratio, share, to_pairs(_scaled(turned, known.real)))
-
-    log_scale, series = terms.linearised(weights)
-    value, error, _, _ = bridge.mean_of(series)
-    log = bridge.mean_of(series / value)._replace(value=np.asarray(np.log(value) + log_scale))
-    nearest = None
-    if known is not None:  # on the estimate's branch
-        turn = math.remainder(known.imag - np.nan_to_num(log.value.imag), 2 * math.pi)
-        nearest = [known.real, log.value.imag + turn]
-    entries = {
-        INTEGRAL: entry(log_scale, series, [1.0, 0.0]),
-        LOG_INTEGRAL: entry_of(log, share, nearest, is_resolved(value, error)),
-    }
-    for key in records:
-        if key.startswith(OBSERVABLE):
-            name, weighted = key[len(OBSERVABLE) :], weigh(batches.values_of(records, key), weights)
-            entries[INTEGRAL_OF + name] = entry(*terms.linearised(weighted), exact.get(name))
-    return entries
-
-
 def constant_elements(records: Arrays, description: Json) -> Arrays:
     """For each observable, a mask of its constant elements. Runs of older releases tell of none."""
     return {
@@ -380,25 +328,30 @@ def estimate_records(
         phase = _in_single_draws(phase, singles, np.abs(singles), np.abs(singles).mean())
     entries, mean = {}, complex(phase.value) * np.abs(singles).mean()
     share = _net_share(mean, singles)
-    for key in records:
-        if key.startswith(OBSERVABLE):
-            ratio = reweight(weigh(batches.values_of(records, key), weights), weights)
-            if is_batched:
-                ratio = _in_single_draws(ratio, weigh(records[key], singles), singles, mean)
-            name = key.removeprefix(OBSERVABLE)
-            entries[name] = entry_of(ratio, share, exact.get(name), resolved)
+    for name in batches.observables_in(records):
+        ratio = reweight(weigh(batches.values_of(records, OBSERVABLE + name), weights), weights)
+        if is_batched:
+            weighted = weigh(records[OBSERVABLE + name], singles)
+            ratio = _in_single_draws(ratio, weighted, singles, mean)
+        entries[name] = entry_of(ratio, share, exact.get(name), resolved)
     entries[AVERAGE_PHASE] = entry_of(phase, share)
-    if bridge.LOG_SCALE in records:
-        entries |= _integrals(records, weights, exact)
-    for name, mask in (unvaried or {}).items():
-        for key in {name, INTEGRAL_OF + name} & entries.keys():
-            error = np.where(mask, complex(math.inf, math.inf), entries[key].error)
-            entries[key] = _with_error(entries[key], error)
+    unresolved, row_share = _UNRESOLVED, _net_share(weights.mean(), weights)
+    for reading in readings_of(records):
+        for name, (ratio, known, is_clear) in reading.rows(records, exact).items():
+            entries[name] = entry_of(ratio, row_share, known, is_clear)
+        if all(np.isfinite(entries[name].error) for name in reading.watched):
+            unresolved = reading.zero_remark or unresolved
+    sources = {name: source for name, (_, source) in rows_of(records).items() if source is not None}
+    for name, entry in entries.items():
+        if (mask := (unvaried or {}).get(sources.get(name, name))) is not None:
+            error = np.where(mask, complex(math.inf, math.inf), entry.error)
+            entries[name] = _with_error(entry, error)
     remarks = [_UNVARIED] * bool(unvaried)
     if redundancy > 1:
         entries = {name: _counted_once(entry, redundancy) for name, entry in entries.items()}
         remarks.append(_REPEATED.format(redundancy))
-    return Estimates(entries, remarks)
+    is_clear = all(entry.resolved for entry in entries.values())
+    return Estimates(entries, " ".join(remarks) if is_clear else unresolved)
 
 
 @np.errstate(all="ignore")
@@ -422,11 +375,9 @@ def residuals_of(records: Arrays, elements: Arrays) -> tuple[np.ndarray, float]:
             return of_ratio(weights, moduli)
         if OBSERVABLE + name in records:
             return of_ratio(weighted(name, chosen), weights)
-        is_whole = not name.startswith(INTEGRAL_OF)
-        above = weights if is_whole else weighted(name.removeprefix(INTEGRAL_OF), chosen)
-        log_scale, series = batches.bridge_terms(records).linearised(above)
-        mean = series.mean(axis=(0, 1))
-        return series / mean - 1 if name == LOG_INTEGRAL else _scaled(series - mean, log_scale)
+        reading, source = rows_of(records)[name]
+        above = weights if source is None else weighted(source, chosen)
+        return reading.residuals(records, name, above)
 
     columns = [residual(*item).reshape(*weights.shape, -1) for item in elements.items()]
     return np.concatenate(columns, axis=2), _net_share(weights.mean(), weights)

@@ -2,10 +2,10 @@
 
 import html
 from dataclasses import dataclass
-from typing import NamedTuple
 
+from thimble_blackjax._core import formatting
+from thimble_blackjax._core.findings import Finding
 from thimble_blackjax._core.types import Json
-from thimble_blackjax.results import formatting
 
 
 class SamplingWarning(UserWarning):
@@ -19,18 +19,6 @@ class SamplingWarning(UserWarning):
     >>> any(warning.category is tb.SamplingWarning for warning in caught)
     True
     """
-
-
-class Finding(NamedTuple):
-    """A reason to distrust a run: a stable ``code``, what was seen, and what to change."""
-
-    code: str
-    message: str
-    remedy: str = ""
-
-    def __str__(self) -> str:
-        code, message, remedy = map(formatting.printable, self)
-        return f"[{code}] {message}\n    Remedy: {remedy}"
 
 
 @dataclass(frozen=True, repr=False)

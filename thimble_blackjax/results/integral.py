@@ -3,15 +3,9 @@
 from dataclasses import dataclass
 
 from thimble_blackjax._core.types import InferenceData
+from thimble_blackjax.measure.integral.reading import INTEGRAL, INTEGRAL_OF, LOG_INTEGRAL
 from thimble_blackjax.results.container import HoldsRun, description_of
-from thimble_blackjax.results.estimate import (
-    INTEGRAL,
-    INTEGRAL_OF,
-    LOG_INTEGRAL,
-    Estimate,
-    Estimates,
-    estimate,
-)
+from thimble_blackjax.results.estimate import Estimate, Estimates, estimate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,7 +40,7 @@ class Integral(HoldsRun):
         names = description_of(run)["observables"]
         observables = {name: entries[INTEGRAL_OF + name] for name in names}
         shown = (INTEGRAL, LOG_INTEGRAL, *(INTEGRAL_OF + name for name in names))
-        table = Estimates({name: entries[name] for name in shown}, entries._remarks)
+        table = Estimates({name: entries[name] for name in shown}, entries._remark)
         return cls(whole.value, whole.error, log.value, log.error, observables, run, table)
 
     def __repr__(self) -> str:

@@ -5,7 +5,7 @@ from urllib.parse import unquote
 
 import xarray as xr
 
-from thimble_blackjax.results.batches import BATCH, OBSERVABLE
+from thimble_blackjax.measure.batches import BATCH, OBSERVABLE
 
 Groups = dict[str, xr.Dataset]
 

@@ -9,7 +9,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import xarray as xr
 
-from thimble_blackjax.results.batches import BY_MODULUS, OBSERVABLE
+from thimble_blackjax.measure.batches import OBSERVABLE
+from thimble_blackjax.measure.readings import BY_MODULUS
 from thimble_blackjax.results.description import from_attributes
 from thimble_blackjax.results.integrity import digest_of
 from thimble_blackjax.results.names import BATCHES, RESUME, Groups, batch_name, part_names

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from thimble_blackjax.results import batches
-from thimble_blackjax.results.batches import OBSERVABLE, Arrays
+from thimble_blackjax._core.findings import Finding
+from thimble_blackjax._core.formatting import element_name
+from thimble_blackjax.measure import batches
+from thimble_blackjax.measure.batches import OBSERVABLE, Arrays
 from thimble_blackjax.results.estimate import AVERAGE_PHASE, Estimate, Estimates
-from thimble_blackjax.results.findings import Finding
-from thimble_blackjax.results.formatting import element_name
 from thimble_blackjax.stats import tails
 from thimble_blackjax.stats.ratio import ROUNDING, unit_of, weigh, weights_of
 from thimble_blackjax.stats.tails import Tail

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from thimble_blackjax._core.findings import Finding
 from thimble_blackjax._core.types import Json
-from thimble_blackjax.results.findings import Finding
 from thimble_blackjax.stats.ratio import reweight
 
 _SAME_ACTION = 1e-2

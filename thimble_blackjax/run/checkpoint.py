@@ -35,8 +35,8 @@ from thimble_blackjax.run.draws import PIECE_BYTES, Draws, resume_data
 from thimble_blackjax.run.identity import differences
 from thimble_blackjax.storage.lock import locked
 from thimble_blackjax.storage.packing import pack, unpack
+from thimble_blackjax.storage.plans import Plan
 from thimble_blackjax.storage.runs import parts_folder, read_groups, write_groups
-from thimble_blackjax.warmup.presets import Plan
 from thimble_blackjax.warmup.training.snapshots import Snapshots
 
 # Saves are a fifth of the time so far apart, within these bounds in seconds.
@@ -133,7 +133,7 @@ class Checkpoint(Draws):
                 if piece := piece if piece and batch_size_of(piece) == self.batch_size else None:
                     part.with_suffix(".previous").replace(part)
             if piece:
-                plan |= self._restore_from(piece)
+                plan = plan._replace(states=self._restore_from(piece)["states"])
                 _release(part)
         if damaged:
             warnings.warn(
@@ -143,7 +143,7 @@ class Checkpoint(Draws):
                 stacklevel=2,
             )
         self._draws_saved = self.num_draws
-        self.plan, self._num_kept, self._num_saved = Plan(**plan), self.num_rows, self.num_rows
+        self.plan, self._num_kept, self._num_saved = plan, self.num_rows, self.num_rows
 
     def snapshots(self) -> Snapshots:
         """Where the warm-up keeps its training. A damaged or foreign snapshot is ignored."""
@@ -175,7 +175,7 @@ class Checkpoint(Draws):
             return piece if is_next and is_ours else None
         return None
 
-    def _restore_head(self) -> Json:
+    def _restore_head(self) -> Plan:
         try:
             head = read_groups(self.path)
         except ValueError as error:
@@ -201,7 +201,13 @@ class Checkpoint(Draws):
         self.description["assume"] = sorted({*stored.get("assume", ()), *ours.get("assume", ())})
         self.description["report"] = _with_checkpoint_remedies(stored["report"])
         self._num_in_head = self.num_rows
-        return plan
+        try:
+            return Plan.from_stored(plan)
+        except (KeyError, TypeError, ValueError):
+            raise ConflictError(
+                f"{self.label} holds a contour, a sampler or a measurement that this release does "
+                f"not know; upgrade thimble-blackjax, {_AFRESH}"
+            ) from None
 
     def _is_as_made(self, head: Groups) -> bool:
         """Whether every draw and element of ``head`` is in the place where a run puts it."""

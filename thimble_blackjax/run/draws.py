@@ -3,6 +3,7 @@
 A row is a stored draw. It stands for itself, or for a batch that it is the first draw of.
 """
 
+import functools
 import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from thimble_blackjax._core.types import Json
-from thimble_blackjax.results import batches
+from thimble_blackjax.measure import batches, readings
 from thimble_blackjax.results.container import (
     EVERY_DRAW,
     Groups,
@@ -26,18 +27,13 @@ from thimble_blackjax.results.description import Description
 from thimble_blackjax.results.names import RESUME
 from thimble_blackjax.results.seals import with_marks, with_resume_sealed, without_marks
 from thimble_blackjax.run import limits
-from thimble_blackjax.run.chains import Arrays, Segment, num_bytes
-from thimble_blackjax.stats import bridge
+from thimble_blackjax.samplers.chains import Arrays, Segment, num_bytes
+from thimble_blackjax.storage.flat_view import flattened
 from thimble_blackjax.storage.packing import pack, unpack
-from thimble_blackjax.warmup.presets import Plan
+from thimble_blackjax.storage.plans import Plan
 
 _FIELDS = ("position", "field", "proposal")
 PIECE_BYTES = 2**24
-
-
-def plan_as_dict(plan: Plan) -> Json:
-    """The fields of a plan, for ``pack``."""
-    return {name: getattr(plan, name) for name in ("kernel", "tuning", "states", "report")}
 
 
 def resume_data(groups: Groups) -> Json:
@@ -59,7 +55,7 @@ def thinned(piece: Groups, thin: int) -> Groups:
 
 
 def _essentials(records: Arrays) -> Arrays:
-    prefixes = ("phase", "log_weight", batches.OBSERVABLE, batches.BATCH, *bridge.KEYS)
+    prefixes = ("phase", "log_weight", batches.OBSERVABLE, batches.BATCH, *readings.KEYS)
     return {key: values for key, values in records.items() if key.startswith(prefixes)}
 
 
@@ -123,6 +119,11 @@ class Draws:
     def batch_size(self) -> int:
         return 2 ** len(self._unpaired)
 
+    @functools.cached_property
+    def _view(self) -> Arrays:
+        assert self.plan is not None
+        return flattened(self.plan.tuning)
+
     @property
     def is_saved(self) -> bool:
         """Whether every row would survive this process."""
@@ -141,7 +142,7 @@ class Draws:
             self.num_draws += segment.num_draws
             records = dict(segment.records)
             if self.batch_size > 1:
-                records = batches.complete_batches(records, self._unpaired)
+                records = batches.complete_batches(records, self._unpaired, readings.BY_MODULUS)
             if count := records["phase"].shape[1]:
                 self._add_rows(records, count)
 
@@ -261,13 +262,12 @@ class Draws:
         return with_resume_sealed(with_marks(groups))
 
     def _pending_piece(self) -> Groups:
-        assert self.plan is not None
         records = _end_to_end(self._pending)
         self._pending = [records]
         groups = to_datasets(
             records,
             self.description,
-            self.plan.tuning,
+            self._view,
             first_draw=self._num_kept,
             thin_fields=self.thin or 1,
         )
@@ -275,13 +275,12 @@ class Draws:
         return groups
 
     def _tuning_group(self) -> Groups:
-        assert self.plan is not None
-        groups = to_datasets({"phase": np.empty((0, 0))}, self.description, self.plan.tuning)
+        groups = to_datasets({"phase": np.empty((0, 0))}, self.description, self._view)
         return {name: group for name, group in groups.items() if name == "tuning"}
 
     def _resume_group(self, *, whole_plan: bool) -> xr.Dataset:
         assert self.plan is not None
-        plan = plan_as_dict(self.plan) if whole_plan else {"states": self.plan.states}
+        plan = self.plan.to_stored() if whole_plan else {"states": self.plan.states}
         progress = {"num_draws": self.num_draws, "thin": self.thin, "unpaired": self._unpaired}
         data = pack({"plan": plan, **progress})
         return xr.Dataset({"packed": ("byte", np.frombuffer(data, np.uint8))})

@@ -4,6 +4,7 @@ import os
 
 from thimble_blackjax._core.types import Levels, PyTree
 from thimble_blackjax.contours.binding import ContourLike
+from thimble_blackjax.measure.integral.measurement import Integration
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.results.integral import Integral
 from thimble_blackjax.run.sample import Ends, Output, finished, make_job
@@ -83,4 +84,5 @@ def integrate(
     )
     ends = Ends(num_draws, target_error, max_seconds)
     output = Output(checkpoint, overwrite, thin_fields, progress_bar)
-    return finished(make_job(model, seed, contour, settings, ends, output, True), Integral.of)
+    job = make_job(model, seed, contour, settings, ends, output, (Integration(),))
+    return finished(job, Integral.of)

@@ -13,22 +13,25 @@ import xarray as xr
 
 from thimble_blackjax._core.blas import single_threaded
 from thimble_blackjax._core.precision import float64
+from thimble_blackjax.measure.base import Measurement
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.results.container import Groups, for_arviz
 from thimble_blackjax.results.description import Description
 from thimble_blackjax.results.diagnose import diagnose
-from thimble_blackjax.run import interrupts, limits, normalise, rescue, stopping
-from thimble_blackjax.run.chains import Foresight, seed_keys, segments
+from thimble_blackjax.run import interrupts, limits, rescue, stopping
 from thimble_blackjax.run.checkpoint import Checkpoint, open_checkpoint
 from thimble_blackjax.run.clock import Clock
 from thimble_blackjax.run.distributed import Team, error_message
 from thimble_blackjax.run.draws import Draws
 from thimble_blackjax.run.progress import progress, restart
 from thimble_blackjax.run.remote import TeamChains, serve
+from thimble_blackjax.samplers.chains import Foresight, seed_keys, segments
+from thimble_blackjax.samplers.hmc import HMC
 from thimble_blackjax.stats.ratio import MIN_DRAWS
+from thimble_blackjax.storage.plans import Plan
+from thimble_blackjax.storage.tuning import Tuning
 from thimble_blackjax.warmup.hooks import Hooks
 from thimble_blackjax.warmup.policy import make_plan
-from thimble_blackjax.warmup.presets import Plan, to_setup
 from thimble_blackjax.warmup.settings import Settings
 
 if TYPE_CHECKING:
@@ -49,7 +52,7 @@ class Job:
     checkpoint: Path | None
     overwrite: bool
     progress_bar: bool
-    is_integral: bool = False
+    measurements: tuple[Measurement, ...] = ()
     start: float = dataclasses.field(default_factory=time.monotonic)
 
 
@@ -145,18 +148,21 @@ def _warm_up(job: Job, draws: Draws, deadline: float | None, bar: "tqdm") -> Pla
     foresight = Foresight(draw_key)
     snapshots = draws.snapshots() if isinstance(draws, Checkpoint) else None
     hooks = Hooks(functools.partial(_announce, bar), foresight.begin, snapshots)
-    if job.is_integral:
-        settings = normalise.with_pilot_chains(job.settings)
-        plan = make_plan(model, key, settings, normalise.earlier(deadline), hooks)
-    else:
-        plan = make_plan(model, key, job.settings, deadline, hooks)
+    num_chains = max([job.settings.num_chains, *(one.num_chains for one in job.measurements)])
+    settings = dataclasses.replace(job.settings, num_chains=num_chains)
+    share = sum(one.time_share for one in job.measurements)
+    earlier = deadline and deadline - share * (deadline - time.monotonic())
+    tuned = make_plan(model, key, settings, earlier, hooks)
     restart(bar, "compiling", 0)
-    setup = to_setup(plan.kernel, plan.tuning, model.flat, job.settings.contour)
-    foresight.wait_for(setup, plan.states)
-    if not job.is_integral:
-        return plan
-    restart(bar, "warm-up: bridge", 0)
-    return normalise.with_bridge(plan, setup, job.settings.num_chains, key, deadline)
+    tuning = Tuning.of(tuned.setup)
+    tuned = tuned._replace(setup=tuning.setup(model.flat, settings.contour))
+    foresight.wait_for(tuned.setup, tuned.states)
+    for measurement in job.measurements:
+        restart(bar, f"warm-up: {measurement.stage}", 0)
+        recorder, tuned = measurement.fit(tuned, key, deadline)
+        tuning = tuning.with_measurement(recorder)
+    states = {name: values[: job.settings.num_chains] for name, values in tuned.states.items()}
+    return Plan(tuning, states, tuned.report)
 
 
 def _announce(bar: "tqdm", stage: str) -> None:
@@ -193,12 +199,13 @@ def _draw(
     goal, factor, pace, size_limit = job.goal, None, 0.0, limits.stored_limit()
     last, plan = goal.num_draws or stopping.MAX_DRAWS, draws.plan
     assert plan is not None
-    checks = stopping.Checks(goal, draws.for_estimate, draws.description, plan.kernel)
+    has_flow = not isinstance(plan.tuning.sampler, HMC)
+    checks = stopping.Checks(goal, draws.for_estimate, draws.description, has_flow)
     clock = _clock(job, draws, deadline)
     may_batch = goal.num_draws is None or draws.batch_size > 1
 
     def next_check(count: int) -> int:
-        return stopping.next_check(count, plan.kernel) if goal.errors or may_batch else last
+        return stopping.next_check(count, has_flow) if goal.errors or may_batch else last
 
     def reason_to_stop(is_late: bool, was_finished: bool = False) -> str | None:
         nonlocal factor

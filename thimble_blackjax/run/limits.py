@@ -7,7 +7,7 @@ from pathlib import Path
 
 from thimble_blackjax._core.sizes import PLANE, gigabytes
 from thimble_blackjax.results.description import Description
-from thimble_blackjax.run.chains import available_cores
+from thimble_blackjax.samplers.chains import available_cores
 from thimble_blackjax.stats.ratio import MIN_DRAWS
 from thimble_blackjax.warmup.settings import Settings
 

@@ -8,15 +8,14 @@ import numpy as np
 
 from thimble_blackjax._core.types import Json
 from thimble_blackjax.contours import Contour
+from thimble_blackjax.measure.base import measuring_chains
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.results.description import describe
 from thimble_blackjax.run import interrupts
-from thimble_blackjax.run.chains import Chains, Segment, seed_keys
 from thimble_blackjax.run.distributed import Team, error_message, raise_if_error
-from thimble_blackjax.run.draws import plan_as_dict
 from thimble_blackjax.run.identity import differences
-from thimble_blackjax.samplers.bridge import Bridge
-from thimble_blackjax.warmup.presets import Plan, to_setup
+from thimble_blackjax.samplers.chains import Chains, Segment, seed_keys
+from thimble_blackjax.storage.plans import Plan
 
 
 def _share(plan: Plan, rank: int, size: int) -> np.ndarray:
@@ -27,8 +26,8 @@ def _share(plan: Plan, rank: int, size: int) -> np.ndarray:
 
 def _own_chains(team: Team, model: Model, contour: Contour | None, plan: Plan, seed: int) -> Chains:
     indices = _share(plan, team.rank, team.size).tolist()
-    setup = to_setup(plan.kernel, plan.tuning, model.flat, contour)
-    return Chains(setup, plan.states, seed_keys(seed)[1], indices, Bridge.from_tuning(plan.tuning))
+    setup, recorders = plan.tuning.setup(model.flat, contour), plan.tuning.measurements
+    return measuring_chains(setup, recorders, plan.states, seed_keys(seed)[1], indices)
 
 
 class TeamChains:
@@ -46,8 +45,8 @@ class TeamChains:
         self._team, self._signals = team, signals
         self._helpers = [rank for rank in team.others if _share(plan, rank, team.size).size]
         self._unread = dict.fromkeys(self._helpers, 0)
-        run = describe(model, seed=seed) if self._helpers else None
-        team.send(self._helpers, {"plan": plan_as_dict(plan), "run": run})
+        if self._helpers:
+            team.send(self._helpers, {"plan": plan.to_stored(), "run": describe(model, seed=seed)})
         self._own = _own_chains(team, model, contour, plan, seed)
         self.capacity = self._own.capacity
 
@@ -99,7 +98,8 @@ def serve(
                             f"Process {team.rank} has another model or seed than process 0; "
                             "make the same call in every process."
                         )
-                    chains = _own_chains(team, model, contour, Plan(**order["plan"]), seed)
+                    plan = Plan.from_stored(order["plan"])
+                    chains = _own_chains(team, model, contour, plan, seed)
                     stack.enter_context(closing(chains))
                 elif failure is None:
                     segment = chains.submit(*order["draws"])()

@@ -7,17 +7,16 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
 from thimble_blackjax._core import checks
 from thimble_blackjax._core.types import InferenceData, Levels, PyTree
 from thimble_blackjax.contours.binding import ContourLike
+from thimble_blackjax.measure.base import Measurement
 from thimble_blackjax.model.model import Model, check_model
 from thimble_blackjax.results._arviz import old_arviz
 from thimble_blackjax.results.container import describe, from_datasets
 from thimble_blackjax.results.diagnose import diagnose
 from thimble_blackjax.results.findings import SamplingWarning
-from thimble_blackjax.run import interrupts, limits, normalise, rescue
+from thimble_blackjax.run import interrupts, limits, rescue
 from thimble_blackjax.run.checkpoint import checked_path
 from thimble_blackjax.run.distributed import current_team
 from thimble_blackjax.run.job import Job, run
@@ -195,19 +194,17 @@ def make_job(
     settings: Settings,
     ends: Ends,
     output: Output,
-    is_integral: bool = False,
+    measurements: tuple[Measurement, ...] = (),
 ) -> Job:
     """Check every argument of `sample`, and the job's size."""
     check_model(model)
     seed = checked_seed(seed)
     settings = settings.on(contour, model)
-    goal = make_goal(model.observables, *ends, is_integral)
+    goal = make_goal(model.observables, *ends, [one.reading for one in measurements])
     checkpoint, overwrite, thin_fields, progress_bar = output
     path = None if checkpoint is None else checked_path(checkpoint)
-    flags = {"overwrite": overwrite, "progress_bar": progress_bar, "integral": is_integral}
-    for name, flag in flags.items():
-        if not isinstance(flag, bool | np.bool_):
-            raise ValueError(f"{name} must be True or False, got {flag!r}; pass one of them.")
+    overwrite = checks.flag("overwrite", overwrite)
+    progress_bar = checks.flag("progress_bar", progress_bar)
     if isinstance(thin_fields, str):
         checks.choice("thin_fields", thin_fields, ["auto"])
     elif thin_fields is None or isinstance(thin_fields, bool):
@@ -218,22 +215,14 @@ def make_job(
     description = describe(
         model, seed=seed, settings=settings.as_dict(model), thin_fields=thin_fields
     )
-    if is_integral:
-        description = normalise.checked_description(model, description)
+    for measurement in measurements:
+        description = measurement.described(model, description)
     limits.check_observables(description)
     # Beside another goal, num_draws is only a cap, and the run stops if it fills the memory.
     only_draws = not goal.errors and goal.seconds is None
     limits.check_stored(description, goal.num_draws if goal.num_draws and only_draws else 1)
     return Job(
-        model,
-        seed,
-        settings,
-        goal,
-        description,
-        path,
-        overwrite=bool(overwrite),
-        progress_bar=bool(progress_bar),
-        is_integral=bool(is_integral),
+        model, seed, settings, goal, description, path, overwrite, progress_bar, measurements
     )
 
 

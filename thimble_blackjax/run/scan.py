@@ -15,6 +15,7 @@ import xarray as xr
 from thimble_blackjax import __version__
 from thimble_blackjax._core import checks
 from thimble_blackjax._core.labels import plain
+from thimble_blackjax.measure.integral.measurement import Integration
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.results.findings import SamplingWarning
 from thimble_blackjax.run import grid as grids
@@ -84,6 +85,7 @@ def scan(
     fixed = {} if fixed is None else fixed
     varied = _check_names(model_fn, axes, fixed, sample_options)
     options = {**_DEFAULTS, **sample_options}
+    measurements = (Integration(),) if checks.flag("integral", integral) else ()
     folder = None if checkpoint is None else checked_path(checkpoint)
 
     def job_at(point: grids.Point) -> Job:
@@ -94,7 +96,7 @@ def scan(
         path = folder and folder / grids.file_name(point)
         output = Output(path, own["overwrite"], own["thin_fields"], progress_bar=False)
         own_seed = grids.point_seed(seed, point)
-        return make_job(model, own_seed, own["contour"], settings, ends, output, integral)
+        return make_job(model, own_seed, own["contour"], settings, ends, output, measurements)
 
     call = json.dumps(plain({"fixed": fixed, "options": sample_options}))
     points, team = grids.points(axes), current_team()

@@ -3,26 +3,24 @@
 import dataclasses
 import enum
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
 from thimble_blackjax._core import checks
 from thimble_blackjax._core.types import Json
-from thimble_blackjax.results import batches
-from thimble_blackjax.results.batches import OBSERVABLE, Arrays
+from thimble_blackjax.measure import batches
+from thimble_blackjax.measure.batches import OBSERVABLE, Arrays
+from thimble_blackjax.measure.reading import Reading
+from thimble_blackjax.measure.readings import LOGS, readings_of, rows_of
 from thimble_blackjax.results.estimate import (
     AVERAGE_PHASE,
-    INTEGRAL_OF,
-    LOG_INTEGRAL,
     Estimate,
     constant_elements,
     estimate_records,
-    integral_names,
     unvaried_elements,
 )
 from thimble_blackjax.results.tail_checks import Tails, num_elements
-from thimble_blackjax.stats import bridge
 from thimble_blackjax.stats.ratio import (
     MAX_PHASE_ERROR,
     RESOLVED_SIGMAS,
@@ -31,18 +29,16 @@ from thimble_blackjax.stats.ratio import (
     weigh,
     weights_of,
 )
-from thimble_blackjax.warmup.presets import HMC_KERNEL
+from thimble_blackjax.stats.tails import skew_shortfall
 
 DEFAULT_SECONDS = 600.0
 MAX_DRAWS = 2**31 - 1
 _RELATIVE_ERROR = 0.01
 _NEGLIGIBLE_ERROR = 0.002  # of an observable's spread
-_NEGLIGIBLE_PHASE = 1e-3  # an error at which an integral that is compatible with zero is done
-_BRIDGE_MARGIN = 3.0  # over the counts at which a bridge gives a finding
+_NEGLIGIBLE_PHASE = 1e-3  # an error at which a measurement that may be zero is done
 # With fewer, the error bar is noisy, and stopping when it dips would make it too small.
 _MIN_ESS = 400
-# Effective draws for each unit of squared skewness, up to a limit; past it Cochran's rule holds.
-_ESS_PER_SKEW, _MAX_SKEW_ESS, _LEAST_ESS_PER_SKEW = 100, 20_000, 25
+_LEAST_ESS_PER_SKEW = 25  # effective draws for each unit of squared skewness: Cochran's rule
 # Draws times variables after which a run whose phase is still lost in noise gives up, unless the
 # user has limited it otherwise. That is about a minute, and the goal lies 25 times further or more.
 _HOPELESS_NUMBERS, _LEAST_HOPELESS_DRAWS, _LEAST_HOPELESS_SIZE = 2**25, 2**13, 8
@@ -72,13 +68,12 @@ class Goal:
     """What ends a run: whichever of the three comes first.
 
     ``errors`` maps names to absolute errors; None as an error asks for the default precision.
-    Those in ``integrals`` are of integrals, whose errors mean something even where no ratio's does.
     """
 
     num_draws: int | None
     errors: dict[str, float | None]
     seconds: float | None
-    integrals: frozenset[str] = frozenset()
+    zero_goal: str = ""  # see `Reading`
 
     @property
     def is_time_only(self) -> bool:
@@ -94,13 +89,15 @@ def make_goal(
     num_draws: int | None,
     target_error: float | Mapping[str, float] | None,
     max_seconds: float | None,
-    is_integral: bool = False,
+    readings: Sequence[Reading] = (),
 ) -> Goal:
     """Check the stopping arguments of `sample` or `integrate`."""
-    names = [LOG_INTEGRAL] if is_integral else list(observables) or [AVERAGE_PHASE]
+    names = [name for reading in readings for name in reading.goals]
+    names = names or list(observables) or [AVERAGE_PHASE]
+    zero_goal = next((reading.zero_goal for reading in readings), "")
     if num_draws is None and target_error is None and max_seconds is None:
-        return Goal(None, dict.fromkeys([*names, *observables]), DEFAULT_SECONDS)
-    known = [*observables, AVERAGE_PHASE, *(integral_names(observables) if is_integral else ())]
+        return Goal(None, dict.fromkeys([*names, *observables]), DEFAULT_SECONDS, zero_goal)
+    known = [*observables, AVERAGE_PHASE, *(n for one in readings for n in one.names(observables))]
     if num_draws is not None:
         num_draws = checks.integer("num_draws", num_draws, 1, MAX_DRAWS)
     if max_seconds is not None:
@@ -114,27 +111,26 @@ def make_goal(
             errors[name] = checks.number(f"target_error[{name!r}]", error, 0, strict=True)
     elif target_error is not None:
         errors = dict.fromkeys(names, checks.number("target_error", target_error, 0, strict=True))
-    integrals = frozenset(errors) - {*observables, AVERAGE_PHASE, LOG_INTEGRAL}
-    return Goal(num_draws, errors, max_seconds, integrals)
+    return Goal(num_draws, errors, max_seconds, zero_goal if errors.keys() & names else "")
 
 
 def _last_doubling(num_draws: int) -> int:
     return 2 ** num_draws.bit_length() // 2
 
 
-def next_check(num_draws: int, kernel: str) -> int:
+def next_check(num_draws: int, has_flow: bool) -> int:
     """The first draw count above ``num_draws`` at which the errors may be looked at.
 
     A fixed schedule, so that where a run stops depends on its draws and not on its speed. It holds
     the powers of two, where batches double, and only multiples of the batch size.
     """
-    first = _FIRST_PLANE_CHECK if kernel == HMC_KERNEL else _FIRST_CHECK
+    first = _FIRST_CHECK if has_flow else _FIRST_PLANE_CHECK
     step = _last_doubling(max(num_draws, first)) // _CHECKS_PER_DOUBLING
     return max((num_draws // step + 1) * step, first)
 
 
-def _hopeless_draws(kernel: str, size: int) -> int:
-    work = max(size, _LEAST_HOPELESS_SIZE) * (1 if kernel == HMC_KERNEL else _FLOW_COST)
+def _hopeless_draws(has_flow: bool, size: int) -> int:
+    work = max(size, _LEAST_HOPELESS_SIZE) * (_FLOW_COST if has_flow else 1)
     return max(_HOPELESS_NUMBERS // work, _LEAST_HOPELESS_DRAWS)
 
 
@@ -142,11 +138,11 @@ class Checks:
     """The `shortfall` of a growing run; ``records(n)`` gives its first ``n`` draws."""
 
     def __init__(
-        self, goal: Goal, records: Callable[[int], Arrays], description: Json, kernel: str
+        self, goal: Goal, records: Callable[[int], Arrays], description: Json, has_flow: bool
     ) -> None:
         self._goal, self._records, self._description = goal, records, description
         size = sum(math.prod(shape) for _, shape in description["layout"])
-        self._most = _hopeless_draws(kernel, size)
+        self._most = _hopeless_draws(has_flow, size)
         self._patience = max(_PATIENCE * self._most, _LEAST_PATIENCE)
         self._factors: dict[int, float] = {}
 
@@ -192,27 +188,6 @@ def _default_error(entry: Estimate, values: np.ndarray, moduli: np.ndarray) -> n
     return np.maximum(_RELATIVE_ERROR * scale, _NEGLIGIBLE_ERROR * spread)
 
 
-def _bridge_shortfalls(records: Arrays) -> list[float]:
-    """The like factors for a bridge. Chains that never cross are reported, and not waited for."""
-    passes = batches.bridge_terms(records).num_passes()
-    crossings = bridge.num_crossings(records[bridge.SIDE])
-    factors = [_BRIDGE_MARGIN * bridge.MIN_PASSES / max(passes, 1)]
-    return factors + ([_BRIDGE_MARGIN * bridge.MIN_CROSSINGS / crossings] if crossings else [])
-
-
-def _skew_shortfall(skewness: np.ndarray, ess: np.ndarray | float) -> np.ndarray:
-    """The like factor for a mean of which a few rare draws make all the error.
-
-    A short run that has met too few of them is both off and too sure.
-    """
-    return np.nan_to_num(np.minimum(_ESS_PER_SKEW * skewness**2, _MAX_SKEW_ESS) / ess)
-
-
-def _phase_skewness(weights: np.ndarray) -> np.ndarray:
-    offsets = (weights / weights.mean()).real - 1
-    return np.asarray(np.mean(offsets**3) / offsets.std() ** 3 if offsets.std() > ROUNDING else 0.0)
-
-
 @np.errstate(all="ignore")
 def shortfall(
     goal: Goal, records: Arrays, description: Json | None = None, stage: Stage = Stage.WAITING
@@ -226,11 +201,11 @@ def shortfall(
     unvaried = unvaried_elements(records, constant)
     estimates = estimate_records(records, {}, (), unvaried)
     weights = weights_of(records["phase"], records["log_weight"])
-    is_integral, ratios = bridge.LOG_SCALE in records, set(goal.errors) - goal.integrals
-    keys = {
-        name: OBSERVABLE + (name.removeprefix(INTEGRAL_OF) if name in goal.integrals else name)
-        for name in goal.errors
-    }
+    readings, rows = readings_of(records), rows_of(records)
+    # A measurement's other rows have errors that mean something even where no ratio's does.
+    ratios = {name for name in goal.errors if name not in rows or name in LOGS}
+    sources = {name: source for name, (_, source) in rows.items() if source is not None}
+    keys = {name: OBSERVABLE + sources.get(name, name) for name in goal.errors}
     draws = {name: records.get(key, weights) for name, key in keys.items()}
     if AVERAGE_PHASE in draws:
         draws[AVERAGE_PHASE] = np.exp(1j * np.angle(weights))
@@ -238,19 +213,19 @@ def shortfall(
     terms += [records.get(batches.BATCH + key, weights) for key in keys.values()]
     if not all(np.isfinite(values).all() for values in terms):
         return math.nan
-    factors, phase = _bridge_shortfalls(records) if is_integral else [], estimates[AVERAGE_PHASE]
-    if is_integral and phase.resolved:
-        factors.append(float(_skew_shortfall(_phase_skewness(weights), phase.ess)))
+    phase = estimates[AVERAGE_PHASE]
+    factors = [factor for reading in readings for factor in reading.shortfalls(records, phase.ess)]
     noise = max(phase.error.real, phase.error.imag)
     if ratios and not all(entry.resolved for entry in estimates.values()):
-        is_zero = is_integral and goal.is_default and noise <= _NEGLIGIBLE_PHASE
+        may_vanish = any(reading.zero_remark for reading in readings)
+        is_zero = may_vanish and goal.is_default and noise <= _NEGLIGIBLE_PHASE
         return max(factors) if is_zero else math.inf
     if ratios - {AVERAGE_PHASE}:
         factors.append((noise / abs(phase.value) / MAX_PHASE_ERROR) ** 2)
     tails, count, doubt = Tails(records, constant), num_elements(records), 0.0
     for name, target in goal.errors.items():
         entry, own = estimates[name], keys[name].removeprefix(OBSERVABLE)
-        is_log = is_integral and name == LOG_INTEGRAL
+        is_log = name in rows and name in LOGS
         wanted = target or (
             _RELATIVE_ERROR if is_log else _default_error(entry, draws[name], np.abs(weights))
         )
@@ -262,7 +237,7 @@ def shortfall(
             tail, skewness = tails.of(own, estimates[own])
             ess = np.ravel(entry.ess)
             least = np.nan_to_num(_LEAST_ESS_PER_SKEW * skewness**2 / ess)
-            needs = _skew_shortfall(skewness, ess), least, _DOUBT * tail.is_in_doubt()
+            needs = skew_shortfall(skewness, ess), least, _DOUBT * tail.is_in_doubt()
             doubt = np.max(needs, initial=doubt)
         elif keys[name] in records and stage is Stage.RESIGNED:
             is_heavy = goal.is_default and tails.of(own, estimates[own])[0].is_heavy(count)
@@ -296,7 +271,7 @@ def complaint(
         )
     if reason == "hopeless":
         least = (1 / (RESOLVED_SIGMAS * MAX_PHASE_ERROR)) ** 2 * seconds
-        other = ', or an absolute target_error={"integral": ...}' * (LOG_INTEGRAL in goal.errors)
+        other = f", or {goal.zero_goal}" if goal.zero_goal else ""
         return (
             f"Stopped {done}, with the average phase still compatible with zero: the goal would "
             f"take over {_duration(least)}, perhaps far more; pass max_seconds to go on{other}."

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from blackjax.mcmc import hmc
 
 from thimble_blackjax._core.types import Count, Flag, Position, PRNGKey, RealMatrix, RealScalar
+from thimble_blackjax._core.value import stored
 from thimble_blackjax.contours.base import Contour, effective_action
 from thimble_blackjax.contours.preconditioned import PreconditionedFlow
 from thimble_blackjax.mcmc import refined_hmc
@@ -34,6 +35,7 @@ def log_correction(proposal: State, state: State) -> jax.Array:
     return proposal["logdensity"] - proposal["guide"] - state["logdensity"] + state["guide"]
 
 
+@stored("guided")
 class GuidedHMC(Sampler):
     """Delayed acceptance: BlackJAX's HMC under the contour's guide, then a second test.
 

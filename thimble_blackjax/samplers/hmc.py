@@ -19,6 +19,7 @@ from thimble_blackjax._core.types import (
     RealScalar,
     RealVector,
 )
+from thimble_blackjax._core.value import stored
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.mcmc import refined_hmc, tempered_sweep
 from thimble_blackjax.samplers.base import Record, Sampler, State
@@ -31,6 +32,7 @@ _SHORT_SHARE = 0.1  # of the trajectories take short steps
 _LONGEST = 256  # of the long trajectories, in usual lengths
 
 
+@stored("heating")
 class Heating(NamedTuple):
     """A ladder of inverse temperatures, which are powers of the weight's modulus."""
 
@@ -39,6 +41,7 @@ class Heating(NamedTuple):
     step_sizes: RealVector
 
 
+@stored("stretch")
 class Stretch(NamedTuple):
     """Directions that are wider or narrower than the diagonal mass matrix says."""
 
@@ -63,6 +66,7 @@ def jitter(size: RealVector, length: RealVector) -> tuple[RealVector, RealVector
     return is_short * (0.1 + 5 * size) + ~is_short * (0.6 + 0.6 * size), 0.4 + length
 
 
+@stored("hmc")
 class HMC(Sampler):
     """Hamiltonian Monte Carlo on the real coordinates of a contour."""
 

@@ -15,13 +15,14 @@ from thimble_blackjax._core.types import (
     RealScalar,
     RealVector,
 )
-from thimble_blackjax._core.value import Value
+from thimble_blackjax._core.value import Value, stored
 
 Place = TypeVar("Place")  # a position, or a point that holds one
 
 _TAIL = 4  # degrees of freedom of a fresh draw, whose tails should be wider than the mode's
 
 
+@stored("modes")
 class Modes(Value):
     """The place, shape and share of each mode, as far as the warm-up could tell.
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from thimble_blackjax._core.types import Count, PRNGKey, RealScalar
+from thimble_blackjax._core.value import stored
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.contours.flow import Flow
 from thimble_blackjax.contours.surface import Point
@@ -15,6 +16,7 @@ from thimble_blackjax.samplers.records import StepInfo, record_point, statistics
 from thimble_blackjax.tracing.flat import FlatModel
 
 
+@stored("local")
 class Local(Sampler):
     """A draw is ``num_steps`` steps at the contour's own flow time."""
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from thimble_blackjax._core.types import Count, Flag, PRNGKey, RealScalar, RealVector
+from thimble_blackjax._core.value import stored
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.contours.flow import Flow
 from thimble_blackjax.contours.surface import Point
@@ -19,6 +20,7 @@ from thimble_blackjax.samplers.records import record_point, statistics
 from thimble_blackjax.tracing.flat import FlatModel
 
 
+@stored("ladder")
 class Ladder(NamedTuple):
     """Flow times, target first, and the steps on each."""
 
@@ -49,6 +51,7 @@ class LadderSampler(Sampler):
         return SurfaceMoves(surfaces, self.width, self.keep_start, self.hmc, step_fn)
 
 
+@stored("tempered")
 class Tempered(LadderSampler):
     """A draw is local Langevin steps, then one tempered transition."""
 
@@ -88,6 +91,7 @@ class Tempered(LadderSampler):
         }
 
 
+@stored("paper")
 class TemperedRandomWalk(Tempered):
     """The same with the random-walk steps of arXiv:1703.02414."""
 
@@ -95,6 +99,7 @@ class TemperedRandomWalk(Tempered):
     step_fn = surface_steps.random_walk
 
 
+@stored("parallel")
 class ParallelTempered(LadderSampler):
     """A draw is steps on every rung, and one attempt to swap across every gap."""
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from thimble_blackjax._core.types import PRNGKey, RealScalar, RealVector
+from thimble_blackjax._core.value import stored
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.contours.euler_flow import EulerFlow
 from thimble_blackjax.contours.worldvolume import Worldvolume
@@ -41,6 +42,7 @@ def trajectories(
     return jax.lax.scan(step, worldvolume_hmc.init(jnp.asarray(position), volume), rng_keys)[1]
 
 
+@stored("worldvolume")
 class WorldvolumeHMC(Sampler):
     """A draw is one trajectory for every 128 variables, then one measurement.
 

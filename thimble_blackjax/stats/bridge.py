@@ -12,7 +12,7 @@ import numpy as np
 import scipy  # its subpackages load on first use, and most runs need few of them
 from scipy import special
 
-from thimble_blackjax.stats.ratio import Ratio, reweight
+from thimble_blackjax.stats.ratio import mean_of
 
 # The keys in a record of f and r (zero on a draw without a pass), log c, and the chain's side of
 # the plane that is hardest to cross.
@@ -108,10 +108,6 @@ class Terms(NamedTuple):
             series[own] = (weighted[own] - mean * modulus) / modulus.mean() + mean * changes
             logs[own] = self.log_scale[own] + np.log(forward.mean()) - np.log(reverse.mean())
         return float(logs.max()), series * np.exp(logs - logs.max())[:, None][further]
-
-
-def mean_of(series: np.ndarray) -> Ratio:
-    return reweight(series, np.ones(series.shape[:2]))
 
 
 def num_crossings(sides: np.ndarray) -> float:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from thimble_blackjax.stats.pairs import from_pairs, to_pairs
-from thimble_blackjax.stats.ratio import ROUNDING, Ratio, reweight, unit_of
+from thimble_blackjax.stats.ratio import ROUNDING, Ratio, mean_of, unit_of
 
 _BLOCKS_PER_CHAIN, _NUM_TRIALS = 16, 128
 _STEP = 0.25  # of a mean's error
@@ -89,9 +89,8 @@ def propagate(
         change = steps[index] * (np.arange(len(center)) == index)
         gradient[index] = (at(change) - at(-change)) / (2 * steps[index])
 
-    ones = np.ones(residuals.shape[:2])
     parts = [
-        reweight(value[own] + residuals @ gradient[:, own], ones)
+        mean_of(value[own] + residuals @ gradient[:, own])
         for own in (slice(first, first + _COLUMNS) for first in range(0, len(value), _COLUMNS))
     ]
     _, error, r_hat, ess = (np.concatenate(field) for field in zip(*parts, strict=True))

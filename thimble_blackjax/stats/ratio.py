@@ -154,6 +154,11 @@ def reweight(weighted: np.ndarray, weights: np.ndarray) -> Ratio:
     return Ratio(*(np.concatenate(field).reshape(shape) for field in zip(*blocks, strict=True)))
 
 
+def mean_of(series: np.ndarray) -> Ratio:
+    """`reweight` without weights."""
+    return reweight(series, np.ones(series.shape[:2]))
+
+
 def is_resolved(value: complex | np.ndarray, error: complex | np.ndarray) -> bool:
     """Whether an average phase is four errors from zero; nearer, a ratio's error means little."""
     return bool(np.abs(value) > RESOLVED_SIGMAS * np.abs(error))

@@ -26,6 +26,8 @@ _BATCH_EXCESS = 0.2  # a chain that sticks gives batches' means a heavier tail t
 # An index is heavy above the first of these, if it is also clearly above the second; and clearly
 # light if it is one error below the third. Simulated chains with known indices set them.
 _HEAVY, _MODERATE, _LIGHT = 0.48, 0.40, 0.45
+# Effective draws for each unit of squared skewness, up to a limit.
+_ESS_PER_SKEW, _MAX_SKEW_ESS = 100, 20_000
 
 
 class Tail(NamedTuple):
@@ -89,6 +91,14 @@ def skewness(residuals: np.ndarray) -> np.ndarray:
     variance = squares.mean(axis=2)
     skew = abs(np.mean(squares * parts, axis=2)) / variance**1.5
     return np.where(variance > 1e6 * ROUNDING**2, skew, 0.0).max(axis=0)
+
+
+def skew_shortfall(skewness: np.ndarray, ess: np.ndarray | float) -> np.ndarray:
+    """How many times its draws a mean needs, if a few rare ones make all of its error.
+
+    A short run that has met too few of them is both off and too sure.
+    """
+    return np.nan_to_num(np.minimum(_ESS_PER_SKEW * skewness**2, _MAX_SKEW_ESS) / ess)
 
 
 def _indices(series: np.ndarray, count: int) -> tuple[float, float]:

@@ -8,12 +8,12 @@ from thimble_blackjax._core.precision import float64
 from thimble_blackjax._core.types import PRNGKey
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.samplers.worldvolume import WorldvolumeHMC
-from thimble_blackjax.warmup import presets, score
+from thimble_blackjax.warmup import score
 from thimble_blackjax.warmup.clock import is_past
 from thimble_blackjax.warmup.flows import tempered
 from thimble_blackjax.warmup.hooks import Hooks
 from thimble_blackjax.warmup.outcome import PilotRun, Tuned
-from thimble_blackjax.warmup.presets import Plan, Start
+from thimble_blackjax.warmup.presets import Start
 from thimble_blackjax.warmup.settings import Settings
 from thimble_blackjax.warmup.stages import Stages, work_left
 
@@ -78,8 +78,8 @@ def make_plan(
     settings: Settings,
     deadline: float | None = None,
     hooks: Hooks | None = None,
-) -> Plan:
+) -> Tuned:
     """Run the warm-up. It depends on the key alone, unless ``deadline`` cuts it short."""
     random = np.random.default_rng(np.asarray(jax.random.bits(rng_key, (4,))))
     stages = Stages(model, settings, random, deadline, hooks)
-    return presets.to_plan(*stages.reported(choose(stages, settings)))
+    return stages.reported(choose(stages, settings))

@@ -1,12 +1,11 @@
 """What a user may choose about a run, checked before any work."""
 
 import dataclasses
-from collections.abc import Sequence
 
 import numpy as np
 
 from thimble_blackjax._core import checks, sizes
-from thimble_blackjax._core.types import Json, PyTree
+from thimble_blackjax._core.types import Json, Levels, PyTree
 from thimble_blackjax.contours import Contour, Flow, Plane
 from thimble_blackjax.contours.binding import ContourLike, bound, digest
 from thimble_blackjax.model.model import Model
@@ -25,7 +24,7 @@ class Settings:
     method: str = AUTO
     flow_time: float | str = AUTO
     num_chains: int = 4
-    ladder: Sequence[float] | None = None
+    ladder: Levels | None = None
     num_rungs: int | None = None
     num_rung_steps: int | None = None
     num_local_steps: int | None = None
@@ -155,9 +154,7 @@ def _plane(value: PyTree) -> str | tuple[float, ...]:
         ) from None
 
 
-def _ladder(
-    levels: Sequence[float], flow_time: float | str, num_rungs: int | None
-) -> tuple[float, ...]:
+def _ladder(levels: Levels, flow_time: float | str, num_rungs: int | None) -> tuple[float, ...]:
     """Flow times in either order, returned with the target, the largest, first."""
     ladder = np.sort(checks.ladder("ladder", levels))[::-1]
     if ladder[-1] < 0:

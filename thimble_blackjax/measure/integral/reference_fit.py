@@ -8,7 +8,7 @@ import scipy  # its subpackages load on first use, and most runs need few of the
 from scipy import special
 
 from thimble_blackjax._core.types import Positions, Reals
-from thimble_blackjax.samplers.reference import Mixture, Windows
+from thimble_blackjax.measure.integral.reference import Mixture, Windows
 
 _MAX_DENSE = 256  # variables; beyond, a dense matrix costs more than the action
 _MAX_CLUSTERED = 32  # variables

@@ -18,9 +18,8 @@ import numpy as np
 from thimble_blackjax._core import compiling
 from thimble_blackjax._core.precision import float64
 from thimble_blackjax.geometry.probe import joined_values
-from thimble_blackjax.samplers.annealing import POINT, raw_point
 from thimble_blackjax.samplers.base import Record, Setup, State
-from thimble_blackjax.samplers.bridge import Bridge
+from thimble_blackjax.samplers.worldvolume import WorldvolumeHMC
 from thimble_blackjax.tracing.functions import MANY_RESULTS
 
 Arrays = dict[str, np.ndarray]
@@ -30,6 +29,7 @@ _SEGMENT_SECONDS = 0.2
 # A compiled call returns a buffer of fixed size, of which it fills the start.
 _BUFFER_BYTES = 2**21
 _BUFFER_DRAWS = 4096
+_POINT = "point"
 _JOINED = "observables"  # all of them end to end, on their way from a compiled block
 
 
@@ -73,6 +73,13 @@ def num_bytes(arrays: object) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(arrays))
 
 
+def raw_point(setup: Setup, state: State, record: Record) -> jax.Array:
+    """A draw's free position, and on the worldvolume also its angle between the walls."""
+    if not isinstance(sampler := setup.sampler, WorldvolumeHMC):
+        return jnp.asarray(record["position"])
+    return jnp.append(record["position"], state["position"][-1] / sampler.radius)
+
+
 def _capacity(record: object) -> int:
     return int(np.clip(_BUFFER_BYTES // num_bytes(record), 1, _BUFFER_DRAWS))
 
@@ -84,7 +91,7 @@ def _block_function() -> Callable[..., tuple[State, Record]]:
     def one_draw(setup: Setup, key: jax.Array, state: State) -> tuple[State, Record]:
         state, record = setup.draw(key, state)
         point = raw_point(setup, state, record)
-        record = setup.model.record_within_bounds(record) | {POINT: point}
+        record = setup.model.record_within_bounds(record) | {_POINT: point}
         if len(setup.model.names) > MANY_RESULTS:  # XLA compiles the writing of each entry apart
             values = [record.pop(f"observable/{name}").ravel() for name in setup.model.names]
             record[_JOINED] = joined_values(values)
@@ -145,8 +152,8 @@ class Chains:
     """Some of a plan's chains, run by one thread per core (XLA releases the GIL).
 
     Chains are not vmapped: their solvers take different numbers of steps, and under vmap all
-    would wait for the slowest at every step. With a ``bridge`` each draw's record also holds what
-    that measures, and with ``keeps_points`` the points from which it would.
+    would wait for the slowest at every step. ``entries(chain, first, points)`` gives further
+    entries for consecutive records of a chain, from their `raw_point`s.
     """
 
     def __init__(
@@ -155,17 +162,13 @@ class Chains:
         starts: Arrays,
         key: jax.Array,
         indices: Sequence[int],
-        bridge: Bridge | None = None,
-        keeps_points: bool = False,
+        entries: Callable[[int, int, np.ndarray], Arrays] = lambda chain, first, points: {},
     ) -> None:
-        self._setup, self._bridge, self._keeps_points = setup, bridge, keeps_points
-        # No chain has this number.
-        self._bridge_key = key if bridge is None else jax.random.fold_in(key, 2**32 - 1)
+        self._entries = entries
         self._block = _block_function()
         self._indices = indices
         devices = jax.local_devices()[: len(indices)]
-        drawing = setup if bridge is None else bridge.with_jumps(setup)
-        self._fixed = [jax.device_put((key, drawing), device) for device in devices]
+        self._fixed = [jax.device_put((key, setup), device) for device in devices]
         states = [
             {name: np.asarray(values[chain]) for name, values in starts.items()}
             for chain in indices
@@ -202,12 +205,10 @@ class Chains:
         state = previous.result().states
         start = time.perf_counter()
         state, buffer = self._call(slot, first, count, state)
-        points = buffer[POINT][:count] if self._keeps_points else buffer.pop(POINT)[:count]
         records = {name: values[:count].copy() for name, values in buffer.items()}
-        if self._bridge is not None:
-            arguments = self._setup, self._bridge_key, self._indices[slot], first, points
-            with float64():
-                records |= self._bridge.records(*arguments)
+        points = records.pop(_POINT)
+        with float64():
+            records |= self._entries(self._indices[slot], first, points)
         return Segment(records, state, time.perf_counter() - start)
 
     def submit(self, first: int, count: int) -> Callable[[], Segment]:

@@ -7,16 +7,9 @@ import jax
 import numpy as np
 
 from thimble_blackjax._core.types import Positions, PRNGKey, Reals
-from thimble_blackjax.samplers.annealing import POINT, Schedule, points_of
-from thimble_blackjax.samplers.base import Setup
-from thimble_blackjax.samplers.bridge import Bridge, Divide, features
-from thimble_blackjax.samplers.hmc import HMC
-from thimble_blackjax.samplers.jumps import Modes
-from thimble_blackjax.samplers.worldvolume import WorldvolumeHMC
-from thimble_blackjax.stats.bridge import balance, mean_of
-from thimble_blackjax.stats.ratio import reweight, weights_of
-from thimble_blackjax.warmup.clock import is_past
-from thimble_blackjax.warmup.integral.reference import (
+from thimble_blackjax.measure.integral.annealing import Schedule, points_of
+from thimble_blackjax.measure.integral.bridge import Bridge, Divide, features
+from thimble_blackjax.measure.integral.reference_fit import (
     MAX_PADDED,
     fit_mixture,
     fit_windows,
@@ -24,6 +17,13 @@ from thimble_blackjax.warmup.integral.reference import (
     unit_gaussian,
     with_tails,
 )
+from thimble_blackjax.samplers.base import Setup
+from thimble_blackjax.samplers.hmc import HMC
+from thimble_blackjax.samplers.jumps import Modes
+from thimble_blackjax.samplers.worldvolume import WorldvolumeHMC
+from thimble_blackjax.stats.bridge import balance
+from thimble_blackjax.stats.ratio import mean_of, reweight, weights_of
+from thimble_blackjax.warmup.clock import is_past
 from thimble_blackjax.warmup.pilot.density import evaluate
 
 _HELD_BACK = 0.25  # of the pilot's draws
@@ -158,13 +158,13 @@ def tune_bridge(
 ) -> tuple[Bridge, float]:
     """The bridge for a sampler whose records (chain, draw) are ``pilot``, and its overlap."""
     random = np.random.default_rng(np.asarray(jax.random.bits(rng_key, (4,))))
-    points = points_of(setup, pilot[POINT])
+    points = points_of(setup, pilot["point"])
     bridge, starts, has_tails = _untuned(setup, points, random)
     costs = _costs(setup, pilot)
 
     # Every trial has the same random numbers, which makes close ones easier to rank.
     def log_weights(schedule: Schedule, count: int) -> Reals:
-        some, tried = starts[:count], bridge._replace(schedule=schedule)
+        some, tried = starts[:count], bridge.replace(schedule=schedule)
         return tried.log_weights(setup, rng_key, 0, np.arange(len(some)), some).T
 
     @np.errstate(all="ignore")
@@ -214,7 +214,7 @@ def tune_bridge(
     is_useful |= points.shape[2] <= MAX_PADDED  # the pilot has compiled the jumps anyway
     # Only HMC's state is no more than a position. Jumps may take as much work as its draws.
     share = min(costs.work / best.work, 1.0) * (is_useful and isinstance(setup.sampler, HMC))
-    tuned = bridge._replace(
+    tuned = bridge.replace(
         schedule=best.schedule,
         log_scale=np.float64(best.log_scale),
         stride=np.int64(costs.best_stride(best)[0]),

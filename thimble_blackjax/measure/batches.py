@@ -9,11 +9,10 @@ Means are always formed in pairs, so they are the same to the last bit however t
 into segments, and whenever its batches doubled.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from thimble_blackjax.stats import bridge
 from thimble_blackjax.stats.pairs import from_pairs
 from thimble_blackjax.stats.ratio import weights_of
 
@@ -23,12 +22,15 @@ BATCH = "batch/"
 OBSERVABLE = "observable/"
 DIVERGING = "diverging"
 _SCALE, _MODULUS, _WEIGHT = (BATCH + name for name in ("log_scale", "modulus", "weight"))
-BY_MODULUS = (bridge.FORWARD, bridge.REVERSE)  # entries that are averaged with |w|
 _LEAST_WEIGHT = 1e-30  # of a batch's mean modulus; real weights of either sign can cancel exactly
 
 
 def is_batched(records: Mapping[str, np.ndarray]) -> bool:
     return _SCALE in records
+
+
+def observables_in(records: Mapping[str, np.ndarray]) -> list[str]:
+    return [key.removeprefix(OBSERVABLE) for key in records if key.startswith(OBSERVABLE)]
 
 
 def is_weighted(key: str) -> bool:
@@ -41,8 +43,8 @@ def _aligned(factors: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def with_means(records: Arrays) -> Arrays:
-    """Single draws as batches of one."""
+def with_means(records: Arrays, by_modulus: Sequence[str] = ()) -> Arrays:
+    """Single draws as batches of one. The entries ``by_modulus`` are averaged with |w|."""
     is_counted = records["log_weight"] != -np.inf
     cosine, sine = np.cos(records["phase"]), np.sin(records["phase"])
     means = {_MODULUS: np.ones(cosine.shape), _WEIGHT: np.stack([cosine, -sine], axis=-1)}
@@ -51,7 +53,7 @@ def with_means(records: Arrays) -> Arrays:
         real, imaginary = records[key].real, records[key].imag
         c, s = _aligned(cosine, real), _aligned(sine, real)
         means[BATCH + key] = np.stack([c * real + s * imaginary, c * imaginary - s * real], axis=-1)
-    means |= {BATCH + key: records[key].copy() for key in BY_MODULUS if key in records}
+    means |= {BATCH + key: records[key].copy() for key in by_modulus if key in records}
     for values in means.values():
         values[~is_counted] = 0.0
     if DIVERGING in records:
@@ -80,12 +82,14 @@ def in_pairs(rows: Arrays) -> Arrays:
     return first | means | {_SCALE: scale}
 
 
-def complete_batches(records: Arrays, unpaired: list[Arrays | None]) -> Arrays:
+def complete_batches(
+    records: Arrays, unpaired: list[Arrays | None], by_modulus: Sequence[str] = ()
+) -> Arrays:
     """The batches of ``2 ** len(unpaired)`` draws that these further draws complete.
 
     ``unpaired[k]`` is a batch of ``2 ** k`` draws that waits for its partner; it is updated.
     """
-    rows = with_means(records)
+    rows = with_means(records, by_modulus)
     for level, waiting in enumerate(unpaired):
         if waiting is not None:
             # An older checkpoint did not record divergences.
@@ -121,14 +125,11 @@ def row_weights(rows: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]
     return weights, np.abs(weights)
 
 
-def bridge_terms(rows: Mapping[str, np.ndarray]) -> bridge.Terms:
-    """The series of a run of `integrate`, on the scale of its weights."""
-    moduli = row_weights(rows)[1]
-    if is_batched(rows):
-        terms = [rows[BATCH + key] / (rows[_MODULUS] + (moduli == 0)) for key in BY_MODULUS]
-    else:
-        terms = [rows[key] for key in BY_MODULUS]
-    return bridge.Terms(moduli, moduli * terms[0], moduli * terms[1], rows[bridge.LOG_SCALE][:, 0])
+def by_modulus_of(rows: Mapping[str, np.ndarray], key: str) -> np.ndarray:
+    """What each row's modulus multiplies, for an entry that is averaged with that."""
+    if not is_batched(rows):
+        return rows[key]
+    return rows[BATCH + key] / (rows[_MODULUS] + (rows[_MODULUS] == 0))
 
 
 @np.errstate(all="ignore")

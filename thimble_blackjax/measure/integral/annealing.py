@@ -19,22 +19,21 @@ import numpy as np
 from scipy import special
 
 from thimble_blackjax._core.types import Count, Position, Positions, PRNGKey, RealScalar
-from thimble_blackjax._core.value import Value, static
+from thimble_blackjax._core.value import Value, static, stored
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.contours.euler_flow import EulerFlow
 from thimble_blackjax.contours.preconditioned import PreconditionedFlow
+from thimble_blackjax.measure.integral.reference import Mixture, Windows
 from thimble_blackjax.samplers.base import Record, Sampler, Setup, State
-from thimble_blackjax.samplers.reference import Mixture, Windows
 from thimble_blackjax.samplers.worldvolume import WorldvolumeHMC
 from thimble_blackjax.tracing.flat import FlatModel
-
-POINT = "point"  # in a record: where the chain is, in the coordinates that a pass needs
 
 _FRICTION = 0.7  # in inverse widths of the reference
 _MAX_KICK = 3.0  # beside a zero of the weight the force has no bound
 _NUM_ARCS = 256  # on which the worldvolume's smooth potential is averaged
 
 
+@stored("schedule")
 class Schedule(NamedTuple):
     """The way from the reference to the weight, whose share grows as a power of the steps taken."""
 
@@ -101,13 +100,6 @@ class Jumping(Sampler):
         setup = Setup(model, contour, self.sampler)
         position = self.annealing.jump(setup, jump_key, state["position"], self.share)
         return self.sampler.step(key, {"position": jnp.asarray(position)}, model, contour)
-
-
-def raw_point(setup: Setup, state: State, record: Record) -> jax.Array:
-    """A draw's free position, and on the worldvolume also its angle between the walls."""
-    if not isinstance(sampler := setup.sampler, WorldvolumeHMC):
-        return jnp.asarray(record["position"])
-    return jnp.append(record["position"], state["position"][-1] / sampler.radius)
 
 
 def points_of(setup: Setup, raw: Positions) -> Positions:

@@ -1,6 +1,5 @@
 """What `integrate` adds to a sampler: passes on some of its draws, and their records."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -10,15 +9,17 @@ from scipy import special
 
 from thimble_blackjax._core.compiling import jit
 from thimble_blackjax._core.types import Count, Positions, PRNGKey, Reals, RealScalar
-from thimble_blackjax.samplers.annealing import Annealing, Jumping, Schedule, points_of
+from thimble_blackjax._core.value import stored
+from thimble_blackjax.measure.base import Recorder
+from thimble_blackjax.measure.integral.annealing import Annealing, Jumping, Schedule, points_of
+from thimble_blackjax.measure.integral.reference import Mixture, Windows
 from thimble_blackjax.samplers.base import Setup
-from thimble_blackjax.samplers.reference import Mixture, Windows
 from thimble_blackjax.stats.bridge import FORWARD, LOG_SCALE, REVERSE, SIDE
 
-_PREFIX = "bridge_"
 _NUMBERS_PER_CALL, _MAX_PASSES_PER_CALL = 2**15, 512
 
 
+@stored("divide")
 class Divide(NamedTuple):
     """The plane that chains were slowest to cross. Unless they cross it, they miss some volume."""
 
@@ -36,7 +37,8 @@ def features(points: Positions, period: Reals) -> Reals:
     return np.concatenate([points[..., ~is_angle], turns.real, turns.imag], axis=-1)
 
 
-class Bridge(NamedTuple):
+@stored("bridge")
+class Bridge(Recorder):
     """A tuned reference and schedule. A pass is measured on every ``stride``-th draw."""
 
     mixture: Mixture
@@ -47,32 +49,12 @@ class Bridge(NamedTuple):
     stride: Count = 1
     jump_share: RealScalar = 0.0  # see `Jumping`
 
-    def to_tuning(self) -> dict[str, np.ndarray]:
-        """The stored form."""
-        entries = {name: getattr(self, name) for name in self._field_defaults}
-        for name in _PARTS:
-            entries |= {f"{name}_{key}": x for key, x in getattr(self, name)._asdict().items()}
-        return {_PREFIX + key: np.asarray(value) for key, value in entries.items()}
-
-    @classmethod
-    def from_tuning(cls, tuning: Mapping[str, np.ndarray]) -> "Bridge | None":
-        """The inverse of `to_tuning`; None for a run that measures ratios alone."""
-        if f"{_PREFIX}stride" not in tuning:
-            return None
-        parts: dict = {
-            name: kind(*(tuning[f"{_PREFIX}{name}_{key}"] for key in kind._fields))
-            for name, kind in _PARTS.items()
-        }
-        parts |= {name: tuning[_PREFIX + name] for name in cls._field_defaults}
-        return cls(**parts)
-
     @property
     def annealing(self) -> Annealing:
         windows = self.windows if np.isfinite(self.windows.period).any() else None
         return Annealing(self.mixture, windows, self.schedule, bool(self.schedule.num_steps))
 
-    def with_jumps(self, setup: Setup) -> Setup:
-        """The setup that makes the draws."""
+    def drawing(self, setup: Setup) -> Setup:
         if not self.jump_share:
             return setup
         return setup._replace(sampler=Jumping(setup.sampler, self.annealing, self.jump_share))
@@ -94,7 +76,6 @@ class Bridge(NamedTuple):
     def records(
         self, setup: Setup, key: PRNGKey, chain: int, first: int, raw: Positions
     ) -> dict[str, np.ndarray]:
-        """What is stored for consecutive draws of one chain, given their `raw_point`s."""
         points, numbers = points_of(setup, raw), first + np.arange(len(raw))
         is_due = numbers % self.stride == 0
         logs = self.log_weights(setup, key, chain, numbers[is_due], points[is_due])
@@ -106,14 +87,6 @@ class Bridge(NamedTuple):
             LOG_SCALE: np.full(len(raw), self.log_scale),
             SIDE: self.divide.sides(points, np.asarray(self.windows.period)),
         }
-
-
-_PARTS: dict[str, type[Mixture | Windows | Schedule | Divide]] = {
-    "mixture": Mixture,
-    "windows": Windows,
-    "schedule": Schedule,
-    "divide": Divide,
-}
 
 
 @jit

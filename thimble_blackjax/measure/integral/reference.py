@@ -12,10 +12,12 @@ import numpy as np
 
 from thimble_blackjax._core.arrays import library_of, nearest_image
 from thimble_blackjax._core.types import Array, Count, Position, RealMatrix, RealVector
+from thimble_blackjax._core.value import stored
 
 _TURNS = np.arange(-2.0, 3.0)  # of an angle, that its window reaches
 
 
+@stored("mixture")
 class Mixture(NamedTuple):
     """Gaussians, each the image ``center + scale @ noise`` of a standard one."""
 
@@ -42,6 +44,7 @@ def _times(scale: RealMatrix, vector: RealVector) -> RealVector:
     return scale @ vector if scale.ndim == 2 else scale * vector
 
 
+@stored("windows")
 class Windows(NamedTuple):
     """For each angle a Gaussian, divided by the sum of its copies a whole number of turns away."""
 

@@ -1,0 +1,64 @@
+"""A measurement, from the call to the draws.
+
+A `Measurement` is what a call asks for. Warm-up fits it, which gives a `Recorder` that a checkpoint
+stores and that adds entries to each record. Its `Reading` turns those into results.
+"""
+
+from collections.abc import Sequence
+
+import jax
+
+from thimble_blackjax._core.types import Json, Positions, PRNGKey
+from thimble_blackjax._core.value import Value
+from thimble_blackjax.measure.reading import Reading
+from thimble_blackjax.model.model import Model
+from thimble_blackjax.samplers.base import Setup
+from thimble_blackjax.samplers.chains import Arrays, Chains
+from thimble_blackjax.warmup.outcome import Tuned
+
+
+class Recorder(Value):
+    """A fitted measurement."""
+
+    def drawing(self, setup: Setup) -> Setup:
+        """The setup that makes the draws, if the measurement needs further moves."""
+        return setup
+
+    def records(self, setup: Setup, key: PRNGKey, chain: int, first: int, raw: Positions) -> Arrays:
+        """Its entries for consecutive draws of one chain, given their `raw_point`s."""
+        raise NotImplementedError
+
+
+class Measurement:
+    """Something to measure beside the plain means."""
+
+    stage: str  # what the progress bar calls its fit
+    reading: Reading
+    num_chains = 1  # for which its fit needs starts
+    time_share = 0.0  # of the warm-up's, under max_seconds
+
+    def described(self, model: Model, description: Json) -> Json:
+        """The description of a run that has it; an error if this model cannot have it."""
+        raise NotImplementedError
+
+    def fit(self, tuned: Tuned, rng_key: PRNGKey, deadline: float | None) -> tuple[Recorder, Tuned]:
+        """Its recorder, and ``tuned`` with the states and the report that go with that."""
+        raise NotImplementedError
+
+
+def measuring_chains(
+    setup: Setup, recorders: Sequence[Recorder], starts: Arrays, key: PRNGKey, indices: list[int]
+) -> Chains:
+    """Chains whose records have the entries of all these measurements."""
+    keys = [jax.random.fold_in(key, 2**32 - 1 - n) for n in range(len(recorders))]  # of no chain
+
+    def entries(chain: int, first: int, raw: Positions) -> Arrays:
+        found: Arrays = {}
+        for recorder, own in zip(recorders, keys, strict=True):
+            found |= recorder.records(setup, own, chain, first, raw)
+        return found
+
+    drawing = setup
+    for recorder in recorders:
+        drawing = recorder.drawing(drawing)
+    return Chains(drawing, starts, key, indices, entries)

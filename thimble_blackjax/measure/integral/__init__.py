@@ -1,0 +1,1 @@
+"""The integral itself, by annealed passes between the weight and a normalised reference."""

@@ -1,0 +1,36 @@
+"""All that a warm-up has chosen, apart from the model's code, which no file holds."""
+
+from typing import NamedTuple
+
+from thimble_blackjax._core.types import RealMatrix, RealVector
+from thimble_blackjax._core.value import STORED_NAMES, from_stored, stored, to_stored
+from thimble_blackjax.contours import Contour
+from thimble_blackjax.measure.base import Recorder
+from thimble_blackjax.samplers.base import Sampler, Setup
+from thimble_blackjax.tracing.flat import FlatModel
+
+
+@stored("tuning")
+class Tuning(NamedTuple):
+    contour: Contour | None  # None for a user's own kind, which each call brings again
+    sampler: Sampler
+    units: RealVector | None = None
+    zero_modes: RealMatrix | None = None
+    measurements: tuple[Recorder, ...] = ()
+
+    @classmethod
+    def of(cls, setup: Setup) -> "Tuning":
+        """As a file would give it back, so that a run and its resumption make the same draws."""
+        model, contour, sampler = setup
+        own = contour if type(contour) in STORED_NAMES else None
+        return from_stored(to_stored(cls(own, sampler, model.units, model.zero_modes)))
+
+    def with_measurement(self, recorder: Recorder) -> "Tuning":
+        return self._replace(measurements=(*self.measurements, from_stored(to_stored(recorder))))
+
+    def setup(self, model: FlatModel, given: Contour | None) -> Setup:
+        """The inverse of `of`."""
+        contour = self.contour or given
+        assert contour is not None
+        model = model.rescaled(self.units).replace(zero_modes=self.zero_modes)
+        return Setup(model, contour, self.sampler)

@@ -1,1 +1,0 @@
-"""Tuning the passes that give an integral."""
