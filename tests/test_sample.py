@@ -72,9 +72,9 @@ def test_target_error_stops_at_the_first_check_that_meets_it():
         entry = estimates[name]
         assert max(entry.error.real, entry.error.imag) <= 0.005
         assert abs(entry.value - entry.exact) < 4 * abs(entry.error)
-    checks = [stopping.next_check(0, has_flow=False)]
+    checks = [stopping.next_check(0, first=512)]
     while checks[-1] < count:
-        checks.append(stopping.next_check(checks[-1], has_flow=False))
+        checks.append(stopping.next_check(checks[-1], first=512))
     assert checks[-1] == count
     with pytest.warns(SamplingWarning, match="short of target_error, which needs about 1"):
         sample(target_error=0.005, num_draws=checks[-2])
@@ -234,3 +234,16 @@ def test_packing_keeps_every_bit_and_refuses_objects():
     np.testing.assert_equal(unpack(pack(value)), value)
     with pytest.raises(ValueError, match="allow_pickle"):
         pack({"a": np.array([print])})
+
+
+def test_a_run_of_dear_draws_stops_near_its_goal():
+    records = gaussian_records(draws=512, k=0.5, correlation=0.0)
+    goal, large = stopping.make_goal(["x"], None, 0.035, None), {"layout": [["x", [512]]]}
+    checks = stopping.Checks(
+        goal, lambda n: {k: x[:, :n] for k, x in records.items()}, large, False
+    )
+    count, looks = checks.first, 1
+    while not (checks.is_worthwhile(count) and checks.shortfall(count) <= 1):
+        count = stopping.next_check(count, checks.first)
+        looks += checks.is_worthwhile(count)
+    assert count < 512 and 0.8 < checks.shortfall(count) <= 1 and looks < 8

@@ -4,13 +4,15 @@ Every stored number is real, because ArviZ mishandles complex ones and netCDF li
 them. docs/reference.md lists the groups.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
-import xarray as xr
 
+from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax._core.types import InferenceData
 from thimble_blackjax.measure import batches, readings
 from thimble_blackjax.measure.batches import BATCH, DIVERGING, OBSERVABLE, Arrays
@@ -50,7 +52,7 @@ class HoldsRun:
 
 
 # What a user passes as a run. ArviZ 0.23's `InferenceData` is such a mapping.
-Run = xr.DataTree | Mapping[str, xr.Dataset] | HoldsRun
+Run: TypeAlias = "xr.DataTree | Mapping[str, xr.Dataset] | HoldsRun"
 
 _FIELD_GROUPS = {"position": "thinned_position", "field": "flowed_field", "proposal": "proposal"}
 _CHECKS = {"identities": ("identity",), "critical_action": ()}

@@ -1,13 +1,15 @@
 """What a run says about itself: the model, the settings, the seed and the format version."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from thimble_blackjax import __version__
+from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax._core.deferred import at_hand
 from thimble_blackjax._core.labels import plain
 from thimble_blackjax._core.types import Json
@@ -23,7 +25,7 @@ FORMAT_VERSION = 3
 LIBRARY = "thimble_blackjax"
 
 
-def describe(model: "Model", **extra: object) -> Description:
+def describe(model: Model, **extra: object) -> Description:
     """A JSON-able account of ``model``, with ``extra`` (seed, settings, report...) added."""
     import jax  # not needed to read a run
 

@@ -1,12 +1,14 @@
 """Reasons to distrust a run, each with its remedy. docs/results.md gives the thresholds."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
-import xarray as xr
 
+from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax._core.findings import Finding
 from thimble_blackjax._core.formatting import element_name
 from thimble_blackjax._core.types import Json

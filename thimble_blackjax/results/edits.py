@@ -4,12 +4,14 @@ Labels decide what belongs together. Whatever depends on an edited part follows 
 if it is only for comparison; where neither is possible the run is refused.
 """
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 
 import numpy as np
-import xarray as xr
 
+from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax._core.types import Json
 from thimble_blackjax.measure.batches import OBSERVABLE
 from thimble_blackjax.results.description import Description, from_attributes, with_description
@@ -110,7 +112,7 @@ def _check_draws(groups: Groups, description: Description) -> None:
         ):
             raise ValueError(f"idata holds other draws in {name} than in sample_stats; {_ALIKE}")
     draws = stats["draw"].values
-    if len(np.unique(draws)) < len(draws):  # as when two runs are joined end to end
+    if not stats.get_index("draw").is_unique:  # as when two runs are joined end to end
         series = [stats[key].values.T for key in ("phase", "lp") if key in stats]
         if len(np.unique(np.column_stack([draws, *series]), axis=0)) < len(draws):
             raise ValueError(

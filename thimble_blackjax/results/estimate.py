@@ -1,5 +1,7 @@
 """Reweighted expectation values of a run, and how they are shown."""
 
+from __future__ import annotations
+
 import importlib.util
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -7,9 +9,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from thimble_blackjax._core import checks, formatting
+from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax._core.labels import plain
 from thimble_blackjax._core.types import Json
 from thimble_blackjax.measure import batches
@@ -114,17 +116,6 @@ def _finite_or_none(value: object) -> object:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-class _ComplexDataset(xr.Dataset):
-    """A Dataset that is written by h5netcdf, since xarray's first choice refuses complex values."""
-
-    __slots__ = ()
-
-    def to_netcdf(self, *arguments: Any, **options: Any) -> Any:
-        if not options.keys() & {"engine", "format", "auto_complex"} and len(arguments) < 3:
-            options["engine"] = "h5netcdf"
-        return super().to_netcdf(*arguments, **options)
-
-
 class Estimates(Mapping[str, Estimate]):
     """An `Estimate` for each observable and for ``"average_phase"``. Prints as a table."""
 
@@ -155,6 +146,8 @@ class Estimates(Mapping[str, Estimate]):
         The elements of an array are labelled ``name[i, j]``. An unknown exact value is NaN.
         To read its complex numbers back from a netCDF file, pass ``engine="h5netcdf"``.
         """
+        from thimble_blackjax.results._complex_dataset import ComplexDataset  # it needs xarray
+
         labels = [
             formatting.element_name(name, index)
             for name, entry in self.items()
@@ -169,7 +162,7 @@ class Estimates(Mapping[str, Estimate]):
             return np.concatenate(pieces)
 
         columns = {key: ("observable", column(key)) for key in vars(next(iter(self.values())))}
-        kind = _ComplexDataset if importlib.util.find_spec("netCDF4") else xr.Dataset
+        kind = ComplexDataset if importlib.util.find_spec("netCDF4") else xr.Dataset
         return kind(columns, {"observable": labels})
 
     def _rows(self) -> list[list[str]]:

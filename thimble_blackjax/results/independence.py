@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 
 import numpy as np
-import xarray as xr
 
+from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax.results.container import Groups
 
 MAX_REDUNDANCY = 1.02  # chains that swap states may come back to a few of them in the same order

@@ -4,6 +4,8 @@ ArviZ and xarray keep a group's attributes when a user cuts or reorders it and w
 a digest binds only a variable that still has the shape and the type that it was stored with.
 """
 
+from __future__ import annotations
+
 import hashlib
 import json
 import struct
@@ -11,7 +13,8 @@ from collections.abc import Iterator
 from typing import BinaryIO
 
 import numpy as np
-import xarray as xr
+
+from thimble_blackjax._core import lazy_xarray as xr
 
 DIGESTS = "digests"
 _BLOCK = 2**18  # numbers handled at once

@@ -3,11 +3,10 @@
 import re
 from urllib.parse import unquote
 
-import xarray as xr
-
+from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax.measure.batches import BATCH, OBSERVABLE
 
-Groups = dict[str, xr.Dataset]
+Groups = dict[str, "xr.Dataset"]
 
 BATCHES, RESUME, SET_ASIDE = "batches", "resume", "posterior_degenerate"
 EVERY_DRAW = ("posterior", "sample_stats", "checks", BATCHES)  # the groups never thinned
@@ -41,7 +40,7 @@ def part_names(text: str) -> list[str]:
     return [f"{observable_name(text)}_{part}" for part in PARTS]
 
 
-def observables_in(posterior: xr.Dataset) -> list[str]:
+def observables_in(posterior: "xr.Dataset") -> list[str]:
     """The observables of which the posterior has both parts."""
     matches = filter(None, (_OBSERVABLE.fullmatch(str(name)) for name in posterior.variables))
     texts = (unquote(match[1], errors="surrogatepass") for match in matches)

@@ -7,8 +7,8 @@ import hashlib
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import xarray as xr
 
+from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax.measure.batches import OBSERVABLE
 from thimble_blackjax.measure.readings import BY_MODULUS
 from thimble_blackjax.results.description import from_attributes

@@ -16,8 +16,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
-import xarray as xr
 
+from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax._core.files import write_file
 from thimble_blackjax._core.types import Json
 from thimble_blackjax.results.container import (

@@ -3,14 +3,16 @@
 A row is a stored draw. It stands for itself, or for a batch that it is the first draw of.
 """
 
+from __future__ import annotations
+
 import functools
 import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
-import xarray as xr
 
+from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax._core.types import Json
 from thimble_blackjax.measure import batches, readings
 from thimble_blackjax.results.container import (

@@ -2,15 +2,16 @@
 
 import dataclasses
 import functools
+import importlib
 import math
 import signal
+import sys
 import time
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-import xarray as xr
-
+from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax._core.blas import single_threaded
 from thimble_blackjax._core.precision import float64
 from thimble_blackjax.measure.base import Measurement
@@ -156,6 +157,9 @@ def _warm_up(job: Job, draws: Draws, deadline: float | None, bar: "tqdm") -> Pla
     restart(bar, "compiling", 0)
     tuning = Tuning.of(tuned.setup)
     tuned = tuned._replace(setup=tuning.setup(model.flat, settings.contour))
+    if "xarray" not in sys.modules and not job.measurements:  # which may change the setup
+        foresight.begin(tuned.setup, tuned.states)
+    importlib.import_module("xarray")  # it takes half a second, in which the draws compile
     foresight.wait_for(tuned.setup, tuned.states)
     for measurement in job.measurements:
         restart(bar, f"warm-up: {measurement.stage}", 0)
@@ -205,7 +209,7 @@ def _draw(
     may_batch = goal.num_draws is None or draws.batch_size > 1
 
     def next_check(count: int) -> int:
-        return stopping.next_check(count, has_flow) if goal.errors or may_batch else last
+        return stopping.next_check(count, checks.first) if goal.errors or may_batch else last
 
     def reason_to_stop(is_late: bool, was_finished: bool = False) -> str | None:
         nonlocal factor

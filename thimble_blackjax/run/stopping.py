@@ -41,18 +41,20 @@ _MIN_ESS = 400
 _LEAST_ESS_PER_SKEW = 25  # effective draws for each unit of squared skewness: Cochran's rule
 # Draws times variables after which a run whose phase is still lost in noise gives up, unless the
 # user has limited it otherwise. That is about a minute, and the goal lies 25 times further or more.
-_HOPELESS_NUMBERS, _LEAST_HOPELESS_DRAWS, _LEAST_HOPELESS_SIZE = 2**25, 2**13, 8
+_HOPELESS_NUMBERS, _LEAST_HOPELESS_DRAWS = 2**25, 2**13
 # The share of those draws, and the least number, for which a rare event or a tail is waited for.
 _PATIENCE, _LEAST_PATIENCE = 1 / 16, 2**12
 # A tail in doubt asks for this many times the draws. It and a skewness may prolong the run by the
 # second factor in all, or by the third if the user has set the target.
 _DOUBT, _MAX_DEFAULT_DELAY, _MAX_DELAY = 4.0, 64, 2
+_LEAST_SIZE = 8  # a draw of fewer variables is no cheaper
 _FLOW_COST = 32  # a flowed draw takes at least this many times as long
-# The first check. Draws on the plane are cheap, and more of them show more of what is rare.
-_FIRST_CHECK, _FIRST_PLANE_CHECK = 128, 512
+# The first check comes after this many draws times variables, within these numbers of draws. Where
+# draws are cheap, more of them show more of what is rare.
+_FIRST_NUMBERS, _FIRST_CHECKS = 2**15, (128, 512)
 _CHECKS_PER_DOUBLING = 16
-# Checks between two doublings start at this share of the draws that the last doubling predicted.
-_EARLIEST_SHARE = 0.75
+# A check predicts the draws that are still needed; the next one comes after this share of them.
+_TRUSTED_SHARE = 0.6
 
 
 class Stage(enum.Enum):
@@ -118,20 +120,14 @@ def _last_doubling(num_draws: int) -> int:
     return 2 ** num_draws.bit_length() // 2
 
 
-def next_check(num_draws: int, has_flow: bool) -> int:
+def next_check(num_draws: int, first: int) -> int:
     """The first draw count above ``num_draws`` at which the errors may be looked at.
 
     A fixed schedule, so that where a run stops depends on its draws and not on its speed. It holds
     the powers of two, where batches double, and only multiples of the batch size.
     """
-    first = _FIRST_CHECK if has_flow else _FIRST_PLANE_CHECK
     step = _last_doubling(max(num_draws, first)) // _CHECKS_PER_DOUBLING
     return max((num_draws // step + 1) * step, first)
-
-
-def _hopeless_draws(has_flow: bool, size: int) -> int:
-    work = max(size, _LEAST_HOPELESS_SIZE) * (_FLOW_COST if has_flow else 1)
-    return max(_HOPELESS_NUMBERS // work, _LEAST_HOPELESS_DRAWS)
 
 
 class Checks:
@@ -142,7 +138,9 @@ class Checks:
     ) -> None:
         self._goal, self._records, self._description = goal, records, description
         size = sum(math.prod(shape) for _, shape in description["layout"])
-        self._most = _hopeless_draws(has_flow, size)
+        work = max(size, _LEAST_SIZE) * (_FLOW_COST if has_flow else 1)
+        self.first = int(np.clip(_last_doubling(_FIRST_NUMBERS // work), *_FIRST_CHECKS))
+        self._most = max(_HOPELESS_NUMBERS // work, _LEAST_HOPELESS_DRAWS)
         self._patience = max(_PATIENCE * self._most, _LEAST_PATIENCE)
         self._factors: dict[int, float] = {}
 
@@ -169,9 +167,14 @@ class Checks:
 
     def is_worthwhile(self, num_draws: int) -> bool:
         """Whether the goal may be met at this check. A resumed run comes to the same answer."""
-        earlier = _last_doubling(num_draws)
-        needed = earlier * self.shortfall(earlier)
-        return num_draws == earlier or not num_draws < _EARLIEST_SHARE * needed
+        due = _last_doubling(num_draws)
+        while due < num_draws:
+            factor = self.shortfall(due)
+            if not factor < math.inf:
+                return math.isnan(factor)
+            ahead = int(_TRUSTED_SHARE * due * min(max(factor - 1, 0), 2))
+            due = next_check(due + max(ahead - 1, 0), self.first)
+        return due == num_draws
 
 
 def _default_error(entry: Estimate, values: np.ndarray, moduli: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import math
 import os
 import threading
 import time
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple, Protocol
 
@@ -118,9 +118,9 @@ def _block_function() -> Callable[..., tuple[State, Record]]:
     return compiling.jit(block)
 
 
-def _form(setup: Setup, states: Arrays) -> object:
+def _form(setup: Setup, states: Arrays) -> Hashable:
     leaves, structure = jax.tree.flatten((setup, {name: x[0] for name, x in states.items()}))
-    return structure, [np.shape(leaf) for leaf in leaves]
+    return structure, *map(np.shape, leaves)
 
 
 class Foresight:
@@ -128,7 +128,7 @@ class Foresight:
 
     def __init__(self, key: jax.Array) -> None:
         self._key = key
-        self._begun: list[tuple[object, threading.Thread]] = []
+        self._begun: dict[Hashable, threading.Thread] = {}
 
     def begin(self, setup: Setup, states: Arrays) -> None:
         @float64()
@@ -137,15 +137,14 @@ class Foresight:
             with contextlib.suppress(Exception):
                 Chains(setup, states, self._key, [0]).close()
 
-        if available_cores() > 1:
-            self._begun.append((_form(setup, states), threading.Thread(target=compile_draws)))
-            self._begun[-1][1].start()
+        if available_cores() > 1 and (form := _form(setup, states)) not in self._begun:
+            self._begun[form] = threading.Thread(target=compile_draws)
+            self._begun[form].start()
 
     def wait_for(self, setup: Setup, states: Arrays) -> None:
         """Wait if this very setup is being compiled, lest it be compiled twice."""
-        for form, thread in self._begun:
-            if form == _form(setup, states):
-                thread.join()
+        if thread := self._begun.get(_form(setup, states)):
+            thread.join()
 
 
 class Chains:

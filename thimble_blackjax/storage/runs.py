@@ -1,12 +1,13 @@
 """Runs as netCDF files: written atomically, read whole, and never by running code."""
 
+from __future__ import annotations
+
 import os
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-import xarray as xr
-
+from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax._core.files import PathLike, check_free, checked_path, write_file
 from thimble_blackjax._core.types import InferenceData
 from thimble_blackjax.results.container import (
@@ -29,7 +30,6 @@ from thimble_blackjax.results.integrity import (
 )
 from thimble_blackjax.results.names import BATCHES
 from thimble_blackjax.results.seals import MARK, with_marks, with_resume_sealed, without_marks
-from thimble_blackjax.storage import netcdf
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _IDENTITY = ("fingerprint", "seed", "settings", "batch_size")
@@ -48,6 +48,8 @@ def write_groups(
     scratch: Path | None = None,
 ) -> None:
     """Replace ``path`` by these groups; whatever happens, it holds the old ones or the new."""
+    from thimble_blackjax.storage import netcdf  # slow to import, and many runs write no file
+
     root = without_digests(xr.Dataset(attrs=groups["sample_stats"].attrs))
     stored = {name: with_digests(group) for name, group in for_arviz(groups).items()}
     write_file(path, netcdf.encode(root.attrs, stored), overwrite=overwrite, scratch=scratch)
@@ -55,6 +57,8 @@ def write_groups(
 
 def read_groups(path: PathLike) -> Groups:
     """The groups of one file, in memory."""
+    from thimble_blackjax.storage import netcdf
+
     source = f"path {os.fspath(path)!r}"
     if not os.path.isfile(path):
         raise FileNotFoundError(f"{source} is not a file; pass the file of a saved run.")
