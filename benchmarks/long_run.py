@@ -23,7 +23,7 @@ def peak_megabytes():
 def measure(num_draws):
     """One run, in a process of its own so that its peak memory is its own."""
     import thimble_blackjax as tb
-    from thimble_blackjax.run.checkpoint import Checkpoint
+    from thimble_blackjax.storage.checkpoint import Checkpoint
 
     saves, peaks = [], []
     keep, finish = Checkpoint._keep, Checkpoint.finish

@@ -113,8 +113,8 @@ def wait_for_saves(count, path, child):
 
 def save_often():
     """In a child: short segments, each saved, so that most of the time goes into writing."""
-    from thimble_blackjax.run import checkpoint
     from thimble_blackjax.samplers import chains
+    from thimble_blackjax.storage import checkpoint
 
     chains._SEGMENT_SECONDS = 1e-3
     checkpoint._SAVE_INTERVAL = (0.0, 0.0)

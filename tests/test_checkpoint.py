@@ -22,7 +22,8 @@ from run_helpers import (
 import thimble_blackjax as tb
 from thimble_blackjax.results.container import datasets, from_datasets
 from thimble_blackjax.results.findings import SamplingWarning
-from thimble_blackjax.run import draws, job
+from thimble_blackjax.run import job
+from thimble_blackjax.storage import draws
 
 
 @pytest.fixture

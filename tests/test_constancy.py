@@ -7,7 +7,8 @@ import pytest
 from synthetic_runs import as_run, gaussian_records
 
 import thimble_blackjax as tb
-from thimble_blackjax.results.container import describe, in_batches_of
+from thimble_blackjax.results.container import in_batches_of
+from thimble_blackjax.results.description import describe
 
 CENTRES = np.array([0.0, 40.0])
 

@@ -11,8 +11,7 @@ from synthetic_runs import as_run, gaussian_records
 
 import thimble_blackjax as tb
 from thimble_blackjax.model.signature import same_model
-from thimble_blackjax.results.description import describe
-from thimble_blackjax.run.identity import differences
+from thimble_blackjax.results.description import describe, differences
 from thimble_blackjax.tracing.functions import trace
 
 SIZE = 400  # JAX leaves constants above 1,024 bytes out of the lowered text

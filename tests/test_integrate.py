@@ -13,8 +13,8 @@ from scipy.integrate import quad
 import thimble_blackjax as tb
 from thimble_blackjax.cli import main, runtime
 from thimble_blackjax.results.container import batch_size_of, datasets, in_batches_of
-from thimble_blackjax.run import limits
 from thimble_blackjax.stats import bridge
+from thimble_blackjax.storage import draws
 
 pytestmark = pytest.mark.filterwarnings("error::thimble_blackjax.SamplingWarning")
 
@@ -167,7 +167,7 @@ def test_a_checkpoint_resumes_to_the_same_result_and_runs_merge(tmp_path):
 
 
 def test_a_long_run_keeps_its_passes_in_batches(monkeypatch):
-    monkeypatch.setattr(limits, "MAX_ROWS", 2**10)
+    monkeypatch.setattr(draws, "MAX_ROWS", 2**10)
     model = fourier()
     result = integrate(model, flow_time=0, target_error=0.003)
     assert batch_size_of(result) > 1

@@ -18,15 +18,16 @@ import thimble_blackjax as tb
 from thimble_blackjax.measure import batches
 from thimble_blackjax.results.container import batch_size_of, description_of, in_batches_of
 from thimble_blackjax.results.findings import Diagnosis
-from thimble_blackjax.run import checkpoint, clock, draws, job, limits, stopping
+from thimble_blackjax.run import clock, job, limits, stopping
 from thimble_blackjax.samplers import chains
+from thimble_blackjax.storage import checkpoint, draws
 
 DATA = Path(__file__).parent / "data"
 
 
 @pytest.fixture
 def few_rows(monkeypatch):
-    monkeypatch.setattr(limits, "MAX_ROWS", 512)
+    monkeypatch.setattr(draws, "MAX_ROWS", 512)
 
 
 def made(idata):
@@ -71,8 +72,7 @@ def test_batches_of_uneven_vanishing_or_cancelling_weights():
         assert entry.value == pytest.approx(tb.estimate(as_run(records))[name].value, rel=1e-12)
     phases, values = np.array([[0, 0, np.pi, -np.pi]]), np.array([[3, 1, 1, 1 + 0j]])
     records = {"phase": phases, "log_weight": 0 * phases, "observable/x": values}
-    rows = batches.complete_batches(records, [None, None])
-    weighted = batches.mean_weights(rows)[0] * batches.values_of(rows, "observable/x")
+    weighted = batches.Rows(batches.complete_batches(records, [None, None])).weighted("x")
     assert weighted.item() == pytest.approx(0.5)
 
 
@@ -132,7 +132,7 @@ def test_a_checkpoint_of_format_2_goes_on(few_rows, tmp_path):
     """The file is ``sample(num_chains=1, target_error=0.05, thin_fields=0)`` with few rows."""
     path = shutil.copy(DATA / "format2.nc", tmp_path)
     before = tb.load(path)
-    assert before.attrs["format_version"] == 3 and batch_size_of(before) > 1
+    assert before.attrs["format_version"] == 2 and batch_size_of(before) > 1
     with pytest.warns(tb.SamplingWarning, match="holds batches of 32 draws"):
         after = sample(num_chains=1, num_draws=8192, thin_fields=0, checkpoint=path)
     start = before.sample_stats["lp"].values[:, :: 32 // batch_size_of(before)]

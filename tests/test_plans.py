@@ -10,9 +10,9 @@ import thimble_blackjax as tb
 from thimble_blackjax._core import value
 from thimble_blackjax.contours import Contour, Plane
 from thimble_blackjax.measure.base import Recorder
-from thimble_blackjax.run.draws import resume_data
 from thimble_blackjax.samplers.hmc import HMC
 from thimble_blackjax.storage import flat_view
+from thimble_blackjax.storage.draws import resume_data
 from thimble_blackjax.storage.packing import pack, unpack
 from thimble_blackjax.storage.plans import Plan
 from thimble_blackjax.storage.runs import read_groups

@@ -20,7 +20,8 @@ from run_helpers import OPTIONS, assert_same_run, gaussian, num_draws, sample
 import thimble_blackjax as tb
 from thimble_blackjax._core.labels import plain
 from thimble_blackjax.results import container, integral
-from thimble_blackjax.run import checkpoint, draws, job, table
+from thimble_blackjax.run import job, table
+from thimble_blackjax.storage import checkpoint, draws
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:\d+ (finding|of)")
 DATA = Path(__file__).parent / "data"

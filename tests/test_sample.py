@@ -14,8 +14,9 @@ import thimble_blackjax as tb
 from thimble_blackjax.results import _arviz
 from thimble_blackjax.results.container import datasets, description_of, field_of, records_of
 from thimble_blackjax.results.findings import SamplingWarning
-from thimble_blackjax.run import draws, job, limits, stopping
+from thimble_blackjax.run import job, limits, stopping
 from thimble_blackjax.samplers import chains
+from thimble_blackjax.storage import draws
 from thimble_blackjax.storage.packing import pack, unpack
 
 
@@ -146,7 +147,7 @@ def test_thinning_keeps_the_same_fields_and_every_weight(reference):
 
 
 def test_automatic_thinning_is_that_of_a_run_which_knew_its_length(monkeypatch, tmp_path):
-    monkeypatch.setattr(limits, "AUTO_FIELD_BYTES", 20_000)
+    monkeypatch.setattr(draws, "AUTO_FIELD_BYTES", 20_000)
     result = sample(num_draws=600)
     field = datasets(result)["flowed_field"]
     assert field.sizes["draw"] < 600 and field_of(result, "field").nbytes < 20_000

@@ -58,8 +58,9 @@ def test_arviz_reads_it_without_warning_or_loss(thin_fields, tmp_path):
         idata.to_netcdf(str(tmp_path / "run.nc"))
         for back in (az.from_netcdf(str(tmp_path / "run.nc")), tb.load(tmp_path / "run.nc")):
             assert_same(back, groups)
-    for name, values in container.observables_of(back).items():
-        np.testing.assert_array_equal(values, records[f"observable/{name}"])
+    rows = container.records_of(back)
+    for key in (f"observable/{name}" for name in rows.observables):
+        np.testing.assert_array_equal(rows[key], records[key])
     np.testing.assert_array_equal(container.field_of(back, "field"), records["field"])
 
 

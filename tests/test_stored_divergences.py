@@ -6,9 +6,9 @@ from synthetic_runs import as_run, gaussian_records
 
 import thimble_blackjax as tb
 from thimble_blackjax.results import container
-from thimble_blackjax.run.draws import Draws
 from thimble_blackjax.samplers.chains import Segment
 from thimble_blackjax.storage import runs as storage
+from thimble_blackjax.storage.draws import Draws
 from thimble_blackjax.storage.plans import Plan
 from thimble_blackjax.storage.tuning import Tuning
 

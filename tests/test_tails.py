@@ -10,7 +10,7 @@ from synthetic_runs import as_run, gaussian_chains, gaussian_records
 
 import thimble_blackjax as tb
 from thimble_blackjax.results.container import description_of, in_batches_of, records_of
-from thimble_blackjax.results.estimate import estimate_records
+from thimble_blackjax.results.estimate import Analysis
 from thimble_blackjax.results.tail_checks import tail_findings
 from thimble_blackjax.run import stopping
 
@@ -43,7 +43,7 @@ def run_of(values, **description):
 
 def is_heavy(run):
     records = records_of(run)
-    return any(tail_findings(records, estimate_records(records, {}), {}))
+    return any(tail_findings(records, Analysis(records, {}).estimates, {}))
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,8 @@ from thimble_blackjax.contours import Contour, Flow
 from thimble_blackjax.contours.binding import ContourLike, bound
 from thimble_blackjax.geometry.deformation import Guard
 from thimble_blackjax.model.model import Model, check_model
-from thimble_blackjax.results.container import Run, describe, from_datasets, to_datasets
+from thimble_blackjax.results.container import Run, from_datasets, to_datasets
+from thimble_blackjax.results.description import describe
 from thimble_blackjax.results.independence import check_axes
 from thimble_blackjax.samplers.base import Record
 from thimble_blackjax.samplers.records import record_point, record_position

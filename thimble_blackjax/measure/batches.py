@@ -9,12 +9,13 @@ Means are always formed in pairs, so they are the same to the last bit however t
 into segments, and whenever its batches doubled.
 """
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Sequence
 
 import numpy as np
 
 from thimble_blackjax.stats.pairs import from_pairs
-from thimble_blackjax.stats.ratio import weights_of
+from thimble_blackjax.stats.ratio import weigh, weights_of
 
 Arrays = dict[str, np.ndarray]  # each (chain, draw, ...)
 
@@ -23,14 +24,6 @@ OBSERVABLE = "observable/"
 DIVERGING = "diverging"
 _SCALE, _MODULUS, _WEIGHT = (BATCH + name for name in ("log_scale", "modulus", "weight"))
 _LEAST_WEIGHT = 1e-30  # of a batch's mean modulus; real weights of either sign can cancel exactly
-
-
-def is_batched(records: Mapping[str, np.ndarray]) -> bool:
-    return _SCALE in records
-
-
-def observables_in(records: Mapping[str, np.ndarray]) -> list[str]:
-    return [key.removeprefix(OBSERVABLE) for key in records if key.startswith(OBSERVABLE)]
 
 
 def is_weighted(key: str) -> bool:
@@ -105,37 +98,54 @@ def complete_batches(
     return {key: values.copy() for key, values in rows.items()}  # a view would keep every draw
 
 
-def _mean_weight(rows: Mapping[str, np.ndarray]) -> np.ndarray:
-    weight = from_pairs(rows[_WEIGHT])
-    return np.where(weight == 0, _LEAST_WEIGHT * rows[_MODULUS], weight)
+class Rows(Arrays):
+    """Records of either kind, batches or single draws, with their weights on a common scale."""
 
+    @property
+    def is_batched(self) -> bool:
+        return _SCALE in self
 
-def mean_weights(rows: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Each batch's means of w and of |w|, on a common scale."""
-    largest = rows[_SCALE].max()
-    factors = np.exp(rows[_SCALE] - (0.0 if largest == -np.inf else largest))
-    return factors * _mean_weight(rows), factors * rows[_MODULUS]
+    @property
+    def observables(self) -> list[str]:
+        return [key.removeprefix(OBSERVABLE) for key in self if key.startswith(OBSERVABLE)]
 
+    @functools.cached_property
+    def singles(self) -> np.ndarray:
+        """The weight of each row's own draw, which is the first of its batch."""
+        return weights_of(self["phase"], self["log_weight"])
 
-def row_weights(rows: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The same for rows of either kind: batches, or single draws."""
-    if is_batched(rows):
-        return mean_weights(rows)
-    weights = weights_of(rows["phase"], rows["log_weight"])
-    return weights, np.abs(weights)
+    @functools.cached_property
+    def weights(self) -> np.ndarray:
+        """Each row's mean of w."""
+        return self._scales() * self._mean_weight() if self.is_batched else self.singles
 
+    @functools.cached_property
+    def moduli(self) -> np.ndarray:
+        """Each row's mean of |w|."""
+        return self._scales() * self[_MODULUS] if self.is_batched else np.abs(self.singles)
 
-def by_modulus_of(rows: Mapping[str, np.ndarray], key: str) -> np.ndarray:
-    """What each row's modulus multiplies, for an entry that is averaged with that."""
-    if not is_batched(rows):
-        return rows[key]
-    return rows[BATCH + key] / (rows[_MODULUS] + (rows[_MODULUS] == 0))
+    def _scales(self) -> np.ndarray:
+        largest = self[_SCALE].max()
+        return np.exp(self[_SCALE] - (0.0 if largest == -np.inf else largest))
 
+    def _mean_weight(self) -> np.ndarray:
+        weight = from_pairs(self[_WEIGHT])
+        return np.where(weight == 0, _LEAST_WEIGHT * self[_MODULUS], weight)
 
-@np.errstate(all="ignore")
-def values_of(rows: Mapping[str, np.ndarray], key: str) -> np.ndarray:
-    """What each row's weight multiplies: the draw's own value, or its batch's sum(w O) / sum(w)."""
-    if not is_batched(rows):
-        return rows[key]
-    weighted = from_pairs(rows[BATCH + key])
-    return weighted / _aligned(_mean_weight(rows), weighted)
+    @np.errstate(all="ignore")
+    def values_of(self, key: str) -> np.ndarray:
+        """What each row's weight multiplies: its draw's value, or its batch's sum(w O) / sum(w)."""
+        if not self.is_batched:
+            return self[key]
+        weighted = from_pairs(self[BATCH + key])
+        return weighted / _aligned(self._mean_weight(), weighted)
+
+    def weighted(self, observable: str) -> np.ndarray:
+        """Each row's mean of w O."""
+        return weigh(self.values_of(OBSERVABLE + observable), self.weights)
+
+    def by_modulus(self, key: str) -> np.ndarray:
+        """Each row's mean of |w| times an entry that batches average in that way."""
+        if not self.is_batched:
+            return self.moduli * self[key]
+        return self._scales() * self[BATCH + key]

@@ -6,8 +6,15 @@ import numpy as np
 
 from thimble_blackjax._core import checks, formatting
 from thimble_blackjax.plots._axes import axes, color
-from thimble_blackjax.results.container import Run, check_of, datasets, description_of, field_of
-from thimble_blackjax.results.estimate import average_phase, runs_in, weights_in
+from thimble_blackjax.results.container import (
+    Run,
+    check_of,
+    datasets,
+    description_of,
+    field_of,
+    weights_in,
+)
+from thimble_blackjax.results.estimate import average_phase, runs_in
 from thimble_blackjax.results.thimbles import label
 
 if TYPE_CHECKING:
@@ -24,14 +31,14 @@ def phase(idata: Run, *, bins: int = 60, ax: "Axes | None" = None) -> "Axes":
     >>> idata = tb.sample(tb.models.one_link(), seed=0, flow_time=0, num_draws=500)
     >>> ax = tb.plots.phase(idata)
     """
-    bins, weights = checks.integer("bins", bins), weights_in(idata, single=True)
-    value, error, _, _ = average_phase(idata, weights)
+    bins, rows = checks.integer("bins", bins), weights_in(idata)
+    value, error, _, _ = average_phase(rows, runs_in(idata))
     ax = axes(ax)
     text = f"average phase {formatting.complex_with_error(complex(value), complex(error))}"
     ax.hist(
-        -np.angle(weights).ravel(),
+        -np.angle(rows.singles).ravel(),
         np.linspace(-np.pi, np.pi, bins + 1).tolist(),
-        weights=np.abs(weights).ravel(),
+        weights=np.abs(rows.singles).ravel(),
         density=True,
         alpha=0.7,
         color=color(len(ax.containers)),

@@ -10,8 +10,8 @@ import xarray as xr
 
 from thimble_blackjax._core.types import Json, Reals
 from thimble_blackjax.plots._axes import axes, color, literal, marker
-from thimble_blackjax.results.container import Run, description_of
-from thimble_blackjax.results.estimate import average_phase, runs_in, weights_in
+from thimble_blackjax.results.container import Run, description_of, weights_in
+from thimble_blackjax.results.estimate import average_phase, runs_in
 from thimble_blackjax.stats.ratio import is_resolved
 
 if TYPE_CHECKING:
@@ -103,7 +103,7 @@ def training(
 def _phase_of(run: Run) -> tuple[int, float, float]:
     """The number of variables, the phase's modulus and its error; or an upper limit and NaN."""
     size = sum(math.prod(shape) for _, shape in description_of(run)["layout"])
-    value, error = map(complex, average_phase(run, weights_in(run))[:2])
+    value, error = map(complex, average_phase(weights_in(run), runs_in(run))[:2])
     if not is_resolved(value, error):
         limit = abs(value) + _LIMIT_SIGMAS * max(error.real, error.imag)
         return size, float(np.fmin(limit, 1.0)), math.nan

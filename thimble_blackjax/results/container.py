@@ -15,11 +15,10 @@ import numpy as np
 from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax._core.types import InferenceData
 from thimble_blackjax.measure import batches, readings
-from thimble_blackjax.measure.batches import BATCH, DIVERGING, OBSERVABLE, Arrays
+from thimble_blackjax.measure.batches import BATCH, DIVERGING, OBSERVABLE, Arrays, Rows
 from thimble_blackjax.results._arviz import old_arviz
 from thimble_blackjax.results.description import (
     Description,
-    describe,
     from_attributes,
     with_description,
 )
@@ -39,8 +38,6 @@ from thimble_blackjax.results.names import (
 )
 from thimble_blackjax.results.seals import check_marks, with_marks
 from thimble_blackjax.stats.pairs import from_pairs, to_pairs
-
-__all__ = ["datasets", "describe", "description_of", "from_datasets", "to_datasets"]
 
 _Variable = tuple[tuple[str, ...], np.ndarray]  # dimensions and values
 
@@ -228,50 +225,50 @@ def batch_size_of(idata: Run) -> int:
     return int(description_of(idata).get("batch_size", 1))
 
 
-def _batch_means(groups: Groups) -> Arrays:
-    if BATCHES not in groups:
-        return {}
-    names = ["log_scale", "modulus", "weight", "identities", DIVERGING, *readings.BY_MODULUS]
-    names += [OBSERVABLE + text for text in description_of(groups)["observables"]]
-    means, keys = groups[BATCHES].variables, [BATCH + name for name in names]
-    return {key: means[batch_name(key)].values for key in keys if batch_name(key) in means}
+def _unchecked_rows(groups: Groups) -> Rows:
+    """The weights and the measurements' entries, and all that the batches hold."""
+    stats, keys = groups["sample_stats"], ("phase", "log_weight", *readings.KEYS)
+    rows = Rows({key: stats[key].values for key in keys if key in stats})
+    if BATCHES in groups:
+        names = ["log_scale", "modulus", "weight", "identities", DIVERGING, *readings.BY_MODULUS]
+        names += [OBSERVABLE + text for text in description_of(groups)["observables"]]
+        means, keys = groups[BATCHES].variables, tuple(BATCH + name for name in names)
+        rows |= {key: means[batch_name(key)].values for key in keys if batch_name(key) in means}
+    return rows
 
 
-def batch_means_of(idata: Run) -> Arrays:
-    """The batches' means under their keys in a record; none for a run of single draws.
+def weights_in(idata: Run) -> Rows:
+    """A run's weights, if it has draws. Unlike `records_of`, it does not look for edits."""
+    description_of(idata)
+    groups = datasets(idata)
+    stats = groups["sample_stats"]
+    if "phase" not in stats or stats["phase"].size == 0:
+        raise ValueError("idata holds no draws yet; wait for the run's first save, or resume it.")
+    if stats["phase"].dims != ("chain", "draw"):
+        raise ValueError(
+            "idata must keep its dimensions chain and draw, in that order; select with lists, as "
+            "in chain=[0], and do not transpose it."
+        )
+    return _unchecked_rows(groups)
 
-    Unlike `records_of`, it does not look for edited values.
-    """
-    return _batch_means(datasets(idata)) if BATCHES in groups_of(idata) else {}
 
-
-def records_of(idata: Run) -> Arrays:
+def records_of(idata: Run) -> Rows:
     """The entries of the draws' records that an estimate needs."""
     groups = datasets(idata)
     check_marks(groups)
-    stats, keys = groups["sample_stats"], ("phase", "log_weight", *readings.KEYS)
-    records = {key: stats[key].values for key in keys if key in stats}
+    rows = _unchecked_rows(groups)
     for text in description_of(groups)["observables"]:
         parts = [groups["posterior"].variables[name].values for name in part_names(text)]
-        records[OBSERVABLE + text] = from_pairs(np.stack(parts, axis=-1))
-    return records | _batch_means(groups)
-
-
-def observables_of(idata: Run) -> Arrays:
-    """Each observable's complex values, (chain, draw, ...), that go with `weights_in`."""
-    records = records_of(idata)
-    names = batches.observables_in(records)
-    return {name: batches.values_of(records, OBSERVABLE + name) for name in names}
+        rows[OBSERVABLE + text] = from_pairs(np.stack(parts, axis=-1))
+    return rows
 
 
 def check_of(idata: Run, name: str) -> np.ndarray | None:
-    """The complex ``identities`` or ``critical_action`` of each draw, if the run has them.
-
-    The identities go with `weights_in`, as the observables do.
-    """
-    if BATCH + name in (means := batch_means_of(idata)):
-        return batches.values_of(means, name)
-    checks = datasets(idata).get("checks", xr.Dataset())
+    """The complex ``identities`` or ``critical_action`` of each row, if the run has them."""
+    groups = datasets(idata)
+    if BATCH + name in (rows := _unchecked_rows(groups)):
+        return rows.values_of(name)
+    checks = groups.get("checks", xr.Dataset())
     return from_pairs(checks[name].values) if name in checks and "part" in checks.dims else None
 
 
@@ -281,7 +278,8 @@ def in_batches_of(size: int, groups: Groups, thin_fields: int = 1) -> Groups:
     if factor == 1:
         return groups
     stats = groups["sample_stats"]
-    if not (rows := batch_means_of(groups)):
+    rows: Arrays = _unchecked_rows(groups)
+    if BATCHES not in groups:
         identities = check_of(groups, "identities")
         checks = {} if identities is None else {"identities": identities}
         checks |= {DIVERGING: stats[DIVERGING].values} if DIVERGING in stats else {}

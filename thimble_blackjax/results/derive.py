@@ -8,14 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from thimble_blackjax._core.precision import float64
-from thimble_blackjax.results import independence
-from thimble_blackjax.results.container import Run, records_of
+from thimble_blackjax.results.container import Run
 from thimble_blackjax.results.estimate import (
+    Analysis,
     Estimate,
     checked_groups,
     entry_of,
-    estimate,
-    residuals_of,
 )
 from thimble_blackjax.results.findings import SamplingWarning
 from thimble_blackjax.stats import propagation
@@ -111,8 +109,8 @@ def derive(idata: Run, function: Callable[[Means], ArrayLike]) -> Estimate:
             f"function must be callable, got {type(function).__name__}; pass one such as "
             'lambda mean: mean["x2"] - mean["x"] ** 2.'
         )
-    groups = checked_groups(idata)
-    estimates = estimate(groups)
+    analysis = Analysis.of(checked_groups(idata))
+    estimates, redundancy = analysis.estimates, analysis.redundancy
     recorder = _Recorder(estimates)
     value, read = _numbers(function(recorder)), recorder.read
     if not read:
@@ -140,9 +138,8 @@ def derive(idata: Run, function: Callable[[Means], ArrayLike]) -> Estimate:
         return on_vector(whole)
 
     masks = zip(read, np.split(is_used, ends), strict=True)
-    elements = {name: np.flatnonzero(mask) for name, mask in masks if mask.any()}
-    residuals, share = residuals_of(records_of(groups), elements)
-    redundancy = independence.redundancy(independence.series_of(groups))
+    series = [analysis.residuals(name, np.flatnonzero(mask)) for name, mask in masks if mask.any()]
+    residuals = np.concatenate(series, axis=2)
     _, error, r_hat, ess = propagation.propagate(on_used, center[is_used], residuals, redundancy)
     resolved = all(entry.resolved for entry in read.values())
     is_unknown = dependence.on(np.flatnonzero(np.isinf(errors))) if resolved else np.True_
@@ -152,4 +149,4 @@ def derive(idata: Run, function: Callable[[Means], ArrayLike]) -> Estimate:
         message = f"{count} of {error.size} derived values are undetermined, because {reason}."
         warnings.warn(message, SamplingWarning, stacklevel=4)
     shaped = Ratio(*(x.reshape(value.shape) for x in (value, error, r_hat, ess)))
-    return entry_of(shaped, share, resolved=count < error.size)
+    return entry_of(shaped, analysis.net_share, resolved=count < error.size)

@@ -13,7 +13,7 @@ from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax._core.deferred import at_hand
 from thimble_blackjax._core.labels import plain
 from thimble_blackjax._core.types import Json
-from thimble_blackjax.model.signature import signature_of
+from thimble_blackjax.model.signature import changes, same_model, signature_of
 from thimble_blackjax.stats.pairs import to_pairs
 
 if TYPE_CHECKING:
@@ -51,6 +51,15 @@ def describe(model: Model, **extra: object) -> Description:
             **extra,
         }
     )
+
+
+def differences(stored: Description, asked: Description) -> list[str]:
+    """How a stored run differs from the one asked for, in words."""
+
+    def options(run: Description) -> dict[str, object]:
+        return {key: run.get(key) for key in ("seed", "thin_fields")} | (run.get("settings") or {})
+
+    return same_model(stored, asked) + changes(options(stored), options(asked))
 
 
 def to_attributes(description: Description) -> dict[str, str | float]:

@@ -12,30 +12,27 @@ from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax._core.findings import Finding
 from thimble_blackjax._core.formatting import element_name
 from thimble_blackjax._core.types import Json
-from thimble_blackjax.measure import batches
-from thimble_blackjax.measure.batches import OBSERVABLE, Arrays
+from thimble_blackjax.measure.batches import OBSERVABLE, Arrays, Rows
 from thimble_blackjax.measure.readings import readings_of
 from thimble_blackjax.model.signature import same_model
-from thimble_blackjax.results import consistency, independence
+from thimble_blackjax.results import consistency
 from thimble_blackjax.results.consistency import Surface
 from thimble_blackjax.results.container import (
     Groups,
     Run,
     check_of,
     description_of,
-    records_of,
 )
 from thimble_blackjax.results.divergences import divergence_findings
 from thimble_blackjax.results.estimate import (
     AVERAGE_PHASE,
+    Analysis,
     Estimate,
     Estimates,
+    Runs,
     checked_groups,
-    constant_elements,
     estimate,
     runs_in,
-    unvaried_elements,
-    weights_in,
 )
 from thimble_blackjax.results.findings import Diagnosis
 from thimble_blackjax.results.remedies import remedy
@@ -143,8 +140,8 @@ def _unvaried_findings(unvaried: Arrays) -> Iterator[Finding]:
         )
 
 
-def _repeat_findings(groups: Groups) -> Iterator[Finding]:
-    if (factor := independence.redundancy(independence.series_of(groups))) > 1:
+def _repeat_findings(factor: float) -> Iterator[Finding]:
+    if factor > 1:
         yield Finding(
             "repeated_draws",
             f"The run holds its draws {factor:.2g} times over. The errors of tb.estimate count "
@@ -153,10 +150,10 @@ def _repeat_findings(groups: Groups) -> Iterator[Finding]:
         )
 
 
-def _level_findings(groups: Groups) -> Iterator[Finding]:
+def _level_findings(stats: xr.Dataset, runs: Runs) -> Iterator[Finding]:
     """Far out in a funnel's mouth an observable can look settled while the action does not."""
-    for own, _ in runs_in(groups):
-        if (r_hat := mean_of(groups["sample_stats"]["lp"].values[own]).r_hat) > _LEVEL_LIMIT:
+    for own, _ in runs:
+        if (r_hat := mean_of(stats["lp"].values[own]).r_hat) > _LEVEL_LIMIT:
             yield Finding(
                 "r_hat",
                 f"The chains disagree on the action: R-hat is {r_hat:.2f}, above {_LEVEL_LIMIT}.",
@@ -211,42 +208,36 @@ def _cauchy_findings(
 
 
 def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
-    stats, weights, estimates = groups["sample_stats"], weights_in(groups), estimate(groups)
-    description, records = description_of(groups), records_of(groups)
-    observables = {
-        name: batches.values_of(records, OBSERVABLE + name) for name in description["observables"]
-    }
-    constant = constant_elements(records, description)
-    unvaried = unvaried_elements(records, constant)
-    readings = readings_of(records)
-    # Only the means: a measurement's rows may overflow, or be zero, and still be right.
-    means = Estimates({name: estimates[name] for name in (*observables, AVERAGE_PHASE)})
+    stats, analysis = groups["sample_stats"], Analysis.of(groups)
+    rows, runs, estimates = analysis.rows, analysis.runs, analysis.estimates
+    readings, unvaried = readings_of(rows), analysis.unvaried
+    # Only the means: what a measurement adds may overflow, or be zero, and still be right.
+    means = Estimates({name: estimates[name] for name in (*rows.observables, AVERAGE_PHASE)})
     may_vanish = any(reading.zero_remark for reading in readings)
     yield from (f for f in _value_findings(means) if not (may_vanish and f.code == "sign_problem"))
-    for reading, (own, report) in itertools.product(readings, runs_in(groups)):
-        yield from reading.findings({key: x[own] for key, x in records.items()}, report)
-    places = [records[key] for reading in readings for key in reading.places]
-    yield from _stuck_findings(stats, [*observables.values(), *places])
-    yield from _repeat_findings(groups)
+    for reading, (own, report) in itertools.product(readings, runs):
+        yield from reading.findings(Rows({key: x[own] for key, x in rows.items()}), report)
+    series = [rows.values_of(OBSERVABLE + name) for name in rows.observables]
+    series += [rows[key] for reading in readings for key in reading.places]
+    yield from _stuck_findings(stats, series)
+    yield from _repeat_findings(analysis.redundancy)
     yield from _unvaried_findings(unvaried)
     labels, identities = check_of(groups, "critical_action"), check_of(groups, "identities")
     if labels is not None:
-        for own, report in runs_in(groups):
+        for own, report in runs:
             yield from thimble_findings(labels[own], report)
     yield from _cauchy_findings(groups, estimates, others)
     # A jump in the weight, or an edge, adds a term to the identities.
-    if identities is not None and not any(
-        report.get("is_piecewise") for _, report in runs_in(groups)
-    ):
-        yield from consistency.identity_findings(identities, weights)
-    names = [*observables, *(name for reading in readings for name in reading.watched)]
+    if identities is not None and not any(report.get("is_piecewise") for _, report in runs):
+        yield from consistency.identity_findings(identities, rows.weights)
+    names = [*rows.observables, *(name for reading in readings for name in reading.watched)]
     ratios = {name: estimates[name] for name in names} or estimates
     mixing = list(_mixing_findings(ratios, MAX_R_HAT, MIN_ESS))
     mixing = mixing or list(_mixing_findings(means, *_PHASE_LIMITS))
-    yield from mixing or _level_findings(groups)
-    skipped = {name: mask | unvaried.get(name, False) for name, mask in constant.items()}
-    yield from tail_findings(records, means, skipped)
-    yield from divergence_findings(groups)
+    yield from mixing or _level_findings(stats, runs)
+    skipped = {name: x | unvaried.get(name, False) for name, x in analysis.constant.items()}
+    yield from tail_findings(rows, means, skipped)
+    yield from divergence_findings(groups, analysis)
     yield from _failure_findings(stats)
 
 
@@ -289,7 +280,7 @@ def diagnose(idata: Run, *others: Run) -> Diagnosis:
         for pair in itertools.combinations([groups, *rivals], 2)
     ):
         raise ValueError("others must be runs of the same model as idata; diagnose them apart.")
-    num_draws = weights_in(groups).shape[1]
+    num_draws = groups["sample_stats"].sizes["draw"]
     if num_draws < MIN_DRAWS:
         findings = [
             Finding("low_ess", f"{num_draws} draws a chain give no error.", "Draw hundreds.")

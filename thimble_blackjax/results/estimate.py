@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import importlib.util
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,17 +15,17 @@ from thimble_blackjax._core import checks, formatting
 from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax._core.labels import plain
 from thimble_blackjax._core.types import Json
-from thimble_blackjax.measure import batches
-from thimble_blackjax.measure.batches import OBSERVABLE, Arrays
-from thimble_blackjax.measure.readings import readings_of, rows_of
+from thimble_blackjax.measure.batches import OBSERVABLE, Arrays, Rows
+from thimble_blackjax.measure.reading import Reading
+from thimble_blackjax.measure.readings import readings_of
 from thimble_blackjax.results import independence
 from thimble_blackjax.results.container import (
     Groups,
     Run,
-    batch_means_of,
     datasets,
     description_of,
     records_of,
+    weights_in,
 )
 from thimble_blackjax.stats import variation
 from thimble_blackjax.stats.pairs import from_pairs
@@ -37,10 +38,10 @@ from thimble_blackjax.stats.ratio import (
     times,
     unit_of,
     weigh,
-    weights_of,
 )
 
 AVERAGE_PHASE = "average_phase"
+Runs = Sequence[tuple[np.ndarray, Json]]  # see `runs_in`
 _MAX_ELEMENTS_SHOWN = 32
 _UNRESOLVED = (
     "The average phase is compatible with zero, so no ratio is determined; "
@@ -186,35 +187,16 @@ class Estimates(Mapping[str, Estimate]):
         return f"{table}<p>{self._remark}</p>" if self._remark else table
 
 
-def weights_in(idata: Run, *, single: bool = False) -> np.ndarray:
-    """The complex weight of each draw, (chain, draw).
-
-    In a batched run it is the mean over the draw's batch, unless ``single``.
-    """
-    description_of(idata)
-    stats = datasets(idata)["sample_stats"]
-    if "phase" not in stats or stats["phase"].size == 0:
-        raise ValueError("idata holds no draws yet; wait for the run's first save, or resume it.")
-    if stats["phase"].dims != ("chain", "draw"):
-        raise ValueError(
-            "idata must keep its dimensions chain and draw, in that order; select with lists, as "
-            "in chain=[0], and do not transpose it."
-        )
-    if not single and (means := batch_means_of(idata)):
-        return batches.mean_weights(means)[0]
-    return weights_of(stats["phase"].values, stats["log_weight"].values)
-
-
 def checked_groups(idata: Run) -> Groups:
     """The groups of a run that has draws, along the right axes."""
     groups = datasets(idata)
-    weights_in(groups, single=True)
+    weights_in(groups)
     remedy = "give the dimensions chain and draw each other's names"
     independence.check_axes("idata", independence.series_of(groups), remedy)
     return groups
 
 
-def runs_in(idata: Run) -> list[tuple[np.ndarray, Json]]:
+def runs_in(idata: Run) -> Runs:
     """For each run merged into ``idata``: which chains are its own, and its warm-up's report."""
     description = description_of(idata)
     chains = datasets(idata)["sample_stats"]["chain"].values
@@ -223,18 +205,13 @@ def runs_in(idata: Run) -> list[tuple[np.ndarray, Json]]:
     return [(mask, report) for mask, report in owned if mask.any()]
 
 
-def average_phase(idata: Run, weights: np.ndarray) -> Ratio:
+def average_phase(rows: Rows, runs: Runs = ()) -> Ratio:
     """sum(w) / sum(|w|), over every draw of a batched run."""
-    means = batch_means_of(idata)
-    weights, moduli = batches.mean_weights(means) if means else (weights, np.abs(weights))
-    return _average_phase(weights, moduli, [own for own, _ in runs_in(idata)])
-
-
-def _average_phase(weights: np.ndarray, moduli: np.ndarray, runs: Sequence[np.ndarray]) -> Ratio:
+    weights, moduli = rows.weights, rows.moduli
     centred = weights.copy()
     if len(runs) > 1:
         # Merged runs may lie on different surfaces, whose average phases rightly differ.
-        for own in runs:
+        for own, _ in runs:
             offset = weights[own].sum() / moduli[own].sum() - weights.sum() / moduli.sum()
             centred[own] -= offset * moduli[own]
     return reweight(centred, moduli)
@@ -274,27 +251,6 @@ def _in_single_draws(
     return ratio._replace(ess=np.where(np.isfinite(ess), np.maximum(ess, ratio.ess), ratio.ess))
 
 
-def constant_elements(records: Arrays, description: Json) -> Arrays:
-    """For each observable, a mask of its constant elements. Runs of older releases tell of none."""
-    return {
-        name: np.broadcast_to(known, records[OBSERVABLE + name].shape[2:])
-        for name, known in description.get("constant", {}).items()
-        if OBSERVABLE + name in records
-    }
-
-
-@np.errstate(all="ignore")
-def unvaried_elements(records: Arrays, constant: Arrays) -> Arrays:
-    """Masks of the elements that could vary and hardly have, for the observables with any."""
-    weights, moduli = batches.row_weights(records)
-    shares, masks = abs(weights) / moduli, {}
-    for name, is_constant in constant.items():
-        values = batches.values_of(records, OBSERVABLE + name)
-        if (mask := variation.is_unvaried(values, shares, is_constant)).any():
-            masks[name] = mask & np.isfinite(weigh(values, weights)).all(axis=(0, 1))
-    return {name: mask for name, mask in masks.items() if mask.any()}
-
-
 def _with_error(entry: Estimate, error: np.ndarray) -> Estimate:
     return replace(entry, error=error if error.shape else error.item())
 
@@ -305,75 +261,104 @@ def _counted_once(entry: Estimate, redundancy: float) -> Estimate:
     return replace(entry, ess=entry.ess / redundancy, net_ess=entry.net_ess / redundancy)
 
 
-def estimate_records(
-    records: Arrays,
-    exact: Json,
-    runs: Sequence[np.ndarray] = (),
-    unvaried: Arrays | None = None,
-    redundancy: float = 1.0,
-) -> Estimates:
-    """`estimate` on plain arrays; ``runs`` marks the chains of each merged run."""
-    is_batched, (weights, moduli) = batches.is_batched(records), batches.row_weights(records)
-    singles = weights_of(records["phase"], records["log_weight"]) if is_batched else weights
-    phase = _average_phase(weights, moduli, runs)
-    resolved = is_resolved(phase.value / math.sqrt(redundancy), phase.error)
-    if is_batched:
-        phase = _in_single_draws(phase, singles, np.abs(singles), np.abs(singles).mean())
-    entries, mean = {}, complex(phase.value) * np.abs(singles).mean()
-    share = _net_share(mean, singles)
-    for name in batches.observables_in(records):
-        ratio = reweight(weigh(batches.values_of(records, OBSERVABLE + name), weights), weights)
-        if is_batched:
-            weighted = weigh(records[OBSERVABLE + name], singles)
-            ratio = _in_single_draws(ratio, weighted, singles, mean)
-        entries[name] = entry_of(ratio, share, exact.get(name), resolved)
-    entries[AVERAGE_PHASE] = entry_of(phase, share)
-    unresolved, row_share = _UNRESOLVED, _net_share(weights.mean(), weights)
-    for reading in readings_of(records):
-        for name, (ratio, known, is_clear) in reading.rows(records, exact).items():
-            entries[name] = entry_of(ratio, row_share, known, is_clear)
-        if all(np.isfinite(entries[name].error) for name in reading.watched):
-            unresolved = reading.zero_remark or unresolved
-    sources = {name: source for name, (_, source) in rows_of(records).items() if source is not None}
-    for name, entry in entries.items():
-        if (mask := (unvaried or {}).get(sources.get(name, name))) is not None:
-            error = np.where(mask, complex(math.inf, math.inf), entry.error)
-            entries[name] = _with_error(entry, error)
-    remarks = [_UNVARIED] * bool(unvaried)
-    if redundancy > 1:
-        entries = {name: _counted_once(entry, redundancy) for name, entry in entries.items()}
-        remarks.append(_REPEATED.format(redundancy))
-    is_clear = all(entry.resolved for entry in entries.values())
-    return Estimates(entries, " ".join(remarks) if is_clear else unresolved)
+class Analysis:
+    """What records say, each part computed once. `estimate`, `diagnose` and stopping share it."""
 
+    def __init__(
+        self, records: Arrays, description: Json, runs: Runs = (), redundancy: float = 1.0
+    ) -> None:
+        self.rows, self.runs, self.redundancy = Rows(records), runs, redundancy
+        # Masks of the observables' constant elements. Runs of older releases tell of none.
+        self.constant = {
+            name: np.broadcast_to(known, records[OBSERVABLE + name].shape[2:])
+            for name, known in description.get("constant", {}).items()
+            if OBSERVABLE + name in records
+        }
+        self.unvaried = self._unvaried()
+        self.estimates = self._estimates(description.get("exact", {}))
 
-@np.errstate(all="ignore")
-def residuals_of(records: Arrays, elements: Arrays) -> tuple[np.ndarray, float]:
-    """Series (chain, draw, element) whose means are the errors of some estimates, to first order.
+    @classmethod
+    def of(cls, groups: Groups) -> Analysis:
+        """That of a run's `checked_groups`."""
+        redundancy = independence.redundancy(independence.series_of(groups))
+        return cls(records_of(groups), description_of(groups), runs_in(groups), redundancy)
 
-    ``elements`` maps names to flat indices. Also the share of the ESS that the phase leaves.
-    """
-    weights, moduli = batches.row_weights(records)
+    @np.errstate(all="ignore")
+    def _unvaried(self) -> Arrays:
+        """Masks of the elements that could vary and hardly have, for the observables with any."""
+        rows, masks = self.rows, {}
+        shares = abs(rows.weights) / rows.moduli
+        for name, is_constant in self.constant.items():
+            values = rows.values_of(OBSERVABLE + name)
+            if (mask := variation.is_unvaried(values, shares, is_constant)).any():
+                masks[name] = mask & np.isfinite(rows.weighted(name)).all(axis=(0, 1))
+        return {name: mask for name, mask in masks.items() if mask.any()}
 
-    def weighted(name: str, chosen: np.ndarray) -> np.ndarray:
-        values = batches.values_of(records, OBSERVABLE + name)
-        return weigh(values.reshape(*weights.shape, -1)[:, :, chosen], weights)
+    def _means(self, exact: Json) -> dict[str, Estimate]:
+        rows, singles = self.rows, self.rows.singles
+        phase = average_phase(rows, self.runs)
+        resolved = is_resolved(phase.value / math.sqrt(self.redundancy), phase.error)
+        if rows.is_batched:
+            phase = _in_single_draws(phase, singles, np.abs(singles), np.abs(singles).mean())
+        entries, mean = {}, complex(phase.value) * np.abs(singles).mean()
+        share = _net_share(mean, singles)
+        for name in rows.observables:
+            ratio = reweight(rows.weighted(name), rows.weights)
+            if rows.is_batched:
+                weighted = weigh(rows[OBSERVABLE + name], singles)
+                ratio = _in_single_draws(ratio, weighted, singles, mean)
+            entries[name] = entry_of(ratio, share, exact.get(name), resolved)
+        return entries | {AVERAGE_PHASE: entry_of(phase, share)}
 
-    def of_ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    @property
+    def net_share(self) -> float:
+        """The share of the rows' ESS that the phase leaves."""
+        return _net_share(self.rows.weights.mean(), self.rows.weights)
+
+    def _estimates(self, exact: Json) -> Estimates:
+        entries, unresolved = self._means(exact), _UNRESOLVED
+        for reading in readings_of(self.rows):
+            for name, (ratio, known, is_clear) in reading.entries(self.rows, exact).items():
+                entries[name] = entry_of(ratio, self.net_share, known, is_clear)
+            if all(np.isfinite(entries[name].error) for name in reading.watched):
+                unresolved = reading.zero_remark or unresolved
+        for name, entry in entries.items():
+            if (mask := self.unvaried.get(self.observable_in(name))) is not None:
+                error = np.where(mask, complex(math.inf, math.inf), entry.error)
+                entries[name] = _with_error(entry, error)
+        remarks = [_UNVARIED] * bool(self.unvaried)
+        if self.redundancy > 1:
+            entries = {name: _counted_once(x, self.redundancy) for name, x in entries.items()}
+            remarks.append(_REPEATED.format(self.redundancy))
+        is_clear = all(entry.resolved for entry in entries.values())
+        return Estimates(entries, " ".join(remarks) if is_clear else unresolved)
+
+    @functools.cached_property
+    def measured(self) -> dict[str, tuple[Reading, str | None]]:
+        """For each estimate that a measurement adds: its reading, and the observable in it."""
+        return {
+            name: (reading, observable)
+            for reading in readings_of(self.rows)
+            for name, observable in reading.names(self.rows.observables).items()
+        }
+
+    def observable_in(self, name: str) -> str:
+        """The observable whose draws enter an estimate; the same name if there is no other."""
+        source = self.measured[name][1] if name in self.measured else None
+        return name if source is None else source
+
+    @np.errstate(all="ignore")
+    def residuals(self, name: str, chosen: np.ndarray) -> np.ndarray:
+        """Series (chain, draw, element) whose means are the errors of some of an estimate's."""
+        rows, key = self.rows, OBSERVABLE + self.observable_in(name)
+        above, below = rows.weights[..., None], rows.moduli
+        if key in rows:
+            values = rows.values_of(key).reshape(*below.shape, -1)[:, :, chosen]
+            above, below = weigh(values, rows.weights), rows.weights
+        if name in self.measured:
+            return self.measured[name][0].residuals(rows, name, above)
         ratio = above.mean(axis=(0, 1)) / below.mean()
         return (above - np.multiply.outer(below, ratio)) / below.mean()
-
-    def residual(name: str, chosen: np.ndarray) -> np.ndarray:
-        if name == AVERAGE_PHASE:
-            return of_ratio(weights, moduli)
-        if OBSERVABLE + name in records:
-            return of_ratio(weighted(name, chosen), weights)
-        reading, source = rows_of(records)[name]
-        above = weights if source is None else weighted(source, chosen)
-        return reading.residuals(records, name, above)
-
-    columns = [residual(*item).reshape(*weights.shape, -1) for item in elements.items()]
-    return np.concatenate(columns, axis=2), _net_share(weights.mean(), weights)
 
 
 def estimate(idata: Run) -> Estimates:
@@ -402,12 +387,4 @@ def estimate(idata: Run) -> Estimates:
     >>> abs(plaquette.value - plaquette.exact) < 4 * abs(plaquette.error)
     True
     """
-    groups = checked_groups(idata)
-    description, records = description_of(groups), records_of(groups)
-    return estimate_records(
-        records,
-        description.get("exact", {}),
-        [own for own, _ in runs_in(groups)],
-        unvaried_elements(records, constant_elements(records, description)),
-        independence.redundancy(independence.series_of(groups)),
-    )
+    return Analysis.of(checked_groups(idata)).estimates

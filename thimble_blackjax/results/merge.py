@@ -23,7 +23,7 @@ from thimble_blackjax.results.container import (
 )
 from thimble_blackjax.results.description import Description
 from thimble_blackjax.results.edits import SELECTED
-from thimble_blackjax.results.estimate import checked_groups, weights_in
+from thimble_blackjax.results.estimate import checked_groups
 from thimble_blackjax.results.seals import check_marks, with_marks, without_marks
 
 
@@ -97,7 +97,7 @@ def _equal_lengths(runs: Sequence[Groups], trim: bool) -> list[Groups]:
 def _equal_batches(runs: Sequence[Groups]) -> list[Groups]:
     size = max(map(batch_size_of, runs))
     for index, run in enumerate(runs):
-        if weights_in(run).shape[1] * batch_size_of(run) < size:
+        if run["sample_stats"].sizes["draw"] * batch_size_of(run) < size:
             raise ValueError(
                 f"runs[{index}] is shorter than one of the batches of {size} draws in which "
                 "another is stored; leave it out."
@@ -171,7 +171,7 @@ def merge(runs: Iterable[Run], *, trim: bool = False) -> InferenceData:
     tunings, start = [], 0
     for index, (run, description) in enumerate(zip(groups, descriptions, strict=True)):
         old = run["sample_stats"]["chain"].values
-        new = start + np.arange(len(weights_in(run)))
+        new = start + np.arange(len(old))
         for number, member in enumerate(description.get("runs") or [description | {"chains": old}]):
             chains = new[np.isin(old, member["chains"])]
             members.append(

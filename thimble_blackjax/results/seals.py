@@ -4,6 +4,7 @@ A batch's means cannot follow an edit of its first draw, and a run cannot go on 
 """
 
 import hashlib
+import json
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -12,12 +13,12 @@ from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax.measure.batches import OBSERVABLE
 from thimble_blackjax.measure.readings import BY_MODULUS
 from thimble_blackjax.results.description import from_attributes
-from thimble_blackjax.results.integrity import digest_of
 from thimble_blackjax.results.names import BATCHES, RESUME, Groups, batch_name, part_names
 
 MARK = "mark_"  # before the name of the batches' variable that it guards
 _WEIGHT = ("phase", "log_weight", *BY_MODULUS)
 _DRAWS_DIGEST = "draws_digest"
+_BLOCK = 2**18  # numbers handled at once
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -73,6 +74,20 @@ def check_marks(groups: Groups) -> None:
         marks = groups[BATCHES].variables.get(MARK + name)
         if marks is not None and not np.array_equal(marks.values, _marks(firsts)):
             raise edit_of_batches(what)
+
+
+def digest_of(values: np.ndarray) -> str:
+    digest = hashlib.sha256()
+    if values.dtype.kind not in "biuf":
+        digest.update(json.dumps([str(value) for value in values.ravel()]).encode())
+        return digest.hexdigest()[:16]
+    numbers = values.reshape(-1)
+    for start in range(0, numbers.size, _BLOCK):
+        block = numbers[start : start + _BLOCK]
+        if block.dtype.kind == "f" and np.isnan(block).any():  # libraries rewrite a NaN's bits
+            block = np.where(np.isnan(block), np.nan, block)
+        digest.update(np.ascontiguousarray(block, block.dtype.newbyteorder("<")).data)
+    return digest.hexdigest()[:16]
 
 
 def _draws_digest(groups: Groups) -> str:

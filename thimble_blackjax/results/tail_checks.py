@@ -7,11 +7,10 @@ import numpy as np
 
 from thimble_blackjax._core.findings import Finding
 from thimble_blackjax._core.formatting import element_name
-from thimble_blackjax.measure import batches
-from thimble_blackjax.measure.batches import OBSERVABLE, Arrays
+from thimble_blackjax.measure.batches import OBSERVABLE, Arrays, Rows
 from thimble_blackjax.results.estimate import AVERAGE_PHASE, Estimate, Estimates
 from thimble_blackjax.stats import tails
-from thimble_blackjax.stats.ratio import ROUNDING, unit_of, weigh, weights_of
+from thimble_blackjax.stats.ratio import ROUNDING, unit_of, weigh
 from thimble_blackjax.stats.tails import Tail
 
 _BLOCK = 2**20  # numbers handled at once
@@ -49,27 +48,12 @@ def _examined(
     return tail, skewness
 
 
-class Tails:
-    """The tails of the observables in ``records``, but for the elements marked in ``constant``."""
-
-    def __init__(self, records: Arrays, constant: Arrays) -> None:
-        self._records, self._constant = records, constant
-        self._weights, self._moduli = batches.row_weights(records)
-        is_batched = batches.is_batched(records)
-        self._singles = weights_of(records["phase"], records["log_weight"]) if is_batched else None
-
-    def of(self, name: str, entry: Estimate) -> tuple[Tail, np.ndarray]:
-        """The `Tail` of an observable's elements, and their skewness."""
-        records, key = self._records, OBSERVABLE + name
-        rows = batches.values_of(records, key), self._weights
-        singles = None if self._singles is None else (records[key], self._singles)
-        means = np.where(self._constant.get(name, False), np.nan, entry.value)
-        return _examined(rows, singles, means.ravel(), np.ravel(entry.ess))
-
-    def of_weight(self, ess: float) -> Tail:
-        """The same for the modulus of the weight, which varies only on a worldvolume."""
-        rows = self._moduli, np.ones(self._moduli.shape)
-        return _examined(rows, None, self._moduli.mean()[None], np.array([ess]))[0]
+def tail_of(rows: Rows, name: str, entry: Estimate, skipped: Arrays) -> tuple[Tail, np.ndarray]:
+    """The `Tail` of an observable's elements, but for those marked, and their skewness."""
+    key = OBSERVABLE + name
+    singles = (rows[key], rows.singles) if rows.is_batched else None
+    means = np.where(skipped.get(name, False), np.nan, entry.value).ravel()
+    return _examined((rows.values_of(key), rows.weights), singles, means, np.ravel(entry.ess))
 
 
 def num_elements(records: Arrays) -> int:
@@ -77,14 +61,17 @@ def num_elements(records: Arrays) -> int:
     return sum(math.prod(x.shape[2:]) for key, x in records.items() if key.startswith(OBSERVABLE))
 
 
-def tail_findings(records: Arrays, estimates: Estimates, skipped: Arrays) -> Iterator[Finding]:
+def tail_findings(records: Rows, estimates: Estimates, skipped: Arrays) -> Iterator[Finding]:
     """The heaviest tail, if it leaves the variance infinite as far as the draws can tell."""
-    examined, count = Tails(records, skipped), num_elements(records)
-    weight = examined.of_weight(estimates[AVERAGE_PHASE].ess)
+    count, moduli, ess = num_elements(records), records.moduli, estimates[AVERAGE_PHASE].ess
+    # The modulus of the weight varies only on a worldvolume.
+    weight, _ = _examined(
+        (moduli, np.ones(moduli.shape)), None, moduli.mean()[None], np.array([ess])
+    )
     found = [(weight.shape[0], "the weight")] if weight.is_heavy(count)[0] else []
     for name, entry in estimates.items():
         if OBSERVABLE + name in records:
-            tail = examined.of(name, entry)[0]
+            tail = tail_of(records, name, entry, skipped)[0]
             if (heavy := np.flatnonzero(tail.is_heavy(count))).size:
                 worst = heavy[tail.shape[heavy].argmax()]
                 place = list(map(int, np.unravel_index(worst, np.shape(entry.value))))

@@ -20,15 +20,15 @@ from thimble_blackjax.results.container import Groups, for_arviz
 from thimble_blackjax.results.description import Description
 from thimble_blackjax.results.diagnose import diagnose
 from thimble_blackjax.run import interrupts, limits, rescue, stopping
-from thimble_blackjax.run.checkpoint import Checkpoint, open_checkpoint
 from thimble_blackjax.run.clock import Clock
 from thimble_blackjax.run.distributed import Team, error_message
-from thimble_blackjax.run.draws import Draws
 from thimble_blackjax.run.progress import progress, restart
 from thimble_blackjax.run.remote import TeamChains, serve
 from thimble_blackjax.samplers.chains import Foresight, seed_keys, segments
 from thimble_blackjax.samplers.hmc import HMC
 from thimble_blackjax.stats.ratio import MIN_DRAWS
+from thimble_blackjax.storage.checkpoint import Checkpoint, open_checkpoint
+from thimble_blackjax.storage.draws import Draws, num_elements
 from thimble_blackjax.storage.plans import Plan
 from thimble_blackjax.storage.tuning import Tuning
 from thimble_blackjax.warmup.hooks import Hooks
@@ -183,7 +183,7 @@ def _clock(job: Job, draws: Draws, deadline: float) -> Clock:
             records = draws.for_estimate(num_rows * draws.batch_size)
             stopping.shortfall(job.goal, records, draws.description)
 
-    return Clock(deadline, limits.num_elements(job.description), rehearse)
+    return Clock(deadline, num_elements(job.description), rehearse)
 
 
 def _draw(

@@ -9,21 +9,17 @@ from thimble_blackjax._core.sizes import PLANE, gigabytes
 from thimble_blackjax.results.description import Description
 from thimble_blackjax.samplers.chains import available_cores
 from thimble_blackjax.stats.ratio import MIN_DRAWS
+from thimble_blackjax.storage.draws import AUTO_FIELD_BYTES, STATS_BYTES, num_elements
 from thimble_blackjax.warmup.settings import Settings
 
 MAX_RUNGS = 10_000
 MAX_CHAINS = 1024
 MAX_STORED_BYTES = 16 * 10**9
-AUTO_FIELD_BYTES = 256 * 10**6
-# A run without num_draws doubles its batches whenever its rows, a power of two, fill this much.
-ROW_BYTES = 128 * 10**6
-MIN_ROWS, MAX_ROWS = 2**10, 2**16
 
 # Joining the pieces, writing the file and estimating each need the result about once more.
 _COPIES_AT_THE_END = 4
 # The warm-up holds this many bytes of observables at a time, and those of this many draws.
 _WARM_UP_BYTES, _WARM_UP_DRAWS = 64 * 10**6, 64
-_STATS_BYTES = 200  # of one draw, besides its observables and fields
 _FIELD_BYTES = 8 + 16 + 16  # position, field and proposal of one variable
 
 
@@ -71,17 +67,6 @@ def check_work(size: int, settings: Settings) -> None:
         )
 
 
-def num_elements(description: Description) -> int:
-    """The complex numbers that the observables of one draw hold."""
-    return sum(math.prod(shape) for shape in description["observables"].values())
-
-
-def max_rows(description: Description) -> int:
-    """The stored draws a chain at which a run's batches double."""
-    row = description["settings"]["num_chains"] * (_STATS_BYTES + 32 * num_elements(description))
-    return min(max(2 ** math.floor(math.log2(ROW_BYTES / row)), MIN_ROWS), MAX_ROWS)
-
-
 def check_observables(description: Description) -> None:
     """Refuse observables too large for the warm-up, or for the shortest run with an error bar."""
     elements, chains = num_elements(description), description["settings"]["num_chains"]
@@ -102,7 +87,7 @@ def check_stored(description: Description, num_draws: int) -> None:
     elements = num_elements(description)
     thin, fields = description["thin_fields"], draws * size * _FIELD_BYTES
     fields = min(fields, AUTO_FIELD_BYTES) if thin == "auto" else thin and fields / thin
-    stored = draws * (_STATS_BYTES + 16 * elements) + fields
+    stored = draws * (STATS_BYTES + 16 * elements) + fields
     if stored > stored_limit():
         remedy = "raise thin_fields" if fields > stored / 2 else "lower it"
         raise ValueError(

@@ -10,10 +10,9 @@ from thimble_blackjax._core.types import Json
 from thimble_blackjax.contours import Contour
 from thimble_blackjax.measure.base import measuring_chains
 from thimble_blackjax.model.model import Model
-from thimble_blackjax.results.description import describe
+from thimble_blackjax.results.description import describe, differences
 from thimble_blackjax.run import interrupts
 from thimble_blackjax.run.distributed import Team, error_message, raise_if_error
-from thimble_blackjax.run.identity import differences
 from thimble_blackjax.samplers.chains import Chains, Segment, seed_keys
 from thimble_blackjax.storage.plans import Plan
 

@@ -13,14 +13,15 @@ from thimble_blackjax.contours.binding import ContourLike
 from thimble_blackjax.measure.base import Measurement
 from thimble_blackjax.model.model import Model, check_model
 from thimble_blackjax.results._arviz import old_arviz
-from thimble_blackjax.results.container import describe, from_datasets
+from thimble_blackjax.results.container import from_datasets
+from thimble_blackjax.results.description import describe
 from thimble_blackjax.results.diagnose import diagnose
 from thimble_blackjax.results.findings import SamplingWarning
 from thimble_blackjax.run import interrupts, limits, rescue
-from thimble_blackjax.run.checkpoint import checked_path
 from thimble_blackjax.run.distributed import current_team
 from thimble_blackjax.run.job import Job, run
 from thimble_blackjax.run.stopping import MAX_DRAWS, make_goal
+from thimble_blackjax.storage.checkpoint import checked_path
 from thimble_blackjax.warmup.settings import Settings
 
 MAX_SEED = 2**63 - 1

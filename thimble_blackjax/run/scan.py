@@ -20,11 +20,11 @@ from thimble_blackjax.model.model import Model
 from thimble_blackjax.results.findings import SamplingWarning
 from thimble_blackjax.run import grid as grids
 from thimble_blackjax.run import interrupts, rescue, table
-from thimble_blackjax.run.checkpoint import ConflictError, checked_path
 from thimble_blackjax.run.distributed import Team, current_team, error_message, raise_if_error
 from thimble_blackjax.run.job import Job, run
 from thimble_blackjax.run.progress import progress
 from thimble_blackjax.run.sample import Ends, Output, checked_seed, make_job, sample
+from thimble_blackjax.storage.checkpoint import ConflictError, checked_path
 from thimble_blackjax.warmup.settings import Settings
 
 _POINTS_TRIED = 16

@@ -12,22 +12,19 @@ from thimble_blackjax._core.types import Json
 from thimble_blackjax.measure import batches
 from thimble_blackjax.measure.batches import OBSERVABLE, Arrays
 from thimble_blackjax.measure.reading import Reading
-from thimble_blackjax.measure.readings import LOGS, readings_of, rows_of
+from thimble_blackjax.measure.readings import LOGS, readings_of
 from thimble_blackjax.results.estimate import (
     AVERAGE_PHASE,
+    Analysis,
     Estimate,
-    constant_elements,
-    estimate_records,
-    unvaried_elements,
 )
-from thimble_blackjax.results.tail_checks import Tails, num_elements
+from thimble_blackjax.results.tail_checks import num_elements, tail_of
 from thimble_blackjax.stats.ratio import (
     MAX_PHASE_ERROR,
     RESOLVED_SIGMAS,
     ROUNDING,
     unit_of,
     weigh,
-    weights_of,
 )
 from thimble_blackjax.stats.tails import skew_shortfall
 
@@ -200,15 +197,12 @@ def shortfall(
     Infinite while the average phase is compatible with zero or an element has hardly varied, and
     NaN if a value is not finite.
     """
-    constant = constant_elements(records, description or {})
-    unvaried = unvaried_elements(records, constant)
-    estimates = estimate_records(records, {}, (), unvaried)
-    weights = weights_of(records["phase"], records["log_weight"])
-    readings, rows = readings_of(records), rows_of(records)
-    # A measurement's other rows have errors that mean something even where no ratio's does.
-    ratios = {name for name in goal.errors if name not in rows or name in LOGS}
-    sources = {name: source for name, (_, source) in rows.items() if source is not None}
-    keys = {name: OBSERVABLE + sources.get(name, name) for name in goal.errors}
+    analysis = Analysis(records, description or {})
+    rows, estimates, constant = analysis.rows, analysis.estimates, analysis.constant
+    readings, weights = readings_of(rows), rows.singles
+    # A measurement's other estimates have errors that mean something even where no ratio's does.
+    ratios = {name for name in goal.errors if name not in analysis.measured or name in LOGS}
+    keys = {name: OBSERVABLE + analysis.observable_in(name) for name in goal.errors}
     draws = {name: records.get(key, weights) for name, key in keys.items()}
     if AVERAGE_PHASE in draws:
         draws[AVERAGE_PHASE] = np.exp(1j * np.angle(weights))
@@ -217,7 +211,7 @@ def shortfall(
     if not all(np.isfinite(values).all() for values in terms):
         return math.nan
     phase = estimates[AVERAGE_PHASE]
-    factors = [factor for reading in readings for factor in reading.shortfalls(records, phase.ess)]
+    factors = [factor for reading in readings for factor in reading.shortfalls(rows, phase.ess)]
     noise = max(phase.error.real, phase.error.imag)
     if ratios and not all(entry.resolved for entry in estimates.values()):
         may_vanish = any(reading.zero_remark for reading in readings)
@@ -225,10 +219,10 @@ def shortfall(
         return max(factors) if is_zero else math.inf
     if ratios - {AVERAGE_PHASE}:
         factors.append((noise / abs(phase.value) / MAX_PHASE_ERROR) ** 2)
-    tails, count, doubt = Tails(records, constant), num_elements(records), 0.0
+    count, doubt = num_elements(records), 0.0
     for name, target in goal.errors.items():
         entry, own = estimates[name], keys[name].removeprefix(OBSERVABLE)
-        is_log = name in rows and name in LOGS
+        is_log = name in analysis.measured and name in LOGS
         wanted = target or (
             _RELATIVE_ERROR if is_log else _default_error(entry, draws[name], np.abs(weights))
         )
@@ -237,14 +231,16 @@ def shortfall(
         exact |= target is None and constant.get(name, False)
         factor = np.ravel(np.maximum(np.where(exact, 0, error / wanted) ** 2, _MIN_ESS / entry.ess))
         if keys[name] in records and stage is Stage.WAITING:
-            tail, skewness = tails.of(own, estimates[own])
+            tail, skewness = tail_of(rows, own, estimates[own], constant)
             ess = np.ravel(entry.ess)
             least = np.nan_to_num(_LEAST_ESS_PER_SKEW * skewness**2 / ess)
             needs = skew_shortfall(skewness, ess), least, _DOUBT * tail.is_in_doubt()
             doubt = np.max(needs, initial=doubt)
         elif keys[name] in records and stage is Stage.RESIGNED:
-            is_heavy = goal.is_default and tails.of(own, estimates[own])[0].is_heavy(count)
-            factor = np.where(is_heavy | np.ravel(unvaried.get(own, False)), 0.0, factor)
+            is_heavy = goal.is_default and tail_of(rows, own, estimates[own], constant)[0].is_heavy(
+                count
+            )
+            factor = np.where(is_heavy | np.ravel(analysis.unvaried.get(own, False)), 0.0, factor)
         factors.append(np.where(np.isnan(factor), math.inf, factor).max(initial=0.0))
     delay = _MAX_DEFAULT_DELAY if goal.is_default else _MAX_DELAY
     return float(max(*factors, min(doubt, delay * max(factors))))

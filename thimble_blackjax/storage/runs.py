@@ -22,14 +22,14 @@ from thimble_blackjax.results.container import (
 )
 from thimble_blackjax.results.description import from_attributes
 from thimble_blackjax.results.edits import is_settled, with_posterior_whole
-from thimble_blackjax.results.integrity import (
+from thimble_blackjax.results.names import BATCHES
+from thimble_blackjax.results.seals import MARK, with_marks, with_resume_sealed, without_marks
+from thimble_blackjax.storage.integrity import (
     damaged_part,
     has_damaged_heap,
     with_digests,
     without_digests,
 )
-from thimble_blackjax.results.names import BATCHES
-from thimble_blackjax.results.seals import MARK, with_marks, with_resume_sealed, without_marks
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _IDENTITY = ("fingerprint", "seed", "settings", "batch_size")

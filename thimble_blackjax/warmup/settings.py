@@ -117,7 +117,7 @@ class Settings:
         return dataclasses.replace(
             self,
             flow_time=AUTO if time is None else time / unit**2,
-            ladder=None if self.ladder is None else [rung / unit**2 for rung in self.ladder],
+            ladder=None if self.ladder is None else np.divide(self.ladder, unit**2),
             speed_limit=limit * unit if isinstance(limit, float) else limit,
         )
 

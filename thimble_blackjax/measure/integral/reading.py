@@ -7,12 +7,11 @@ import numpy as np
 
 from thimble_blackjax._core.findings import Finding
 from thimble_blackjax._core.types import Json
-from thimble_blackjax.measure import batches
-from thimble_blackjax.measure.batches import OBSERVABLE, Arrays
-from thimble_blackjax.measure.reading import Reading, Row
+from thimble_blackjax.measure.batches import Rows
+from thimble_blackjax.measure.reading import Entry, Reading
 from thimble_blackjax.stats import bridge, tails
 from thimble_blackjax.stats.pairs import from_pairs, to_pairs
-from thimble_blackjax.stats.ratio import ROUNDING, Ratio, is_resolved, mean_of, weigh, weights_of
+from thimble_blackjax.stats.ratio import ROUNDING, Ratio, is_resolved, mean_of
 
 INTEGRAL, LOG_INTEGRAL, INTEGRAL_OF = "integral", "log_integral", "integral of "
 
@@ -32,10 +31,9 @@ def _scaled(numbers: np.ndarray, log_scale: float) -> np.ndarray:
     return from_pairs(np.sign(parts) * np.exp(np.log(abs(parts)) + log_scale))
 
 
-def _terms(records: Arrays) -> bridge.Terms:
-    moduli = batches.row_weights(records)[1]
-    ways = [moduli * batches.by_modulus_of(records, key) for key in IntegralReading.by_modulus]
-    return bridge.Terms(moduli, ways[0], ways[1], records[bridge.LOG_SCALE][:, 0])
+def _terms(rows: Rows) -> bridge.Terms:
+    forward, reverse = map(rows.by_modulus, (bridge.FORWARD, bridge.REVERSE))
+    return bridge.Terms(rows.moduli, forward, reverse, rows[bridge.LOG_SCALE][:, 0])
 
 
 def _phase_skewness(weights: np.ndarray) -> np.ndarray:
@@ -58,51 +56,51 @@ class IntegralReading(Reading):
         return {INTEGRAL: None, LOG_INTEGRAL: None} | {INTEGRAL_OF + n: n for n in observables}
 
     @np.errstate(all="ignore")
-    def rows(self, records: Arrays, exact: Json) -> dict[str, Row]:
-        terms, weights = _terms(records), batches.row_weights(records)[0]
+    def entries(self, rows: Rows, exact: Json) -> dict[str, Entry]:
+        terms = _terms(rows)
         known = from_pairs(exact[LOG_INTEGRAL]).item() if LOG_INTEGRAL in exact else None
 
-        def row(log_scale: float, series: np.ndarray, mean: list | None) -> Row:
+        def entry(log_scale: float, series: np.ndarray, mean: list | None) -> Entry:
             value, error, r_hat, ess = mean_of(series)
             ratio = Ratio(_scaled(value, log_scale), _scaled(error, log_scale), r_hat, ess)
             if known is None or mean is None:
-                return Row(ratio)
+                return Entry(ratio)
             turned = from_pairs(mean) * np.exp(1j * known.imag)
-            return Row(ratio, to_pairs(_scaled(turned, known.real)))
+            return Entry(ratio, to_pairs(_scaled(turned, known.real)))
 
-        log_scale, series = terms.linearised(weights)
+        log_scale, series = terms.linearised(rows.weights)
         value, error, _, _ = mean_of(series)
         log = mean_of(series / value)._replace(value=np.asarray(np.log(value) + log_scale))
         nearest = None
         if known is not None:  # on the estimate's branch
             turn = math.remainder(known.imag - np.nan_to_num(log.value.imag), 2 * math.pi)
             nearest = [known.real, log.value.imag + turn]
-        rows = {
-            INTEGRAL: row(log_scale, series, [1.0, 0.0]),
-            LOG_INTEGRAL: Row(log, nearest, is_resolved(value, error)),
+        entries = {
+            INTEGRAL: entry(log_scale, series, [1.0, 0.0]),
+            LOG_INTEGRAL: Entry(log, nearest, is_resolved(value, error)),
         }
-        for name in batches.observables_in(records):
-            weighted = weigh(batches.values_of(records, OBSERVABLE + name), weights)
-            rows[INTEGRAL_OF + name] = row(*terms.linearised(weighted), exact.get(name))
-        return rows
+        for name in rows.observables:
+            scaled = terms.linearised(rows.weighted(name))
+            entries[INTEGRAL_OF + name] = entry(*scaled, exact.get(name))
+        return entries
 
-    def residuals(self, records: Arrays, name: str, weighted: np.ndarray) -> np.ndarray:
-        log_scale, series = _terms(records).linearised(weighted)
+    def residuals(self, rows: Rows, name: str, weighted: np.ndarray) -> np.ndarray:
+        log_scale, series = _terms(rows).linearised(weighted)
         mean = series.mean(axis=(0, 1))
         return series / mean - 1 if name == LOG_INTEGRAL else _scaled(series - mean, log_scale)
 
-    def shortfalls(self, records: Arrays, phase_ess: float) -> list[float]:
+    def shortfalls(self, rows: Rows, phase_ess: float) -> list[float]:
         """Chains that never cross are reported, and not waited for."""
-        passes, crossings = _terms(records).num_passes(), bridge.num_crossings(records[bridge.SIDE])
-        skewness = _phase_skewness(weights_of(records["phase"], records["log_weight"]))
+        passes, crossings = _terms(rows).num_passes(), bridge.num_crossings(rows[bridge.SIDE])
+        skewness = _phase_skewness(rows.singles)
         return [
             _MARGIN * bridge.MIN_PASSES / max(passes, 1),
             _MARGIN * bridge.MIN_CROSSINGS / crossings if crossings else 0.0,
             float(tails.skew_shortfall(skewness, phase_ess)),
         ]
 
-    def findings(self, records: Arrays, report: Json) -> Iterator[Finding]:
-        terms = _terms(records)
+    def findings(self, rows: Rows, report: Json) -> Iterator[Finding]:
+        terms = _terms(rows)
         growth = terms.growth()
         if growth > _MAX_GROWTH and report["bridge"]["overlap"] > _SOUND_OVERLAP:
             yield Finding(
@@ -119,7 +117,7 @@ class IntegralReading(Reading):
                 "Draw more, and allow the warm-up more time. If the number stays low, change "
                 "variables so that the weight is nearer to a Gaussian.",
             )
-        if bridge.num_crossings(records[bridge.SIDE]) < bridge.MIN_CROSSINGS:
+        if bridge.num_crossings(rows[bridge.SIDE]) < bridge.MIN_CROSSINGS:
             yield Finding(
                 "partial_domain",
                 "The chains rarely or never cross from one part of the domain to another. If a "

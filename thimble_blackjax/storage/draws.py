@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -28,7 +29,6 @@ from thimble_blackjax.results.container import (
 from thimble_blackjax.results.description import Description
 from thimble_blackjax.results.names import RESUME
 from thimble_blackjax.results.seals import with_marks, with_resume_sealed, without_marks
-from thimble_blackjax.run import limits
 from thimble_blackjax.samplers.chains import Arrays, Segment, num_bytes
 from thimble_blackjax.storage.flat_view import flattened
 from thimble_blackjax.storage.packing import pack, unpack
@@ -36,6 +36,22 @@ from thimble_blackjax.storage.plans import Plan
 
 _FIELDS = ("position", "field", "proposal")
 PIECE_BYTES = 2**24
+AUTO_FIELD_BYTES = 256 * 10**6
+# A run without num_draws doubles its batches whenever its rows, a power of two, fill this much.
+ROW_BYTES = 128 * 10**6
+MIN_ROWS, MAX_ROWS = 2**10, 2**16
+STATS_BYTES = 200  # of one draw, besides its observables and fields
+
+
+def num_elements(description: Description) -> int:
+    """The complex numbers that the observables of one draw hold."""
+    return sum(math.prod(shape) for shape in description["observables"].values())
+
+
+def _max_rows(description: Description) -> int:
+    """The stored draws a chain at which a run's batches double."""
+    row = description["settings"]["num_chains"] * (STATS_BYTES + 32 * num_elements(description))
+    return min(max(2 ** math.floor(math.log2(ROW_BYTES / row)), MIN_ROWS), MAX_ROWS)
 
 
 def resume_data(groups: Groups) -> Json:
@@ -167,7 +183,7 @@ class Draws:
         # Doubling keeps a subset of the fields kept before, so the result is that of a run which
         # had known its length from the start.
         thin, is_auto = self.thin, self.description["thin_fields"] == "auto"
-        while is_auto and field_bytes > thin * limits.AUTO_FIELD_BYTES:
+        while is_auto and field_bytes > thin * AUTO_FIELD_BYTES:
             thin *= 2
         if self.thin:
             kept = slice(-self.num_rows % self.thin, None, self.thin)
@@ -183,7 +199,7 @@ class Draws:
 
     def due_batch_size(self) -> int:
         """The batch size that a run of this length has, if the draws so far fill whole batches."""
-        size = 2 ** (self.num_draws // limits.max_rows(self.description)).bit_length()
+        size = 2 ** (self.num_draws // _max_rows(self.description)).bit_length()
         return self.batch_size if self.num_draws % size else max(size, self.batch_size)
 
     def grow_batches(self, size: int) -> None:

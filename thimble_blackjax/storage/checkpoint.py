@@ -26,13 +26,12 @@ from thimble_blackjax.results.container import (
     description_of,
     with_description,
 )
-from thimble_blackjax.results.description import Description
+from thimble_blackjax.results.description import Description, differences
 from thimble_blackjax.results.edits import has_labels, is_settled
 from thimble_blackjax.results.findings import SamplingWarning
 from thimble_blackjax.results.names import BATCHES, DRAWS, EVERY_DRAW, RESUME
 from thimble_blackjax.results.seals import is_resume_broken, with_resume_sealed
-from thimble_blackjax.run.draws import PIECE_BYTES, Draws, resume_data
-from thimble_blackjax.run.identity import differences
+from thimble_blackjax.storage.draws import PIECE_BYTES, Draws, resume_data
 from thimble_blackjax.storage.lock import locked
 from thimble_blackjax.storage.packing import pack, unpack
 from thimble_blackjax.storage.plans import Plan

@@ -6,7 +6,6 @@ a digest binds only a variable that still has the shape and the type that it was
 
 from __future__ import annotations
 
-import hashlib
 import json
 import struct
 from collections.abc import Iterator
@@ -15,25 +14,12 @@ from typing import BinaryIO
 import numpy as np
 
 from thimble_blackjax._core import lazy_xarray as xr
+from thimble_blackjax.results.seals import digest_of
 
 DIGESTS = "digests"
-_BLOCK = 2**18  # numbers handled at once
+_BLOCK = 2**21  # bytes searched at once
 _HEAP = b"GCOL\x01\0\0\0"  # the start of a global heap, where HDF5 keeps text
 _HEAP_ENTRY = struct.Struct("<H6xQ")  # an index and a size; the heap's own header is as long
-
-
-def digest_of(values: np.ndarray) -> str:
-    digest = hashlib.sha256()
-    if values.dtype.kind not in "biuf":
-        digest.update(json.dumps([str(value) for value in values.ravel()]).encode())
-        return digest.hexdigest()[:16]
-    numbers = values.reshape(-1)
-    for start in range(0, numbers.size, _BLOCK):
-        block = numbers[start : start + _BLOCK]
-        if block.dtype.kind == "f" and np.isnan(block).any():  # libraries rewrite a NaN's bits
-            block = np.where(np.isnan(block), np.nan, block)
-        digest.update(np.ascontiguousarray(block, block.dtype.newbyteorder("<")).data)
-    return digest.hexdigest()[:16]
 
 
 def _form(values: np.ndarray) -> str:
@@ -67,12 +53,12 @@ def _is_evenly_spaced(labels: np.ndarray) -> bool:
 
 
 def _heap_offsets(file: BinaryIO) -> Iterator[int]:
-    start, length = 0, 8 * _BLOCK
-    while file.seek(start) == start and (block := file.read(length + len(_HEAP) - 1)):
+    start = 0
+    while file.seek(start) == start and (block := file.read(_BLOCK + len(_HEAP) - 1)):
         offset = -1
         while (offset := block.find(_HEAP, offset + 1)) >= 0:
             yield start + offset
-        start += length
+        start += _BLOCK
 
 
 def has_damaged_heap(file: BinaryIO) -> bool:
