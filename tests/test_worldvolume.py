@@ -10,7 +10,7 @@ import thimble_blackjax as tb
 from thimble_blackjax.contours.worldvolume import worldvolume
 from thimble_blackjax.mcmc import _constraint_solver as worldvolume_solver
 from thimble_blackjax.mcmc import worldvolume_hmc
-from thimble_blackjax.warmup.flows import worldvolume_potential
+from thimble_blackjax.warmup.flows import potential
 
 
 @pytest.fixture(scope="module")
@@ -91,7 +91,7 @@ def test_slopes_average_to_the_derivative_of_the_phase_quenched_integral(line):
         )
         return np.abs(np.exp(-quadrature.action(np.asarray(field))) * tangent[:, 0])
 
-    slopes = [worldvolume_potential.slope_and_phase(line, point[None], 0.1)[0] for point in x]
+    slopes = [potential.slope_and_phase(line, point[None], 0.1)[0] for point in x]
     expected = np.log(moduli(0.1001).sum() / moduli(0.0999).sum()) / 0.0002
     assert abs(expected) > 0.1
     assert np.average(slopes, weights=moduli(0.1)) == pytest.approx(expected, rel=1e-3)
@@ -99,9 +99,9 @@ def test_slopes_average_to_the_derivative_of_the_phase_quenched_integral(line):
 
 def test_the_potential_is_the_integral_of_the_slopes(line):
     times = np.linspace(*line.walls, 400)
-    potential = worldvolume_potential.fit(times, -30 * np.exp(-4 * times), line.walls)
+    coefficients = potential.fit(times, -30 * np.exp(-4 * times), line.walls)
     arcs = np.linspace(0, np.pi * line.radius, 9)
-    values = np.cos(np.outer(arcs / line.radius, np.arange(potential.size))) @ potential
+    values = np.cos(np.outer(arcs / line.radius, np.arange(coefficients.size))) @ coefficients
     expected = 7.5 * np.exp(-4 * line.flow_time(arcs))
     assert np.allclose(values, expected - expected[-1], atol=0.05)
 

@@ -5,7 +5,8 @@ import pytest
 
 import thimble_blackjax as tb
 from thimble_blackjax.results.container import description_of
-from thimble_blackjax.warmup.flows.worldvolume import Pilot, _notes
+from thimble_blackjax.warmup.flows.intervals import Interval
+from thimble_blackjax.warmup.flows.worldvolume import _notes
 
 
 def sample(model, **options):
@@ -38,7 +39,7 @@ def test_an_oscillatory_weight_keeps_off_the_start_plane():
 
 
 def test_a_pilot_that_fared_badly_is_reported():
-    pilot = Pilot(None, np.zeros(2), 0.1, 1.0, is_spread=True, failed_share=0.05)
+    pilot = Interval(None, np.zeros(2), 0.1, 1.0, is_spread=True, failed_share=0.05)
     assert _notes(pilot) == []
     notes = _notes(pilot._replace(is_spread=False, failed_share=0.4))
     assert [note["code"] for note in notes] == ["flow_time_not_crossed", "failed_solves"]

@@ -110,7 +110,7 @@ def _pilot_report(model: Model, contour: Contour, positions: np.ndarray) -> Json
     settings = Settings(flow_time=float(contour.time), plane=contour.plane.shift)
     stages = Stages(model, settings, np.random.default_rng(0))
     pilot = stages.start(tunes_shift=False)
-    FlowLimit(stages.guard, pilot, contour.speed_limit).check(float(contour.time))
+    FlowLimit.of_flow(stages.guard, pilot, contour.speed_limit).check(float(contour.time))
     if pilot.is_normalisable:
         return {"thimbles": census(pilot), "cross_checks": stages.cross_checks()}
     is_joined = oscillatory.are_joined(pilot, float(contour.time))

@@ -117,6 +117,6 @@ def flow_family(
     stages.check_movable()
     pilot = stages.start(tunes_shift=False)
     surfaces = tempered.surfaces_of(pilot, settings)
-    FlowLimit(stages.guard, pilot, surfaces.speed_limit).check(target)
+    FlowLimit.of_flow(stages.guard, pilot, surfaces.speed_limit).check(target)
     moves = SurfaceMoves(surfaces, flow_times.thimble_width(pilot), np.False_, pilot.hmc)
     return FlowFamily(model, Flow(target, *surfaces[1:]), moves)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from thimble_blackjax._core.types import (
     ComplexMatrix,
@@ -29,6 +30,12 @@ class Point(NamedTuple):
     phase: RealScalar  # Im S_eff
     slope: RealVector  # of Re S with respect to `position`
     is_lift: Flag  # known to be what `transport.lift` finds above its own projection
+
+    @classmethod
+    def blank(cls, size: int) -> "Point":
+        """Zeros of the right shapes and types."""
+        vector, number, matrix = np.zeros(size), np.zeros(()), np.zeros((size, size), complex)
+        return cls(vector, vector + 0j, matrix, number, number, vector, np.False_)
 
 
 class Surfaces(NamedTuple):

@@ -20,6 +20,7 @@ MAX_SOLVES = 120
 _CONVERGED = 1e-4  # residual, in units of the density's width on the surface
 _SAME_POINT = 3e-2
 _TRUST = 0.35  # how far a step in flow time may miss, in the same units
+_ROUGH, _NEAR = 100, 0.1  # solves may err this many times more until the residual is that small
 _SLACK = 0.05  # the same for any Newton step, which would else creep along a rim's curved valley
 
 
@@ -35,6 +36,8 @@ class _Lift(NamedTuple):
     damping: RealScalar  # the share of the anchor's residual that the trial means to remove
     span: RealScalar  # of flow time, in one step
     allowed: RealScalar  # how far the trial's residual may be from the one predicted
+    is_rough: Flag  # whether the trial is solved roughly
+    was_rough: Flag  # and the anchor
     num_solves: Count
     done: Flag
 
@@ -75,7 +78,8 @@ def lift(
     """
 
     def iterate(lift: _Lift) -> _Lift:
-        solution = surfaces.solve(lift.trial, lift.trial_time)
+        tolerance = surfaces.tolerance * jnp.where(lift.is_rough, _ROUGH, 1)
+        solution = surfaces._replace(tolerance=tolerance).solve(lift.trial, lift.trial_time)
         residual = surfaces.plane.project(solution.end.field) - base
         surprise = jnp.linalg.norm(residual - (1 - lift.damping) * lift.residual) / lift.allowed
         good = ~solution.diverged & (surprise <= 1)
@@ -94,11 +98,16 @@ def lift(
         allowed = jnp.where(
             trial_time > time, _TRUST * width + 0.05 * length, _SLACK * width + 0.7 * length
         )
-        done = good & (keep_start | ((time == flow_time) & (size <= _CONVERGED * width)))
+        # A rough anchor that no trial agrees with may be at fault itself, and gives way.
+        was_rough, is_stuck = jnp.where(good, lift.is_rough, lift.was_rough), damping < 0.05
+        allowed = jnp.where(was_rough & is_stuck, jnp.inf, allowed)
+        left = jnp.where(time == flow_time, size / width, jnp.inf)
+        is_rough = lift.is_rough & (left > _NEAR) & ~is_stuck
+        done = good & ~was_rough & (keep_start | (left <= _CONVERGED))
         num_solves = lift.num_solves + (lift.trial_time > 0)
         return _Lift(
             *(anchor, time, solution, residual, anchor - move, trial_time),
-            *(damping, span, allowed, num_solves, done),
+            *(damping, span, allowed, is_rough, was_rough, num_solves, done),
         )
 
     def unfinished(lift: _Lift) -> Flag:
@@ -108,9 +117,9 @@ def lift(
     zero, flow_time = jnp.zeros(()), jnp.asarray(flow_time, float)
     first_time = jnp.where(keep_start, flow_time, zero)
     start = (base, zero, surfaces.unsolved(base), jnp.zeros_like(base), base, first_time)
-    end = jax.lax.while_loop(
-        unfinished, iterate, _Lift(*start, zero + 1, flow_time / 4, zero + jnp.inf, 0, False)
-    )
+    is_rough = jnp.logical_not(keep_start) & (flow_time > 0)
+    steps = zero + 1, flow_time / 4, zero + jnp.inf
+    end = jax.lax.while_loop(unfinished, iterate, _Lift(*start, *steps, is_rough, False, 0, False))
     point = surfaces.point_from(
         end.anchor, end.solution._replace(diverged=jnp.logical_not(end.done))
     )

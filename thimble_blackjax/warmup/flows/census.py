@@ -27,8 +27,8 @@ def census(pilot: PilotRun) -> list[list[float]]:
 
 def is_one_thimble(pilot: PilotRun, level: Level, width: float) -> bool:
     """Whether the pilot's draws and the particles all lead to the very same critical point."""
-    points = [particle.point for particle in level.particles if particle.point]
-    flowed = [_find(pilot.model, point.field, point.jacobian) for point in points]
+    points = level.particles.point
+    flowed = [_find(pilot.model, *pair) for pair in zip(points.field, points.jacobian, strict=True)]
     offsets = np.array([point for point, _ in flowed + _below_draws(pilot)]) - flowed[0][0]
     parts = pilot.plane.wrap(offsets.real, pilot.model.period), offsets.imag
     return bool(np.max(np.abs(np.array(parts))) < _SAME_POINT * width)

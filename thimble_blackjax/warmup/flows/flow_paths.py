@@ -1,13 +1,16 @@
 """Whether a flow crosses a singularity, and how long it can last without doing so."""
 
+import dataclasses
 import functools
+from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 
 from thimble_blackjax._core.labels import override
 from thimble_blackjax._core.types import Fields, Positions, RealScalar
 from thimble_blackjax.geometry.deformation import Guard
-from thimble_blackjax.geometry.obstacle import Obstacle, Paths
+from thimble_blackjax.geometry.obstacle import Obstacle
 from thimble_blackjax.geometry.probe import probe
 from thimble_blackjax.warmup.outcome import PilotRun
 
@@ -19,8 +22,8 @@ _SHORTENING, _MAX_SHORTENINGS = 0.6, 16
 
 
 @np.errstate(all="ignore")
-def flow_paths(
-    pilot: PilotRun, flow_time: float, speed_limit: RealScalar | None, positions: Positions
+def _flow_paths(
+    pilot: PilotRun, speed_limit: RealScalar | None, flow_time: float, positions: Positions
 ) -> Fields:
     """The flow without its Jacobian, roughly: Heun's steps, of its own length for each point."""
     model = pilot.model
@@ -54,24 +57,28 @@ def flow_paths(
     return np.stack(corners, axis=1)
 
 
+@dataclasses.dataclass
 class FlowLimit:
-    """How far the flow from one plane may go. ``obstacle`` is what shortened it, if anything."""
+    """How far a flow from the pilot's plane may go. ``obstacle`` is what shortened it."""
 
-    def __init__(self, guard: Guard, pilot: PilotRun, speed_limit: RealScalar | None) -> None:
-        self._guard, self._pilot, self._speed_limit = guard, pilot, speed_limit
-        self.obstacle: Obstacle | None = None
+    guard: Guard
+    pilot: PilotRun
+    paths: Callable[[float, Positions], Fields]  # up to a flow time
+    obstacle: Obstacle | None = None
 
-    def paths(self, flow_time: float) -> Paths:
-        return functools.partial(flow_paths, self._pilot, flow_time, self._speed_limit)
+    @classmethod
+    def of_flow(cls, guard: Guard, pilot: PilotRun, speed_limit: RealScalar | None) -> Self:
+        return cls(guard, pilot, functools.partial(_flow_paths, pilot, speed_limit))
 
     def _find(self, flow_time: float) -> Obstacle | None:
-        return self._guard.obstacle_to_flow(self.paths(flow_time), self._pilot.positions)
+        paths = functools.partial(self.paths, flow_time)
+        return self.guard.obstacle_to_flow(paths, self.pilot.positions)
 
     def check(self, flow_time: float) -> None:
         """Refuse a flow time of the user's that would change the integral."""
-        if obstacle := None if self._guard.trusts else self._find(flow_time):
+        if obstacle := None if self.guard.trusts else self._find(flow_time):
             raise ValueError(
-                f"flow_time={flow_time * self._pilot.model.time_unit:g} would change the integral, "
+                f"flow_time={flow_time * self.pilot.model.time_unit:g} would change the integral, "
                 f'since on the way {obstacle}; pass a smaller one, or "auto".' + override("contour")
             )
 
@@ -81,7 +88,7 @@ class FlowLimit:
             if not (found := self._find(_MARGIN * flow_time)):
                 return flow_time
             flow_time, self.obstacle = _SHORTENING * flow_time, found
-        if self._pilot.is_normalisable:
+        if self.pilot.is_normalisable:
             return 0.0
         raise ValueError(
             f"action gives a weight that decays only on a moved contour, but {self.obstacle}; "

@@ -1,4 +1,4 @@
-"""How far to flow: the scales of the flow, and the annealing that measures each flow time."""
+"""How far to flow: the scales of the flow, and the levels that measure each flow time."""
 
 import itertools
 import math
@@ -6,30 +6,23 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from thimble_blackjax.contours import Plane
 from thimble_blackjax.geometry.probe import probe
-from thimble_blackjax.warmup import score
 from thimble_blackjax.warmup.clock import is_past
+from thimble_blackjax.warmup.flows.flow_paths import FlowLimit
 from thimble_blackjax.warmup.flows.particles import Level, Particles
 from thimble_blackjax.warmup.outcome import PilotRun
+from thimble_blackjax.warmup.score import work_left
 
+GOOD_PHASE = 0.7  # no longer flow is tried
+NUM_STEPS = 10  # that a particle or a local chain takes at a time
 _MAX_FAILED_LIFTS = 0.25  # beyond this share the surface counts as no graph over the plane
 _MAX_FAILED_AUTO_LIFTS = 0.05  # on a level that is chosen automatically
-_RATIO = 1.7  # of one level's flow time to the last one's
-_MAX_LEVELS = 10
-# Flow times of the lowest level, in units of the squared width of a thimble.
-_LOWEST, _LOWEST_AUTO, _LOWEST_OSCILLATORY = 0.3, 0.1, 0.2
-_SMALL = 32  # variables; up to here there are twice as many particles
-_NUM_PARTICLES = 32
-_NUM_STEPS = 10  # on each level; twice as many after a long stride
-_SPREADING_STEPS = (8, 32, 64)  # for particles that do not start from draws
-_GOOD_PHASE = 0.7  # no longer flow is tried
-_LEAST_SCORE = 0.02  # below it the scores are noise, and show no peak
-_RATES_PER_DRAW = 240  # eight solves of five steps
-_UNSEEN_PHASE = 1e-4  # stands in for an average phase that is too small to measure
+_RATIO, _MAX_LEVELS = 1.7, 10  # of one level's flow time to the last one's
+_FIRST_TIME = 0.1  # of an automatic flow, in units of the squared width of a thimble
+_NOISE = 50.0  # draws' worth of work; levels that leave more show no trend
 
 
-def thimble_width(pilot: PilotRun) -> float:
+def thimble_width(pilot: PilotRun) -> np.float64:
     """The inverse root of the action's typical curvature."""
     fields = np.asarray(pilot.plane.embed(pilot.positions[:64]))
     if pilot.stationary is not None:  # pairs about one point, since others may be far away
@@ -38,12 +31,12 @@ def thimble_width(pilot: PilotRun) -> float:
     with np.errstate(all="ignore"):
         rises, runs = (np.linalg.norm(np.diff(x, axis=0), axis=1) for x in (gradients, fields))
         rates = (rises / runs)[np.isfinite(rises / runs)]
-    return float(max(np.median(rates), 1e-12) if rates.size else 1.0) ** -0.5
+    return np.float64(max(np.median(rates), 1e-12) if rates.size else 1.0) ** -0.5
 
 
 def lowest_time(pilot: PilotRun) -> float:
-    """The flow time at which the ladder of a weight that only oscillates ends."""
-    return _LOWEST_OSCILLATORY * thimble_width(pilot) ** 2
+    """The first to be tried. The ladder of a weight that only oscillates ends there."""
+    return float(_FIRST_TIME * (1 if pilot.is_normalisable else 2) * thimble_width(pilot) ** 2)
 
 
 def auto_speed_limit(pilot: PilotRun) -> float | None:
@@ -52,82 +45,77 @@ def auto_speed_limit(pilot: PilotRun) -> float | None:
         return None  # the far field must keep flowing, or it would not decay
     middle, high = np.quantile(np.linalg.norm(pilot.gradients, axis=1), [0.5, 0.9])
     # The plane's tails stay behind unflowed. The worse its phase, the rarer they have to be.
-    rarity = -math.log(pilot.average_phase or _UNSEEN_PHASE)
+    rarity = -math.log(pilot.average_phase or 1e-4)
     return float(max(2 * middle, 1.5 * high) * math.sqrt(1 + 2 * rarity / (pilot.model.size + 1)))
 
 
-def draw_work(pilot: PilotRun) -> float:
-    """Of one independent draw of a tempered flow, roughly. Each rate flows the Jacobian too."""
-    plane = Plane(np.zeros(pilot.model.size))
-    return _RATES_PER_DRAW * (pilot.model.size + 2) * score.step_work(pilot.model, plane)
-
-
-def _anneal(particles: Particles, pilot: PilotRun, times: Iterable[float]) -> Iterator[Level]:
+def _levels(particles: Particles, pilot: PilotRun, times: Iterable[float]) -> Iterator[Level]:
     """The levels at ``times``, the plane's first if its weight is finite, as far as they exist."""
-    size = pilot.model.size
-    count = _NUM_PARTICLES * (2 if size <= _SMALL else 1)
-    level: Level | None = particles.on_plane(np.resize(pilot.positions, (count, size)))
-    if pilot.is_normalisable and level:
+    level = particles.on_plane(pilot.positions[:64]).resized(64 if pilot.model.size <= 32 else 32)
+    if pilot.is_normalisable:
         yield level
     for time in times:
-        if level and level.flow_time == 0 and not pilot.is_normalisable:
-            # No draws to start from: find the step size, then let the particles spread out.
-            for num_steps in _SPREADING_STEPS:
-                level = level and particles.anneal(level, time, num_steps, reweight=False)
-        elif level:
-            level = particles.anneal(level, time, _NUM_STEPS * (1 if level.length < 1 else 2))
-        if level is None:
+        if level.flow_time or pilot.is_normalisable:
+            above = particles.anneal(level, time, NUM_STEPS * (1 if level.length < 1 else 2))
+        else:
+            above = particles.spread(level, time, 6 * NUM_STEPS)
+        if above is None:
             return
-        yield level
+        yield (level := above)
 
 
-def anneal_to(particles: Particles, pilot: PilotRun, flow_time: float) -> list[Level]:
-    """Levels towards ``flow_time``; with fixed starts if the transport fails on the way."""
-    lowest = _LOWEST * particles.width**2
+def _times_up_to(flow_time: float, lowest: float) -> np.ndarray:
     count = int(np.clip(math.log(flow_time / lowest, _RATIO) + 1, 2, _MAX_LEVELS))
-    times = flow_time * _RATIO ** np.arange(1.0 - count, 1)
-    if not particles.keep_start:
-        levels = list(itertools.takewhile(_is_lifted, _anneal(particles, pilot, times)))
-        if levels and levels[-1].flow_time == flow_time:
-            return levels
-        particles.keep_start = np.True_
+    return flow_time * _RATIO ** np.arange(1.0 - count, 1)
+
+
+def levels_to(particles: Particles, pilot: PilotRun, flow_time: float) -> list[Level]:
+    """Levels towards ``flow_time``; with fixed starts if the transport fails on the way."""
+    times = _times_up_to(flow_time, 3 * _FIRST_TIME * particles.width**2)
+    every = _levels(particles, pilot, times)
+    levels = list(itertools.takewhile(lambda level: level.failed_share <= _MAX_FAILED_LIFTS, every))
+    if levels and levels[-1].flow_time == flow_time:
+        return levels
+    particles.keep_start = np.True_
     # A fixed start's density collapses fast, so it needs closer levels.
     times = np.union1d(times[times < flow_time / 2], np.linspace(flow_time / 2, flow_time, 5))
-    return list(_anneal(particles, pilot, times))
+    return list(_levels(particles, pilot, times))
 
 
-def _is_lifted(level: Level) -> bool:
-    return level.failed_share <= _MAX_FAILED_LIFTS
-
-
-def anneal_to_best(
+def _levels_to_best(
     particles: Particles, pilot: PilotRun, to_beat: float, longest: float = math.inf
 ) -> list[Level]:
-    """Levels up to the flow time that promises the least time to a given error; none for zero."""
-    unit = particles.width**2
-    lowest = _LOWEST_AUTO if pilot.is_normalisable else _LOWEST_OSCILLATORY
-    times = unit * _RATIO ** np.arange(_MAX_LEVELS - 1) * lowest
-    if longest < times[-1]:
-        times = longest * _RATIO ** np.arange(1.0 - max(2, int(np.sum(times < longest))), 1)
+    """Levels up to the one that leaves the least work, if that is under ``to_beat`` rough draws."""
+    times = lowest_time(pilot) * _RATIO ** np.arange(_MAX_LEVELS - 1)
+    times = _times_up_to(longest, times[0]) if longest < times[-1] else times
     levels: list[Level] = []
-    scores: list[float] = []
-    for level in _anneal(particles, pilot, times):
+    left: list[float] = []
+    for level in _levels(particles, pilot, times):
         if level.failed_share > _MAX_FAILED_AUTO_LIFTS and len(levels) > 1:
             break
         levels.append(level)
-        cost = (level.lift_solves + 3) * math.sqrt(1 + level.flow_time / unit) / 10
-        scores.append(max(level.average_phase - 2 * level.phase_error, 0.0) ** 2 / cost)
-        is_over = len(scores) > 2 and max(scores[-2:]) < max(scores) > _LEAST_SCORE
-        is_enough = level.average_phase > _GOOD_PHASE or is_past(particles.deadline)
+        work = (level.lift_solves + 3) / 10 * math.sqrt(1 + level.flow_time / particles.width**2)
+        left.append(work_left(work, max(level.average_phase - 2 * level.phase_error, 0.0)))
+        is_over = min(left) < min(*left[-2:], _NOISE)
+        is_enough = level.average_phase > GOOD_PHASE or is_past(particles.deadline)
         if len(levels) > 1 and (is_enough or is_over):
             break
     if pilot.is_normalisable:
-        plane = draw_work(pilot) / to_beat
-        return levels[: int(np.argmax(scores)) + 1] if max(scores) > plane else []
+        return levels[: int(np.argmin(left)) + 1] if min(left) < to_beat else []
     if len(levels) < 2:
         raise ValueError(
             "action gives a weight that does not decay on any plane tried, and its flow diverges "
             "at once; check that the integral exists, or declare the period of its variables."
         )
     # With no phase in sight, the furthest flow is the best guess.
-    return levels[: max(2, int(np.argmax(scores)) + 1)] if max(scores) else levels
+    return levels[: max(2, int(np.argmin(left)) + 1)] if min(left) < math.inf else levels
+
+
+def safe_levels(
+    particles: Particles, pilot: PilotRun, to_beat: float, limit: FlowLimit
+) -> list[Level]:
+    """The same, short of anything that would change the integral."""
+    levels = _levels_to_best(particles, pilot, to_beat)
+    if levels and (longest := limit.shortened(levels[-1].flow_time)) < levels[-1].flow_time:
+        return _levels_to_best(particles, pilot, to_beat, longest) if longest else []
+    return levels

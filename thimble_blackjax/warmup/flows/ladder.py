@@ -13,15 +13,7 @@ _FLOOR = 1e-3
 def equalize(levels: ArrayLike, costs: ArrayLike, num_rungs: int) -> np.ndarray:
     """Respace a ladder between the same ends, to an equal cost for each gap.
 
-    Parameters
-    ----------
-    levels
-        The present ladder, strictly monotonic in either direction.
-    costs
-        A cost for each of its gaps that adds up along the ladder, such as the rate of rejected
-        swaps or the standard deviation of the log-weight. If all are zero they count as equal.
-    num_rungs
-        The length of the new ladder.
+    ``costs`` add up along the ladder, as the rates of rejected swaps do.
     """
     levels = checks.ladder("levels", levels)
     num_rungs = checks.integer("num_rungs", num_rungs, minimum=2)

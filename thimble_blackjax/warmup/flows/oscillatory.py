@@ -1,5 +1,6 @@
 """The warm-up for a weight that only oscillates, whose modes are its stationary points."""
 
+import jax
 import numpy as np
 
 from thimble_blackjax.contours import Plane
@@ -9,18 +10,18 @@ from thimble_blackjax.samplers.jumps import Modes
 from thimble_blackjax.tracing.flat import FlatModel
 from thimble_blackjax.warmup.clock import is_past
 from thimble_blackjax.warmup.flows.particles import Level, Particles
+from thimble_blackjax.warmup.flows.rounds import stacked
 from thimble_blackjax.warmup.modes.join import CUT_SHORT, MAX_MODES, modes_of, separate_modes
 from thimble_blackjax.warmup.notes import Note
 from thimble_blackjax.warmup.outcome import PilotRun
 
 _NUM_POSITIONS = 64
 _BARRIER = 3.0  # of the flowed action, below which a chain walks from one point to the next
-_NEGLIGIBLE = 15.0  # of the flowed action at a point
+NEGLIGIBLE = 15.0  # of the flowed action at a point
 # Flow times, in units of the inverse curvature: enough for the widest mode, and the most that the
 # narrowest bears, which shrinks on the start plane as exp(-time).
 _WIDEST_TIME, _NARROWEST_TIME = 0.6, 3.0
-_NUM_PARTICLES = 24
-_SPREADING_STEPS = (6, 12, 24)
+_NUM_PARTICLES = 24  # on each mode
 
 
 def oscillatory_run(model: FlatModel, plane: Plane, random: np.random.Generator) -> PilotRun:
@@ -43,7 +44,7 @@ def _relevant(pilot: PilotRun, flow_time: float) -> Stationary:
     points = pilot.stationary
     assert points is not None
     heights = points.flowed_heights(flow_time)
-    return Stationary._make(part[heights < heights.min() + _NEGLIGIBLE] for part in points)
+    return Stationary._make(part[heights < heights.min() + NEGLIGIBLE] for part in points)
 
 
 @np.errstate(all="ignore")
@@ -91,7 +92,7 @@ def flow_time_for_jumps(pilot: PilotRun) -> float:
 
 def measure_modes(
     particles: Particles, pilot: PilotRun, flow_time: float
-) -> tuple[Modes | None, Level | None, list[Note]]:
+) -> tuple[Modes | None, list[Level], list[Note]]:
     """The modes of the flowed surface, particles on all of them, and what could not be included."""
     model, points = pilot.model, _relevant(pilot, flow_time)
     particles.keep_start = np.True_
@@ -101,14 +102,14 @@ def measure_modes(
     ):
         width = min(curvatures[0] ** -0.5, float(np.max(model.widths)))
         # The flow narrows a mode on the start plane.
-        scatter = width * np.exp(-min(curvatures[0] * flow_time, _NEGLIGIBLE))
+        scatter = width * np.exp(-min(curvatures[0] * flow_time, NEGLIGIBLE))
         starts = center + scatter * particles.random.normal(size=(_NUM_PARTICLES, model.size))
-        level: Level | None = particles.on_plane(starts)._replace(step_size=width)
-        for num_steps in _SPREADING_STEPS:
-            level = level and particles.anneal(level, flow_time, num_steps, reweight=False)
+        level = particles.spread(
+            particles.on_plane(starts)._replace(step_size=width), flow_time, 24
+        )
         # Once time is up only a few particles are moved, so copies no longer show a failure.
         least = 1 if is_past(particles.deadline) else _NUM_PARTICLES / 2
-        if level and len({p.base[0].item() for p in level.particles}) > least:
+        if level and len(np.unique(level.particles.base[:, 0])) > least:
             levels.append(level)
         # A complex saddle may have no thimble through the plane. A short flow would have shown one.
         elif np.isinf(height) or curvatures[0] * flow_time > 1.01 * _NARROWEST_TIME:
@@ -116,10 +117,9 @@ def measure_modes(
     notes = [] if is_complete else [unjoined(pilot, flow_time)]
     notes += [CUT_SHORT] if is_past(particles.deadline) else []
     if not levels:
-        return None, None, notes
-    draws = [np.array([particle.base for particle in level.particles]) for level in levels]
-    heights = [float(np.mean([float(p.height) for p in level.particles])) for level in levels]
-    modes = modes_of(model, draws, heights)
+        return None, [], notes
+    every = stacked([level.particles for level in levels])
+    modes = modes_of(model, list(every.base), list(every.height.mean(axis=1)))
     order = np.argsort(-np.asarray(modes.log_shares)[: len(levels)])
-    mixed = [levels[mode].particles[index] for index in range(_NUM_PARTICLES) for mode in order]
-    return modes, levels[order[0]]._replace(particles=mixed), notes
+    mixed = jax.tree.map(lambda x: np.concatenate(x[order].swapaxes(0, 1)), every)
+    return modes, [levels[order[0]]._replace(particles=mixed)], notes

@@ -4,6 +4,7 @@ They are reweighted and resampled at every level, so they stay spread over the t
 the right shares.
 """
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from thimble_blackjax._core.arrays import select
 from thimble_blackjax._core.compiling import jit
 from thimble_blackjax._core.types import Count, Flag, Position, Positions, RealScalar
 from thimble_blackjax.contours.surface import Point, Surfaces
@@ -18,15 +20,13 @@ from thimble_blackjax.geometry.probe import probe
 from thimble_blackjax.samplers.surface_steps import BEST_ACCEPTANCE, Step
 from thimble_blackjax.samplers.transport import lift
 from thimble_blackjax.warmup.clock import is_past
+from thimble_blackjax.warmup.flows.rounds import NUM_CHAINS, StepSize, stacked
 
 _MAX_LOG_WEIGHT = 8.0  # either way from the median
-_WEIGHT_QUANTILE = 0.9  # larger weights are cut down to it
-_LEAST_PARTICLES = 4  # are moved even when time has run out
-_STEP_GAIN = 2.0
 
 
 class Particle(NamedTuple):
-    point: Point | None  # None on the plane
+    point: Point  # blank on the plane
     base: Position  # what stays fixed between flow times
     height: RealScalar  # the log-density of `base`
 
@@ -34,123 +34,124 @@ class Particle(NamedTuple):
 class Level(NamedTuple):
     """What the particles found at one flow time."""
 
+    particles: Particle  # all of them, along the first axis
     flow_time: float
     step_size: float
-    length: float  # standard deviation of the log-weight from the level below
-    average_phase: float  # its modulus
-    phase_error: float
-    failed_share: float  # of the lifts
-    lift_solves: float
-    particles: list[Particle]
+    length: float = 0.0  # standard deviation of the log-weight from the level below
+    average_phase: float = 0.0  # its modulus
+    phase_error: float = 0.0
+    failed_share: float = 0.0  # of the lifts
+    lift_solves: float = 0.0
 
-
-class Move(NamedTuple):
-    """One particle, lifted to a flow time and moved there."""
-
-    particle: Particle
-    first_height: RealScalar  # -inf if the lift failed
-    acceptance_rate: RealScalar
-    mean_weight: jax.Array
-    lift_solves: Count
+    def resized(self, count: int) -> "Level":
+        """With the first ``count`` particles, or with copies if there are too few."""
+        particles = jax.tree.map(lambda x: x[np.arange(count) % len(x)], self.particles)
+        return self._replace(particles=particles)
 
 
 @functools.partial(jit, static_argnames="step_fn")
 def _move(
-    surfaces: Surfaces,
-    width: RealScalar,
-    keep_start: Flag,
     seed: Count,
-    base: Position,
-    flow_time: RealScalar,
+    old: Particle,
+    surfaces: Surfaces,
+    lifting: tuple[RealScalar, RealScalar, Flag],
     step_size: RealScalar,
     num_steps: Count,
     step_fn: Step,
-) -> Move:
-    def particle(point: Point) -> Particle:
+) -> tuple[Particle, RealScalar, Count, jax.Array]:
+    """Lift a particle and take steps; return it, the lift's height and solves, and two means."""
+    flow_time, width, keep_start = lifting
+
+    # The lift is the loop's first turn, so that the flow compiles once.
+    def turn(carry: tuple) -> tuple:
+        index, (point, _, _), first, sums = carry
+        is_first, lifts = index == 0, []
+
+        def point_fn(position: Position) -> Point:
+            base = jnp.where(is_first, old.base, position)
+            lifts.append(lift(surfaces, base, flow_time, width, keep_start | ~is_first))
+            return lifts[0][0]._replace(is_lift=jnp.array(False))
+
+        point, info = step_fn(jax.random.key(seed + index), point, point_fn, step_size)
+        point = select(is_first, lifts[0][0], point)
         volume = jnp.linalg.slogdet(surfaces.plane.along(point.jacobian))[1]
         base = jnp.where(keep_start, point.position, surfaces.plane.project(point.field))
-        return Particle(point, base, point.logdensity - jnp.where(keep_start, 0.0, volume))
+        height = point.logdensity - jnp.where(keep_start, 0.0, volume)
+        terms = jnp.stack([info.acceptance_rate, jnp.exp(-1j * point.phase)])
+        first, sums = select(is_first, ((height, lifts[0][1]), sums), (first, sums + terms))
+        return index + 1, Particle(point, base, height), first, sums
 
-    def step(index: jax.Array, carry: tuple[Point, jax.Array]) -> tuple[Point, jax.Array]:
-        key = jax.random.fold_in(jax.random.key(seed), index)
-        point, info = step_fn(key, carry[0], lambda x: surfaces.point(x, flow_time), step_size)
-        return point, carry[1] + jnp.stack([info.acceptance_rate, jnp.exp(-1j * point.phase)])
+    def goes_on(carry: tuple) -> Flag:
+        return (carry[0] <= num_steps) & jnp.isfinite(carry[2][0])
 
-    point, num_solves = lift(surfaces, base, flow_time, width, keep_start)
-    num_steps = jnp.where(point.logdensity > -jnp.inf, num_steps, 0)
-    end, sums = jax.lax.fori_loop(0, num_steps, step, (point, jnp.zeros(2, complex)))
-    acceptance, weight = sums / num_steps
-    return Move(particle(end), particle(point).height, acceptance.real, weight, num_solves)
+    _, new, first, sums = jax.lax.while_loop(
+        goes_on, turn, (0, old, (0.0, 0), np.zeros(2, complex))
+    )
+    return new, *first, sums / num_steps
 
 
+@dataclasses.dataclass
 class Particles:
     """Moves particles between flow times with one kind of step, and counts the solves."""
 
-    def __init__(
-        self,
-        surfaces: Surfaces,
-        width: float,
-        step_fn: Step,
-        random: np.random.Generator,
-        deadline: float | None,
-    ) -> None:
-        self.surfaces, self.width, self.step_fn = surfaces, np.float64(width), step_fn
-        self.random, self.deadline = random, deadline
-        self.keep_start: np.bool_ = np.False_  # see `transport`
-        self.num_solves = 0
+    surfaces: Surfaces
+    width: np.float64  # of a thimble
+    step_fn: Step
+    random: np.random.Generator
+    deadline: float | None
+    keep_start: np.bool_ = np.False_  # see `transport`
+    num_solves: int = 0
 
     def on_plane(self, positions: Positions) -> Level:
         """The level at flow time zero."""
         model, plane = self.surfaces.model, self.surfaces.plane
         heights = -probe(model, np.asarray(plane.embed(positions))).action.real
-        particles = [Particle(None, *pair) for pair in zip(positions, heights, strict=True)]
-        return Level(0.0, float(self.width) * model.size**-0.25, 0.0, 0.0, 0.0, 0.0, 0.0, particles)
+        particles = Particle(stacked([Point.blank(model.size)] * len(heights)), positions, heights)
+        return Level(particles, 0.0, float(self.width) * model.size**-0.25)
 
-    def move(self, base: Position, flow_time: float, step_size: float, num_steps: int) -> Move:
-        """Lift ``base`` to a flow time, and take steps there."""
-        fixed = self.surfaces, self.width, self.keep_start, self.random.integers(2**62)
-        arguments = base, float(flow_time), float(step_size), int(num_steps)
-        move = jax.device_get(_move(*fixed, *arguments, step_fn=self.step_fn))
-        self.num_solves += int(move.lift_solves) + num_steps * bool(np.isfinite(move.first_height))
-        return move
+    def spread(self, starts: Level, flow_time: float, num_steps: int) -> Level | None:
+        """For particles that are no draws: find the step size, then let them spread out."""
+        level: Level | None = starts
+        for count in (num_steps // 4, num_steps // 2, num_steps):
+            level = level and self.anneal(level, flow_time, count, reweight=False)
+        return level
 
     def anneal(
         self, below: Level, flow_time: float, num_steps: int, reweight: bool = True
     ) -> Level | None:
         """Carry a level to another flow time; None if no particle gets there."""
-        step_size, best = below.step_size, BEST_ACCEPTANCE[self.step_fn]
-        particles: list[Particle] = []
-        log_weights, phases, solves = [], [], []
-        for old in below.particles:
-            if len(particles) >= _LEAST_PARTICLES and is_past(self.deadline):
+        step_size = StepSize(below.step_size, BEST_ACCEPTANCE[self.step_fn])
+        fixed = self.surfaces, (float(flow_time), self.width, self.keep_start)
+        count, arrived, solves = len(below.particles.base), [], []
+        for index, seed in enumerate(self.random.integers(2**62, size=count)):
+            old = jax.tree.map(lambda x, index=index: x[index], below.particles)
+            new, height, num_solves, (acceptance, phase) = jax.device_get(
+                _move(seed, old, *fixed, step_size.latest, num_steps, step_fn=self.step_fn)
+            )
+            solves.append(int(num_solves))
+            if np.isfinite(height):
+                arrived.append((new, height - old.height if reweight else 0.0, phase))
+                step_size.update(acceptance.real)
+            if len(arrived) >= NUM_CHAINS and is_past(self.deadline):
                 break
-            move = self.move(old.base, flow_time, step_size, num_steps)
-            solves.append(move.lift_solves)
-            if np.isfinite(move.first_height):
-                particles.append(move.particle)
-                log_weights.append(move.first_height - old.height if reweight else 0.0)
-                phases.append(move.mean_weight)
-                miss = move.acceptance_rate - best
-                step_size *= np.exp(_STEP_GAIN * miss / np.sqrt(len(particles)))
-        if not particles:
+        self.num_solves += sum(solves) + num_steps * len(arrived)
+        if not arrived:
             return None
+        particles, logs, phases = stacked(arrived)
         # A few extreme weights would leave one survivor; the steps have partly made up for them.
-        logs = np.array(log_weights) - np.median(np.array(log_weights))
-        logs = np.clip(logs, -_MAX_LOG_WEIGHT, _MAX_LOG_WEIGHT)
-        weights = np.exp(np.minimum(logs, np.quantile(logs, _WEIGHT_QUANTILE)))
+        logs = np.clip(logs - np.median(logs), -_MAX_LOG_WEIGHT, _MAX_LOG_WEIGHT)
+        weights = np.exp(np.minimum(logs, np.quantile(logs, 0.9)))
         weights /= weights.sum()
-        phase = weights @ phases
-        error = np.sqrt(weights**2 @ abs(np.array(phases) - phase) ** 2)
-        # Systematic resampling keeps the shares of the thimbles as they are.
-        ticks = (np.arange(len(below.particles)) + self.random.uniform()) / len(below.particles)
-        chosen = np.minimum(np.searchsorted(np.cumsum(weights), ticks), len(particles) - 1)
+        # Systematic resampling. BlackJAX's does the same, but takes 0.4 s to compile.
+        ticks = (self.random.permutation(count) + self.random.uniform()) / count
+        chosen = np.searchsorted(np.cumsum(weights[:-1]), ticks)
         return Level(
-            flow_time=float(flow_time),
-            step_size=float(step_size),
+            jax.tree.map(lambda x: x[chosen], particles),
+            float(flow_time),
+            step_size.average,
             length=float(logs.std()),
-            average_phase=float(abs(phase)),
-            phase_error=float(error),
-            failed_share=1 - len(particles) / len(solves),
-            lift_solves=float(np.mean(np.array(solves))),
-            particles=[particles[index] for index in self.random.permutation(chosen)],
+            average_phase=float(abs(weights @ phases)),
+            phase_error=float(np.linalg.norm(weights * (phases - weights @ phases))),
+            failed_share=1 - len(arrived) / len(solves),
+            lift_solves=float(np.mean(solves)),
         )

@@ -4,32 +4,40 @@ import math
 
 import numpy as np
 
-from thimble_blackjax.samplers.tempered import Ladder
+from thimble_blackjax.samplers.tempered import Ladder, ParallelTempered
 from thimble_blackjax.warmup.flows.ladder import equalize
 from thimble_blackjax.warmup.flows.particles import Level
+from thimble_blackjax.warmup.settings import Settings
 
 _PADDING = 32  # ladders are padded to a multiple of this, so that most share one compilation
-_MAX_TUNED_RUNGS = 128
-SHORT_LENGTH = 1.5  # what one gap can span
+_SHORT_LENGTH = 1.5  # the thermodynamic length that one gap can span
+BLANK = Ladder(np.ones(_PADDING), np.int64(2), np.ones(_PADDING), np.int64(1))
 
 
-def length(levels: list[Level]) -> float:
-    """The thermodynamic length from the lowest level to the highest."""
-    return sum(level.length for level in levels[1:])
+def is_long(levels: list[Level]) -> bool:
+    return sum(level.length for level in levels[1:]) > _SHORT_LENGTH
 
 
-def space(levels: list[Level], num_rungs: int | None, for_swaps: bool) -> np.ndarray:
-    """Flow times, target first, with equal thermodynamic length between neighbours."""
-    levels = levels[::-1]
-    lengths = np.array([level.length for level in levels[:-1]])
-    if levels[-1].flow_time > 0:
-        # Short of the plane, the lowest levels add more length than they add mixing.
-        lengths = lengths[: max(1, int(np.count_nonzero(np.cumsum(lengths) <= SHORT_LENGTH)))]
-    if num_rungs is None:
-        # A walk's log-weight has a variance near 2 length^2 / gaps; a swap crosses one gap only.
-        gaps = 1.3 * lengths.sum() + 0.5 if for_swaps else lengths.sum() ** 2 / 1.5
-        num_rungs = 1 + int(np.clip(round(gaps), 1, _MAX_TUNED_RUNGS - 1))
-    return equalize([level.flow_time for level in levels[: len(lengths) + 1]], lengths, num_rungs)
+def times_of(levels: list[Level], settings: Settings, time_unit: float) -> np.ndarray:
+    """Flow times, target first. Unless ``settings`` fix them, all gaps are of equal length."""
+    times, count = [level.flow_time for level in levels[::-1]], settings.num_rungs
+    if settings.ladder is not None:
+        if settings.ladder[-1] == 0 < times[-1]:
+            raise ValueError(
+                "ladder ends at 0, where this weight does not decay and cannot be sampled; end "
+                f"it near {times[-1] * time_unit:.2g}, or leave it out."
+            )
+        return np.array(settings.ladder)
+    if protocol := settings.preset.protocol:
+        return np.linspace(times[0], times[-1], count or protocol.num_rungs)
+    lengths = np.array([level.length for level in levels[:0:-1]])
+    if times[-1] > 0:  # short of the plane, the lowest levels add more length than mixing
+        lengths = lengths[: max(1, int(np.count_nonzero(np.cumsum(lengths) <= _SHORT_LENGTH)))]
+    # A walk's log-weight has a variance near 2 length^2 / gaps; a swap crosses one gap only.
+    for_swaps = settings.preset.sampler is ParallelTempered
+    gaps = 1.3 * lengths.sum() + 0.5 if for_swaps else lengths.sum() ** 2 / 1.5
+    count = count or 1 + int(np.clip(round(gaps), 1, 4 * _PADDING - 1))
+    return equalize(times[: len(lengths) + 1], lengths, count)
 
 
 def ladder_of(

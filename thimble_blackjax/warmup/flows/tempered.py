@@ -1,13 +1,11 @@
 """The warm-up of the samplers that carry the flow's Jacobian."""
 
 import math
-from typing import TypeVar
 
-import jax
 import numpy as np
 
 from thimble_blackjax._core import sizes
-from thimble_blackjax.contours import Flow
+from thimble_blackjax.contours import Flow, Plane
 from thimble_blackjax.contours.surface import Point, Surfaces
 from thimble_blackjax.geometry.deformation import Guard
 from thimble_blackjax.geometry.obstacle import Obstacle
@@ -15,24 +13,23 @@ from thimble_blackjax.samplers import surface_steps
 from thimble_blackjax.samplers.base import Sampler, Setup
 from thimble_blackjax.samplers.local import Local
 from thimble_blackjax.samplers.tempered import ParallelTempered, Tempered
+from thimble_blackjax.warmup import score
 from thimble_blackjax.warmup.flows import flow_times, oscillatory, rungs
 from thimble_blackjax.warmup.flows.census import census, is_one_thimble
 from thimble_blackjax.warmup.flows.flow_paths import FlowLimit
-from thimble_blackjax.warmup.flows.particles import Level, Particle, Particles
+from thimble_blackjax.warmup.flows.particles import Level, Particles
+from thimble_blackjax.warmup.flows.rounds import stacked
 from thimble_blackjax.warmup.hooks import Foresee
-from thimble_blackjax.warmup.notes import Note, note
+from thimble_blackjax.warmup.notes import note
 from thimble_blackjax.warmup.outcome import PilotRun, Tuned
 from thimble_blackjax.warmup.settings import Settings
 
-Tree = TypeVar("Tree")
 States = dict[str, np.ndarray]
 
 # Of a solve. Without a speed limit the rims of thimbles are so narrow that they need finer ones,
 # and the transport a finer one still to reach most of each rim.
 _TOLERANCE, _CLASSIC_TOLERANCE, _RIM_TOLERANCE = 1e-5, 1e-6, 1e-8
-_RUNG_STEPS, _SWAP_STEPS, _LOCAL_STEPS = 4, 3, 10
-
-_PLANE_STEPS = 3  # cheap beside a lift, and enough for the field to forget its thimble
+_RUNG_STEPS = 3  # on the plane, enough for the field to forget its thimble
 _RARE_LOCAL_STEPS, _RARE_FAILURES = 0.125, 0.02
 
 _FALLBACK = note(
@@ -43,17 +40,19 @@ _FALLBACK = note(
 )
 
 
-draw_work = flow_times.draw_work
+def draw_work(pilot: PilotRun) -> float:
+    """Of one independent draw, roughly: 8 solves of 30 rates, each of which flows the Jacobian."""
+    model = pilot.model
+    return 8 * 30 * (model.size + 2) * score.step_work(model, Plane(np.zeros(model.size)))
 
 
 def surfaces_of(pilot: PilotRun, settings: Settings) -> Surfaces:
     """The flow that ``settings`` ask for, from the pilot's plane."""
     sizes.FLOW.check("model", pilot.model.size)
-    limit, tolerance = settings.speed_limit, _CLASSIC_TOLERANCE
-    if limit is None and not settings.preset.is_classic:
-        tolerance = _RIM_TOLERANCE
+    limit, is_classic = settings.speed_limit, settings.preset.is_classic
+    tolerance = _RIM_TOLERANCE if limit is None and not is_classic else _CLASSIC_TOLERANCE
     if isinstance(limit, str):
-        limit = None if settings.preset.is_classic else flow_times.auto_speed_limit(pilot)
+        limit = None if is_classic else flow_times.auto_speed_limit(pilot)
     if limit:
         return Surfaces(pilot.model, pilot.plane, np.float64(limit), np.float64(_TOLERANCE))
     return Surfaces(pilot.model, pilot.plane, None, np.float64(tolerance))
@@ -72,193 +71,139 @@ def tune(
 
     If flow_time is "auto" and leaves more work than ``to_beat``, return any obstacle to it.
     """
-    preset, flow_time = settings.preset, settings.fixed_flow_time
-    surfaces = surfaces_of(pilot, settings)
-    step_fn = getattr(preset.sampler, "step_fn", surface_steps.langevin)
+    kind, flow_time = settings.preset.sampler, settings.fixed_flow_time
+    surfaces, step_fn = (
+        surfaces_of(pilot, settings),
+        getattr(kind, "step_fn", surface_steps.langevin),
+    )
     particles = Particles(surfaces, flow_times.thimble_width(pilot), step_fn, random, deadline)
-    limit = FlowLimit(guard, pilot, surfaces.speed_limit)
+    limit = FlowLimit.of_flow(guard, pilot, surfaces.speed_limit)
     lowest = min(flow_times.lowest_time(pilot), flow_time or math.inf)
-    notes: list[Note] = []
     is_split = not oscillatory.are_joined(pilot, lowest)
     # Left to choose, a long flow would part the points again, and the ladder stops short of them.
-    may_jump = preset.sampler is Tempered and settings.ladder is None
+    may_jump = kind is Tempered and settings.ladder is None
     is_split |= may_jump and flow_time is None and oscillatory.are_several(pilot, lowest)
 
-    is_certain = flow_time is not None or not pilot.is_normalisable
-    if is_certain and preset.sampler is Tempered and not is_split:
-        foresee(*_likely_run(particles, pilot))
+    if (flow_time or not pilot.is_normalisable) and kind is Tempered and not is_split:
+        foresee(*_likely_run(surfaces, pilot))
     if flow_time is not None:
         limit.check(flow_time)
-    if is_split and may_jump:
+    if is_split and may_jump:  # the ladder has the target alone
         flow_time = flow_time or limit.shortened(oscillatory.flow_time_for_jumps(pilot))
-        sampler, states = _jumping(particles, pilot, settings, flow_time, notes)
+        modes, levels, notes = oscillatory.measure_modes(particles, pilot, flow_time)
+        _check_reached(levels, flow_time, pilot)
+        ladder = rungs.ladder_of(levels, np.array([flow_time]), 1)
+        num_steps = np.int64(settings.num_local_steps or _RUNG_STEPS)
+        sampler: Sampler = Tempered(ladder, particles.width, np.True_, None, num_steps, modes)
     else:
         if flow_time is None:
-            levels = flow_times.anneal_to_best(particles, pilot, to_beat)
-            if levels and (longest := limit.shortened(levels[-1].flow_time)) < levels[-1].flow_time:
-                levels = (
-                    flow_times.anneal_to_best(particles, pilot, to_beat, longest) if longest else []
-                )
+            levels = flow_times.safe_levels(particles, pilot, to_beat / draw_work(pilot), limit)
             if not levels:
                 return limit.obstacle
             flow_time = levels[-1].flow_time
-        elif preset.sampler is not Local:
-            levels = flow_times.anneal_to(particles, pilot, flow_time)
+        elif kind is not Local:
+            levels = flow_times.levels_to(particles, pilot, flow_time)
             _check_reached(levels, flow_time, pilot)
-        notes += [_FALLBACK] * bool(particles.keep_start and not preset.is_classic)
+        notes = [_FALLBACK] * bool(particles.keep_start and not settings.preset.is_classic)
         notes += [oscillatory.unjoined(pilot, lowest)] if is_split else []
-        if preset.sampler is Local:
-            sampler, states = _local(particles, settings, flow_time)
-        elif preset.sampler is ParallelTempered:
-            sampler, states = _parallel(particles, pilot, settings, levels)
+        if kind is Local:
+            levels = [_trapped(particles, flow_time)]
+            num_steps = np.int64(settings.num_local_steps or flow_times.NUM_STEPS)
+            sampler = Local(np.float64(levels[0].step_size), num_steps)
         else:
-            sampler, states = _tempered(particles, pilot, settings, levels)
+            sampler = _on_ladder(particles, pilot, settings, levels)
 
-    report = {
-        "flow_time": flow_time,
-        "notes": notes,
-        "warmup_flow_evaluations": particles.num_solves,
-    }
+    states = levels[-1].resized(settings.num_chains).particles.point._asdict()
+    if isinstance(sampler, ParallelTempered):
+        states = _replicas(particles, levels, sampler, settings.num_chains)
+    report = {"flow_time": flow_time, "notes": notes}
+    report["warmup_flow_evaluations"] = particles.num_solves
     if pilot.is_normalisable and particles.keep_start:  # else the cheap transitions meet them all
         report["thimbles"] = census(pilot)
     if limit.obstacle:
         report["obstacle"] = str(limit.obstacle)
-    flow = Flow(np.float64(flow_time), pilot.plane, surfaces.speed_limit, surfaces.tolerance)
+    flow = Flow(np.float64(flow_time), *surfaces[1:])
     return Tuned(Setup(pilot.model, flow, sampler), states, report)
 
 
-def _likely_run(particles: Particles, pilot: PilotRun) -> tuple[Setup, States]:
+def _likely_run(surfaces: Surfaces, pilot: PilotRun) -> tuple[Setup, States]:
     """A tempered run with the shapes and types of the real one, but not its numbers."""
-    size, one = pilot.model.size, np.float64(1)
-    ladder = rungs.ladder_of(
-        [Level(1.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, [])], np.array([1.0, 0.0]), 1
-    )
-    sampler = Tempered(ladder, one, np.False_, pilot.hmc, np.int64(1), local_share=one)
-    vector, number = np.zeros((1, size)), np.zeros(1)
-    point = Point(
-        vector, vector + 0j, np.zeros((1, size, size), complex), number, number, vector, number > 0
-    )
-    return Setup(pilot.model, Flow(one, *particles.surfaces[1:]), sampler), point._asdict()
-
-
-def _jumping(
-    particles: Particles, pilot: PilotRun, settings: Settings, flow_time: float, notes: list[Note]
-) -> tuple[Sampler, States]:
-    """Jumps between stationary points that no ladder joins. The ladder has the target alone."""
-    modes, level, missed = oscillatory.measure_modes(particles, pilot, flow_time)
-    _check_reached([level] if level else [], flow_time, pilot)
-    assert level is not None
-    notes += missed
-    ladder = rungs.ladder_of([level], np.array([flow_time]), 1)
-    steps = np.int64(settings.num_local_steps or _SWAP_STEPS)
-    return Tempered(ladder, particles.width, np.True_, None, steps, modes), _starts(
-        level, settings.num_chains
-    )
+    one = np.float64(1)
+    sampler = Tempered(rungs.BLANK, one, np.False_, pilot.hmc, np.int64(1), local_share=one)
+    states = stacked([Point.blank(pilot.model.size)])._asdict()
+    return Setup(pilot.model, Flow(one, *surfaces[1:]), sampler), states
 
 
 def _check_reached(levels: list[Level], flow_time: float, pilot: PilotRun) -> None:
-    reached = levels[-1].flow_time if levels else 0.0
+    reached, unit = levels[-1].flow_time if levels else 0.0, pilot.model.time_unit
     if reached != flow_time:
-        unit = pilot.model.time_unit
         raise ValueError(
             f"flow_time={flow_time * unit:g} is too long for this action: every point tried "
             f'diverged beyond {reached * unit:.3g}; pass a smaller one, or "auto".'
         )
 
 
-def _stack(trees: list[Tree]) -> Tree:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
-
-
-def _cycle(level: Level, count: int) -> list[Particle]:
-    return [level.particles[index % len(level.particles)] for index in range(count)]
-
-
-def _starts(level: Level, count: int) -> States:
-    return _stack([particle.point._asdict() for particle in _cycle(level, count) if particle.point])
-
-
-def _flow_times(settings: Settings, levels: list[Level], time_unit: float) -> np.ndarray:
-    floor, target = levels[0].flow_time, levels[-1].flow_time
-    if settings.ladder is not None:
-        if settings.ladder[-1] == 0 < floor:
-            raise ValueError(
-                "ladder ends at 0, where this weight does not decay and cannot be sampled; end "
-                f"it near {floor * time_unit:.2g}, or leave it out."
-            )
-        return np.array(settings.ladder)
-    if protocol := settings.preset.protocol:
-        return np.linspace(target, floor, settings.num_rungs or protocol.num_rungs)
-    for_swaps = settings.preset.sampler is ParallelTempered
-    return rungs.space(levels, settings.num_rungs, for_swaps)
-
-
-def _tempered(
+def _on_ladder(
     particles: Particles, pilot: PilotRun, settings: Settings, levels: list[Level]
-) -> tuple[Sampler, States]:
-    preset = settings.preset
-    if not (preset.protocol or settings.ladder or settings.num_rungs) and pilot.is_normalisable:
-        # A long way to the plane is wasted if there is no other thimble to move to.
-        is_long = rungs.length(levels) > rungs.SHORT_LENGTH
-        if is_long and is_one_thimble(pilot, levels[-1], particles.width):
-            levels = levels[min(1, len(levels) - 2) :]
-    times = _flow_times(settings, levels, pilot.model.time_unit)
+) -> Sampler:
+    preset, width = settings.preset, particles.width
+    if preset.sampler is ParallelTempered:
+        times = rungs.times_of(levels, settings, pilot.model.time_unit)
+        num_steps = settings.num_rung_steps or settings.num_local_steps or _RUNG_STEPS
+        ladder = rungs.ladder_of(levels, times, num_steps, padded=False)
+        return ParallelTempered(ladder, width, particles.keep_start, pilot.hmc)
+    is_free = pilot.is_normalisable and not (
+        preset.protocol or settings.ladder or settings.num_rungs
+    )
+    # A long way to the plane is wasted if there is no other thimble to move to.
+    if is_free and rungs.is_long(levels) and is_one_thimble(pilot, levels[-1], width):
+        levels = levels[min(1, len(levels) - 2) :]
+    times = rungs.times_of(levels, settings, pilot.model.time_unit)
+    is_direct = list(times[1:]) == [0]
+    rung_steps, local_steps = _RUNG_STEPS + (not is_direct), rungs.num_local_steps(levels, times)
     if preset.protocol:
-        _, rung_steps, local_steps = preset.protocol
-        particles.keep_start = np.True_
-    else:
-        rung_steps = _PLANE_STEPS if len(times) == 2 and times[-1] == 0 else _RUNG_STEPS
-        local_steps = rungs.num_local_steps(levels, times)
+        (_, rung_steps, local_steps), particles.keep_start = preset.protocol, np.True_
     # If one lift from the plane renews the whole field, local steps serve only to reach folds. And
     # they are dear, since the transition after them must check that it can be undone.
-    is_direct = list(times[1:]) == [0] and not (particles.keep_start or settings.num_local_steps)
+    is_direct &= not (particles.keep_start or settings.num_local_steps)
     is_direct &= max(level.failed_share for level in levels) <= _RARE_FAILURES
     assert issubclass(preset.sampler, Tempered)
-    sampler = preset.sampler(
+    return preset.sampler(
         rungs.ladder_of(levels, times, settings.num_rung_steps or rung_steps),
-        particles.width,
+        width,
         particles.keep_start,
         None if preset.is_classic else pilot.hmc,
         np.int64(settings.num_local_steps or local_steps),
         local_share=np.float64(_RARE_LOCAL_STEPS if is_direct else 1),
     )
-    return sampler, _starts(levels[-1], settings.num_chains)
 
 
-def _parallel(
-    particles: Particles, pilot: PilotRun, settings: Settings, levels: list[Level]
-) -> tuple[Sampler, States]:
-    times, unit = _flow_times(settings, levels, pilot.model.time_unit), pilot.model.time_unit
-    num_steps = settings.num_rung_steps or settings.num_local_steps or _SWAP_STEPS
-    ladder = rungs.ladder_of(levels, times, num_steps, padded=False)
-
-    def replica(chain: int, time: float, step_size: float) -> Point:
+def _replicas(
+    particles: Particles, levels: list[Level], sampler: ParallelTempered, num_chains: int
+) -> States:
+    """For each chain a point on every rung, from the nearest level."""
+    points, unit = [], particles.surfaces.model.time_unit
+    for time, step_size in zip(sampler.ladder.flow_times, sampler.ladder.step_sizes, strict=True):
         nearest = min(levels, key=lambda level: abs(level.flow_time - time))
-        for particle in _cycle(nearest, chain + len(nearest.particles))[chain:]:
-            move = particles.move(particle.base, time, step_size, 5)
-            if np.isfinite(move.first_height) and move.particle.point:
-                return move.particle.point
-        raise ValueError(
-            f"ladder holds {time * unit:g}, where every flow diverges; lower that rung."
-        )
-
-    pairs = list(zip(times, np.asarray(ladder.step_sizes), strict=True))
-    chains = [_stack([replica(c, *pair) for pair in pairs]) for c in range(settings.num_chains)]
-    states = _stack(chains)._asdict() | {"headings": np.zeros((len(chains), len(times)), int)}
-    return ParallelTempered(ladder, particles.width, particles.keep_start, pilot.hmc), states
+        starts = nearest._replace(step_size=step_size)
+        # Most rungs are reached by the first few particles.
+        tries = (particles.anneal(x, time, 5, False) for x in (starts.resized(num_chains), starts))
+        if (level := next(filter(None, tries), None)) is None:
+            raise ValueError(
+                f"ladder holds {time * unit:g}, where every flow diverges; lower that rung."
+            )
+        points.append(level.resized(num_chains).particles.point)
+    states = {name: x.swapaxes(0, 1) for name, x in stacked(points)._asdict().items()}
+    return states | {"headings": np.zeros((num_chains, len(points)), int)}
 
 
-def _local(particles: Particles, settings: Settings, flow_time: float) -> tuple[Sampler, States]:
-    """Every chain starts at the initial position, and so on its thimble."""
-    model = particles.surfaces.model
-    particles.keep_start = np.True_
-    level: Level | None = particles.on_plane(np.tile(model.start, (32, 1)))
-    for num_steps in (_LOCAL_STEPS, 3 * _LOCAL_STEPS):
-        level = level and particles.anneal(level, flow_time, num_steps, reweight=False)
-    if level is None:
+def _trapped(particles: Particles, flow_time: float) -> Level:
+    """Particles that start at the initial position, and so on its thimble."""
+    model, particles.keep_start = particles.surfaces.model, np.True_
+    starts = particles.on_plane(np.tile(model.start, (32, 1)))
+    if (level := particles.spread(starts, flow_time, 3 * flow_times.NUM_STEPS)) is None:
         raise ValueError(
             f"initial_position diverges before flow_time={flow_time * model.time_unit:g}, and "
             'method="local" starts there; move it nearer to a critical point, or lower flow_time.'
         )
-    sampler = Local(np.float64(level.step_size), np.int64(settings.num_local_steps or _LOCAL_STEPS))
-    return sampler, _starts(level, settings.num_chains)
+    return level

@@ -8,16 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy  # its subpackages load on first use, and most runs need few of them
-from scipy import special
 
 from thimble_blackjax._core.compiling import jit
 from thimble_blackjax._core.types import RealVector
 from thimble_blackjax.contours.base import effective_action, log_det
 from thimble_blackjax.contours.worldvolume import Worldvolume
 
-NUM_TERMS = 8
 _ANGLES = np.linspace(0, np.pi, 129)
-_BASIS = np.cos(np.outer(_ANGLES, np.arange(NUM_TERMS)))
+_BASIS = np.cos(np.outer(_ANGLES, np.arange(8)))
 _NUDGE = 1e-6  # of a finite difference, in units of the interval of flow time
 
 
@@ -25,18 +23,18 @@ _NUDGE = 1e-6  # of a finite difference, in units of the interval of flow time
 def _phase_and_drift(
     volume: Worldvolume, coordinates: jax.Array, flow_time: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """``exp(1j * phase)``, and the part of the flow that leaves the surface, in coordinates."""
+    """Im S_eff, and the part of the flow that leaves the surface, in coordinates."""
     field, push = jax.linearize(volume.field, coordinates, flow_time)
     units = jnp.eye(coordinates.size + 1)
     tangents = jax.vmap(push)(units[:, :-1], units[:, -1])
     action = effective_action(volume.flat.action(field), log_det(tangents[:-1].T))
     drift = jnp.linalg.solve(tangents[:-1].T, tangents[-1]).imag
-    return jnp.exp(1j * action.imag), drift
+    return action.imag, drift
 
 
 def slope_and_phase(
     volume: Worldvolume, coordinates: np.ndarray, flow_time: float
-) -> tuple[float, complex]:
+) -> tuple[float, float]:
     """One draw's estimate of dW/dt, the derivative of its phase along the drift; and that phase.
 
     Motion within the surface only relabels points. Leaving it out removes most of the variance.
@@ -44,14 +42,14 @@ def slope_and_phase(
     phase, drift = jax.device_get(_phase_and_drift(volume, coordinates, flow_time))
     nudge = _NUDGE * float(volume.walls[1])
     nudged = jax.device_get(_phase_and_drift(volume, coordinates + nudge * drift, flow_time))[0]
-    return float(np.angle(nudged * phase.conj()) / nudge), complex(phase)
+    return float(np.angle(np.exp(1j * (nudged - phase))) / nudge), float(phase)
 
 
 def fit(times: np.ndarray, slopes: np.ndarray, walls: RealVector) -> np.ndarray:
     """The coefficients of W between ``walls``, with least value 0. Unvisited slopes stay level."""
     order = [index for index in np.argsort(times) if np.isfinite(slopes[index])]
     if not order:
-        return np.zeros(NUM_TERMS)
+        return np.zeros(_BASIS.shape[1])
     groups = np.array_split(order, np.clip(len(order) // 12, 1, 10))
     # The phase winds around a zero of the weight, where one draw can outweigh all others.
     means = [np.clip(slopes[g], *np.quantile(slopes[g], [0.02, 0.98])).mean() for g in groups]
@@ -61,7 +59,7 @@ def fit(times: np.ndarray, slopes: np.ndarray, walls: RealVector) -> np.ndarray:
     return np.linalg.lstsq(_BASIS, values - values.min())[0]
 
 
-def log_gain(potential: RealVector) -> float:
-    """By how much the average phase, in root mean square, exceeds that at the lower wall."""
+def gain(potential: RealVector) -> float:
+    """The average phase, in root mean square, over that at the lower wall; short of overflow."""
     values = _BASIS @ potential
-    return float(special.logsumexp(-2 * (values - values[0]), b=1 / values.size) / 2)
+    return float(np.sqrt(np.mean(np.exp(2 * np.minimum(values[0] - values, 300)))))
