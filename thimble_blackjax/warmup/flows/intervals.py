@@ -123,7 +123,8 @@ class Intervals:
             failed_share = float(np.mean(info.is_unsolved | info.is_irreversible))
             is_spread = bool(min(np.mean(angles < 1), np.mean(angles > np.pi - 1)) > 0.1)
             is_over = is_spread and abs(acceptance - _TARGET_ACCEPTANCE) < 0.15
-            is_over |= may_give_up and failed_share > 1.5 * MAX_FAILED_SHARE
+            if may_give_up and failed_share > MAX_FAILED_SHARE:  # a near miss may be chance
+                is_over = failed_share > 1.5 * MAX_FAILED_SHARE
             if is_past(self.deadline) or (is_over and len(done) >= rounds.MIN_ROUNDS):
                 break
         steps = info.flow_evaluations.mean() * (len(volume.flow_steps) + 1) / max(acceptance, 1e-9)

@@ -26,7 +26,7 @@ from thimble_blackjax.warmup.settings import Settings
 # In units of the inverse curvature of the action.
 _FIRST_TIMES = (0.1, 0.02, 0.004)  # the first that is sound
 _EULER_STEP = 0.2
-_HOPELESS_VARIANCE = 20.0  # of a phase, whose average would be 5e-5 if it were Gaussian
+_HOPELESS_VARIANCE = 30.0  # of the phase. A Bose gas at 17 had an average phase of 0.02
 
 
 def draw_work(pilot: PilotRun) -> float:
@@ -59,8 +59,8 @@ def _choose(intervals: Intervals, is_optional: bool) -> Interval | None:
             np.asarray(best.volume.walls),
             num_steps > len(best.volume.flow_steps),
         )
-        # A flow that can cure the phase has halved its variance long before it gets this far.
-        is_lost = best.phase_variance > max(_HOPELESS_VARIANCE, first_variance / 2)
+        # A flow that can cure the phase has lowered its variance by the time it gets this far.
+        is_lost = best.phase_variance > max(_HOPELESS_VARIANCE, first_variance)
         if is_optional and is_lost and high > 3 * _EULER_STEP * unit:
             return None
         # The phase cannot exceed 1, which bounds the gain; more steps must repay their cost.
