@@ -1,5 +1,6 @@
 """A tuning stores itself, nested, and formats 1 and 2 become the same values."""
 
+import inspect
 from pathlib import Path
 
 import jax
@@ -55,6 +56,42 @@ def test_the_migration_loses_nothing(path):
     parameters = flat_view.to_parameters(plan.tuning, 1.0, None)
     assert parameters["kernel"] == old["kernel"]
     assert ("tuning" in parameters) == bool(plan.tuning.measurements)
+
+
+# Files of format 3 hold these. A kind may gain a field with a default; any other change needs a
+# migration in `Plan.from_stored`.
+FIELDS = {
+    "bridge": "mixture windows schedule divide log_scale stride jump_share",
+    "divide": "normal offset",
+    "euler_flow": "time shift flow_steps speed_limit acceleration_limit",
+    "flow": "time base speed_limit tolerance",
+    "guided": "step_size root num_integration_steps max_refinements",
+    "heating": "inverse_temperatures num_rungs step_sizes",
+    "hmc": "step_size inverse_mass_matrix num_integration_steps heating modes stretch "
+    "max_refinements long_share",
+    "ladder": "flow_times num_rungs step_sizes num_steps",
+    "local": "step_size num_steps",
+    "mixture": "centers scales inverse_scales log_shares log_volumes",
+    "modes": "centers scales inverse_scales log_volumes log_shares",
+    "paper": "ladder width keep_start hmc num_local_steps modes local_share",
+    "parallel": "ladder width keep_start hmc",
+    "plane": "shift",
+    "preconditioned_flow": "base matrix durations power_limit",
+    "rotated_plane": "shift rotation center angle",
+    "schedule": "num_steps step_size power",
+    "stretch": "directions variances",
+    "tempered": "ladder width keep_start hmc num_local_steps modes local_share",
+    "trained": "layers",
+    "tuning": "contour sampler units zero_modes measurements",
+    "windows": "centers widths period",
+    "worldvolume": "min_flow_time radius potential step_size trajectory_length",
+}
+
+
+@pytest.mark.parametrize("name", FIELDS)
+def test_stored_names_and_fields_stay(name):
+    (kind,) = (kind for kind, own in value.STORED_NAMES.items() if own == name)
+    inspect.signature(kind).bind(**dict.fromkeys(FIELDS[name].split()))
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""Checkpoints of format 2, one for each kind of warm-up, open and go on to the right answer.
+"""Stored checkpoints, in format 2 one for each kind of warm-up, open and go on to the right answer.
 
 Each file holds the first 16 draws of its call below. They stand for users' files, so a change that
 fails here needs a migration, and never a new file.
@@ -61,12 +61,12 @@ def run(name, path, num_draws):
     return tb.load(path)
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_a_checkpoint_goes_on(name, tmp_path):
-    path = shutil.copy(DATA / f"checkpoint2-{name}.nc", tmp_path)
+@pytest.mark.parametrize(("version", "name"), [*((2, name) for name in CASES), (3, "integral")])
+def test_a_checkpoint_goes_on(version, name, tmp_path):
+    path = shutil.copy(DATA / f"checkpoint{version}-{name}.nc", tmp_path)
     contour, observable, error = CASES[name][3:]
     before, after = tb.load(path), run(name, path, 1000)
-    assert before.attrs["format_version"] == 2 and contour in before.attrs["contour"]
+    assert before.attrs["format_version"] == version and contour in before.attrs["contour"]
     np.testing.assert_array_equal(after.sample_stats["lp"][:, :16], before.sample_stats["lp"])
     entry = tb.estimate(after)[observable]
     assert np.all(abs(entry.value - entry.exact) < 4 * abs(entry.error))
