@@ -105,11 +105,19 @@ def test_a_large_lattices_convolution_is_the_same_by_fourier_transform(shape, mo
     lattice = Lattice(shape, tuple(range(1, len(shape))))
     monkeypatch.setattr(linear, "_LEAST_BLURRED_SIZE", 0)
     transformed = layer(Linear, model, lattice)
-    direct = transformed.with_traced_weights(transformed.weights)
-    assert any(direct.blurs) and direct.spectrum is None and transformed.spectrum is not None
+    assert any(transformed.blurs) and transformed.spectrum is not None
+    axes, eye = lattice.axes, np.eye(model.size).reshape(-1, *shape)
+    shifts = [(np.roll(eye, 1, a + 1) + np.roll(eye, -1, a + 1)) for a in axes]
+    laplacian = sum(2 * eye - hops for hops in shifts).reshape(model.size, -1)
     field = [1, 1j] @ np.random.default_rng(0).normal(size=(2, model.size))
     for point in (field.real, field):
-        ours, theirs = (jax.jit(x.transform)(point, model.flat) for x in (transformed, direct))
+        x, lift = transformed.standardised(point.reshape(shape)).ravel(), 0
+        for weights, (offset, blur) in zip(transformed.weights, transformed.terms, strict=True):
+            blurred = np.linalg.solve(np.eye(model.size) + blur * laplacian, x).reshape(shape)
+            lift += np.tensordot(weights, np.roll(blurred, np.negative(offset), axes), 1)
+            lift += np.tensordot(weights.T, np.roll(blurred, offset, axes), 1)
+        theirs = point + 1j * (transformed.per_channel(transformed.scale) * lift).ravel()
+        ours = jax.jit(transformed.transform)(point, model.flat)
         np.testing.assert_allclose(ours, theirs, atol=1e-12)
     jacobian = jax.jacfwd(transformed.transform)(field.real, model.flat)
     np.testing.assert_allclose(np.exp(transformed.log_det), np.linalg.det(jacobian), rtol=1e-9)

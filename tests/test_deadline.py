@@ -8,10 +8,10 @@ import pytest
 
 import thimble_blackjax as tb
 from thimble_blackjax.warmup import clock
-from thimble_blackjax.warmup.hooks import Hooks
 from thimble_blackjax.warmup.pilot import density
 from thimble_blackjax.warmup.policy import make_plan
 from thimble_blackjax.warmup.settings import Settings
+from thimble_blackjax.warmup.task import Hooks
 
 
 def two_wells():

@@ -9,8 +9,8 @@ from scipy import integrate
 import thimble_blackjax as tb
 from thimble_blackjax.geometry.deformation import Guard
 from thimble_blackjax.warmup.pilot.start import settled_chains
-from thimble_blackjax.warmup.training.climb import as_training
 from thimble_blackjax.warmup.training.necks import clear_of_necks
+from thimble_blackjax.warmup.training.trainer import as_training
 
 FRAME = np.array([[0.8, 0.6], [-0.6, 0.8]]) * [0.3, 4.0]
 

@@ -7,8 +7,9 @@ import pytest
 from small_models import assert_agrees, run
 
 import thimble_blackjax as tb
+from thimble_blackjax.warmup.candidates import flows, plane
 from thimble_blackjax.warmup.settings import Settings
-from thimble_blackjax.warmup.stages import Stages
+from thimble_blackjax.warmup.task import Task
 
 
 @pytest.fixture(scope="module")
@@ -48,5 +49,5 @@ def test_a_second_stationary_point_is_left_to_tempering():
     def action(x):
         return -1j * (2 * (x[0] ** 2 - 4) ** 2 + x[0] + jnp.sum(x[1:] ** 2))
 
-    stages = Stages(tb.Model(action, np.full(6, 2.0)), Settings(), np.random.default_rng(0))
-    assert stages.preconditioned_flow(stages.start(True)) is None
+    task = Task.of(tb.Model(action, np.full(6, 2.0)), Settings(), np.random.default_rng(0))
+    assert flows.try_preconditioned(task, plane.first(task, True)).flow is None

@@ -14,7 +14,7 @@ from thimble_blackjax.geometry import probe, singularities
 from thimble_blackjax.geometry.deformation import Guard, straight
 from thimble_blackjax.results.container import description_of
 from thimble_blackjax.warmup.settings import Settings
-from thimble_blackjax.warmup.stages import Stages
+from thimble_blackjax.warmup.task import Task
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -254,7 +254,7 @@ def test_a_refusal_of_the_search_can_be_overridden_and_the_run_records_it():
 def test_warm_ups_guesses_about_convergence_can_be_overridden(action):
     def begin(**options):
         model = tb.Model(action, np.zeros(2), {"O": lambda x: x[1]}, **options)
-        return Stages(model, Settings(), np.random.default_rng(0))
+        return Task.of(model, Settings(), np.random.default_rng(0))
 
     with pytest.raises(ValueError, match='assume="convergent"'):
         begin()

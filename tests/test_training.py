@@ -11,8 +11,9 @@ import thimble_blackjax as tb
 from thimble_blackjax.contours import Trained
 from thimble_blackjax.contours.trained import FAMILIES
 from thimble_blackjax.geometry.lattice import find_lattice
+from thimble_blackjax.warmup.candidates.trained import Family
 from thimble_blackjax.warmup.pilot import density
-from thimble_blackjax.warmup.training import climb, trainer
+from thimble_blackjax.warmup.training import trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -99,15 +100,15 @@ def test_the_default_trains_what_no_shift_can_do_and_says_so(tmp_path):
 
 def test_a_run_killed_while_training_goes_on_to_the_same_draws(tmp_path, monkeypatch):
     model, path, calls = gas(32)[0], tmp_path / "run.nc", []
-    expected, with_family = run(model, num_draws=20)[0], climb._with_family
+    expected, with_family = run(model, num_draws=20)[0], Family.added
 
-    def watched(training, family, *rest):
-        calls.append(family.__name__)
+    def watched(family, *rest, **options):
+        calls.append(family.kind.__name__)
         if len(calls) == 2:
             raise KeyboardInterrupt
-        return with_family(training, family, *rest)
+        return with_family(family, *rest, **options)
 
-    monkeypatch.setattr(climb, "_with_family", watched)
+    monkeypatch.setattr(Family, "added", watched)
     with pytest.raises(KeyboardInterrupt):
         run(model, num_draws=20, checkpoint=path)
     resumed = run(model, num_draws=20, checkpoint=path)[0]

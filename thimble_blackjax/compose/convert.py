@@ -21,12 +21,14 @@ from thimble_blackjax.samplers.base import Record
 from thimble_blackjax.samplers.records import record_point, record_position
 from thimble_blackjax.storage.flat_view import flattened
 from thimble_blackjax.tracing.flat import FlatModel
+from thimble_blackjax.warmup.candidates.plane import first
 from thimble_blackjax.warmup.flows import oscillatory
 from thimble_blackjax.warmup.flows.census import census
 from thimble_blackjax.warmup.flows.flow_paths import FlowLimit
 from thimble_blackjax.warmup.pilot.start import refuse_if_unsound, search_notes
+from thimble_blackjax.warmup.pilot.summary import cross_checks
 from thimble_blackjax.warmup.settings import Settings
-from thimble_blackjax.warmup.stages import Stages
+from thimble_blackjax.warmup.task import Task
 
 _RESERVED = (
     *("chain", "draw", "lp", "phase", "log_weight", "position", "field", "proposal"),
@@ -108,11 +110,12 @@ def _pilot_report(model: Model, contour: Contour, positions: np.ndarray) -> Json
         notes = list(search_notes(guard, model._kink, plain))
         return {"notes": notes} | ({"is_piecewise": True} if model._kink else {})
     settings = Settings(flow_time=float(contour.time), plane=contour.plane.shift)
-    stages = Stages(model, settings, np.random.default_rng(0))
-    pilot = stages.start(tunes_shift=False)
-    FlowLimit.of_flow(stages.guard, pilot, contour.speed_limit).check(float(contour.time))
+    task = Task.of(model, settings, np.random.default_rng(0))
+    best = first(task, tunes_shift=False)
+    pilot = best.pilot
+    FlowLimit.of_flow(task.guard, pilot, contour.speed_limit).check(float(contour.time))
     if pilot.is_normalisable:
-        return {"thimbles": census(pilot), "cross_checks": stages.cross_checks()}
+        return {"thimbles": census(pilot), "cross_checks": cross_checks(best.plane_chains)}
     is_joined = oscillatory.are_joined(pilot, float(contour.time))
     return {} if is_joined else {"thimbles": oscillatory.census(pilot)}
 

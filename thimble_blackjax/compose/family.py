@@ -13,10 +13,11 @@ from thimble_blackjax.mcmc.transport import TransportInfo
 from thimble_blackjax.model.model import Model, check_model
 from thimble_blackjax.samplers.family import InnerState, SurfaceMoves
 from thimble_blackjax.samplers.records import StepInfo
+from thimble_blackjax.warmup.candidates.plane import first
 from thimble_blackjax.warmup.flows import flow_times, tempered
 from thimble_blackjax.warmup.flows.flow_paths import FlowLimit
 from thimble_blackjax.warmup.settings import Settings
-from thimble_blackjax.warmup.stages import Stages
+from thimble_blackjax.warmup.task import Task
 
 
 class FlowFamily:
@@ -113,10 +114,10 @@ def flow_family(
     if not (target := settings.fixed_flow_time):
         raise ValueError(f"flow_time must be a number above 0, got {flow_time!r}; pass the target.")
     settings.size_limit.check("model", model.size)
-    stages = Stages(model, settings, np.random.default_rng(0))
-    stages.check_movable()
-    pilot = stages.start(tunes_shift=False)
+    task = Task.of(model, settings, np.random.default_rng(0))
+    task.check_movable()
+    pilot = first(task, tunes_shift=False).pilot
     surfaces = tempered.surfaces_of(pilot, settings)
-    FlowLimit.of_flow(stages.guard, pilot, surfaces.speed_limit).check(target)
+    FlowLimit.of_flow(task.guard, pilot, surfaces.speed_limit).check(target)
     moves = SurfaceMoves(surfaces, flow_times.thimble_width(pilot), np.False_, pilot.hmc)
     return FlowFamily(model, Flow(target, *surfaces[1:]), moves)

@@ -2,10 +2,9 @@
 
 from typing import Self
 
-import jax
 import numpy as np
 
-from thimble_blackjax._core.types import Complexes, ComplexMatrix, Positions, Reals, RealVector
+from thimble_blackjax._core.types import ComplexMatrix, Positions, Reals, RealVector
 from thimble_blackjax._core.value import static
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.geometry.lattice import Lattice, find_lattice
@@ -54,14 +53,6 @@ class Layer(Contour):
 
     def with_weights(self, weights: Reals) -> Self:
         return self.replace(weights=weights.reshape(self.weights.shape))
-
-    def with_traced_weights(self, weights: jax.Array) -> Self:
-        """The layer as a function of its weights, apart from `constant_slopes`."""
-        return self.replace(weights=weights)
-
-    def constant_slopes(self) -> Complexes | float:
-        """The derivative by the weights of a log-determinant that is stored and not traced."""
-        return 0.0
 
     def per_channel(self, values: RealVector) -> ComplexMatrix:
         """One number a channel, shaped to broadcast against the sites."""

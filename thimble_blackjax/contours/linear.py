@@ -7,6 +7,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # its subpackages load on first use
 
 from thimble_blackjax._core.types import (
     Complexes,
@@ -118,15 +119,22 @@ class Linear(Layer):
             spectrum = kernel.transpose(1, 2, 0).reshape(count, count, *self.lattice.shape)
         return layer.replace(log_det=np.sum(log_moduli + 1j * np.angle(signs)), spectrum=spectrum)
 
-    def with_traced_weights(self, weights: jax.Array) -> Self:
-        return self.replace(weights=weights, spectrum=None)
+    def sensitivities(self, inputs: Complexes, gradients: Complexes) -> Complexes:
+        """The derivatives of S_eff by the weights, at rows of inputs and of gradients of S.
 
-    def constant_slopes(self) -> Complexes:
-        inverses, waves = np.linalg.inv(self._jacobians()), self._waves().T
-        slopes = np.tensordot(waves, inverses.swapaxes(1, 2), 1) + np.tensordot(
-            waves.conj(), inverses, 1
-        )
-        return 1j * (slopes * self._open_pairs()).ravel()
+        In closed form, since compiling them for every offset would take seconds.
+        """
+        indices, shape = self.lattice.indices(), self.lattice.shape
+        axes, center, scale = range(2, 2 + len(shape)), self.center[:, None], self.scale[:, None]
+        x, g = (inputs[:, indices] - center) / scale, gradients[:, indices] * scale
+        if shape:
+            x = scipy.fft.fftn(x.reshape(*x.shape[:2], *shape), axes=axes).reshape(x.shape)
+            g = scipy.fft.ifftn(g.reshape(*g.shape[:2], *shape), axes=axes).reshape(g.shape)
+        waves, count = self._waves(), len(self.offsets)
+        products = g[:, :, None] * x[:, None] - np.linalg.inv(self._jacobians()).T
+        sums = np.tensordot(products, np.hstack([waves, waves.conj()]), 1).transpose(0, 3, 1, 2)
+        slopes = 1j * (sums[:, :count] + sums[:, count:].swapaxes(2, 3)) * self._open_pairs()
+        return slopes.reshape(len(inputs), -1)
 
     @property
     def terms(self) -> list[tuple[Offset, float]]:
@@ -145,19 +153,14 @@ class Linear(Layer):
         weights[[self.terms.index(term) for term in smaller.terms]] = smaller.weights
         return self.with_weights(weights)
 
-    def _blurred(self, x: jax.Array, blur: float) -> jax.Array:
-        damping = _damping(self.lattice, [blur]).reshape(self.lattice.shape)
-        return _filtered(np.multiply.outer(np.eye(len(x)), damping), x) if blur else x
-
     def _convolved(self, x: jax.Array) -> jax.Array:
         if self.spectrum is not None:
             return _filtered(self.spectrum, x)
         axes, weights = tuple(range(1, x.ndim)), self.weights * self._open_pairs()
-        blurred = {blur: self._blurred(x, blur) for blur in dict.fromkeys(self.blurs)}
         rolled = [
-            jnp.roll(blurred[blur], [sign * r for r in offset], axes)
+            jnp.roll(x, [sign * r for r in offset], axes)
             for sign in (-1, 1)
-            for offset, blur in self.terms
+            for offset in self.offsets
         ]
         matrices = jnp.concatenate([weights, weights.swapaxes(1, 2)])
         return jnp.tensordot(matrices, jnp.stack(rolled), ((0, 2), (0, 1)))

@@ -31,9 +31,10 @@ from thimble_blackjax.storage.checkpoint import Checkpoint, open_checkpoint
 from thimble_blackjax.storage.draws import Draws, num_elements
 from thimble_blackjax.storage.plans import Plan
 from thimble_blackjax.storage.tuning import Tuning
-from thimble_blackjax.warmup.hooks import Hooks
 from thimble_blackjax.warmup.policy import make_plan
+from thimble_blackjax.warmup.score import Errors
 from thimble_blackjax.warmup.settings import Settings
+from thimble_blackjax.warmup.task import Hooks
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -153,7 +154,7 @@ def _warm_up(job: Job, draws: Draws, deadline: float | None, bar: "tqdm") -> Pla
     settings = dataclasses.replace(job.settings, num_chains=num_chains)
     share = sum(one.time_share for one in job.measurements)
     earlier = deadline and deadline - share * (deadline - time.monotonic())
-    tuned = make_plan(model, key, settings, earlier, hooks)
+    tuned = make_plan(model, key, settings, earlier, hooks, _errors_to_tune_for(job))
     restart(bar, "compiling", 0)
     tuning = Tuning.of(tuned.setup)
     tuned = tuned._replace(setup=tuning.setup(model.flat, settings.contour))
@@ -167,6 +168,12 @@ def _warm_up(job: Job, draws: Draws, deadline: float | None, bar: "tqdm") -> Pla
         tuning = tuning.with_measurement(recorder)
     states = {name: values[: job.settings.num_chains] for name, values in tuned.states.items()}
     return Plan(tuning, states, tuned.report)
+
+
+def _errors_to_tune_for(job: Job) -> Errors | None:
+    """None if the run may be extended, or has to do its best with a number of draws."""
+    is_open_ended = job.checkpoint or job.measurements or job.goal.num_draws
+    return None if is_open_ended else job.goal.errors or None
 
 
 def _announce(bar: "tqdm", stage: str) -> None:

@@ -14,10 +14,9 @@ from thimble_blackjax.contours.trained import FAMILIES
 from thimble_blackjax.model.model import Model, check_model
 from thimble_blackjax.run.progress import progress
 from thimble_blackjax.run.sample import checked_seed
-from thimble_blackjax.warmup.hooks import Hooks
+from thimble_blackjax.warmup.candidates.trained import best_contour
 from thimble_blackjax.warmup.settings import Settings
-from thimble_blackjax.warmup.stages import Stages
-from thimble_blackjax.warmup.training.climb import RICHER, climb
+from thimble_blackjax.warmup.task import Hooks, Task
 
 _SMALL = 16  # variables
 
@@ -83,18 +82,13 @@ def optimize_contour(
 
         def announce(stage: str) -> None:
             bar.set_description_str(stage, refresh=False)
-            bar.update(len(stages.history) - bar.n)
+            bar.update(len(task.history) - bar.n)
 
-        stages = Stages(model, Settings(), random, hooks=Hooks(announce))
-        training = stages.first_training(start and start.for_model(model))
+        task = Task.of(model, Settings(), random)._replace(hooks=Hooks(announce))
+        precision = 1.0
         if model.size <= _SMALL:  # training is cheap, and the user has asked for the best
-            training, chosen = (
-                training._replace(precision=0.002),
-                RICHER if chosen is None else chosen,
-            )
-        training = climb(training, stages.guard, stages.observe, chosen)
-        # Chains that keep to one mode would train a contour for that mode alone.
-        contour = stages.with_modes(training).contour
+            precision, chosen = 0.002, [*FAMILIES.values()] if chosen is None else chosen
+        contour = best_contour(task, start and start.for_model(model), chosen, precision)
     columns = ("contour", "log_gain", "average_phase")
-    history = {name: ("step", [entry[name] for entry in stages.history]) for name in columns}
-    return contour, xr.Dataset(history, {"step": np.arange(len(stages.history))})
+    history = {name: ("step", [entry[name] for entry in task.history]) for name in columns}
+    return contour, xr.Dataset(history, {"step": np.arange(len(task.history))})

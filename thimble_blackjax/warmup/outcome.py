@@ -1,5 +1,6 @@
-"""What the stages of a warm-up hand on."""
+"""The frozen summary of a pilot run, and the result of a warm-up."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from thimble_blackjax.samplers.base import Setup
 from thimble_blackjax.samplers.hmc import HMC
 from thimble_blackjax.tracing.flat import FlatModel
 from thimble_blackjax.warmup.notes import Note
+from thimble_blackjax.warmup.score import OPEN_ENDED
 
 
 class PilotRun(NamedTuple):
@@ -25,6 +27,9 @@ class PilotRun(NamedTuple):
     notes: tuple[Note, ...] = ()
     gradients: np.ndarray = np.empty((0, 0))  # of the action, at some of the draws
     stationary: Stationary | None = None  # if the weight does not decay
+    draw_work: float = math.inf
+    num_draws: float = OPEN_ENDED  # that the goal would need if the average phase were 1
+    log_gain: float = 0.0  # of the average phase, by training
 
     @property
     def is_normalisable(self) -> bool:

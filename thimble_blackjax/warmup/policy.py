@@ -1,4 +1,6 @@
-"""The automatic choice of a contour and a sampler, with the least time to a given error."""
+"""The automatic choice of a contour and a sampler: which candidates there are, and when."""
+
+import functools
 
 import jax
 import numpy as np
@@ -6,69 +8,87 @@ import numpy as np
 from thimble_blackjax._core import sizes
 from thimble_blackjax._core.precision import float64
 from thimble_blackjax._core.types import PRNGKey
+from thimble_blackjax.contours import Trained
+from thimble_blackjax.geometry.obstacle import Cause
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.samplers.worldvolume import WorldvolumeHMC
-from thimble_blackjax.warmup import score
-from thimble_blackjax.warmup.clock import is_past
-from thimble_blackjax.warmup.flows import tempered
-from thimble_blackjax.warmup.hooks import Hooks
+from thimble_blackjax.stats.ratio import RESOLVED_SIGMAS
+from thimble_blackjax.warmup.candidates import flows, plane, trained
 from thimble_blackjax.warmup.outcome import PilotRun, Tuned
+from thimble_blackjax.warmup.pilot.start import search_notes
 from thimble_blackjax.warmup.presets import Start
+from thimble_blackjax.warmup.score import Errors
+from thimble_blackjax.warmup.search import Candidate, can_pay, search
 from thimble_blackjax.warmup.settings import Settings
-from thimble_blackjax.warmup.stages import Stages, work_left
+from thimble_blackjax.warmup.task import Hooks, Task
 
-# Variables up to which the warm-up may choose each of these by itself.
-_MAX_TEMPERED_SIZE = 256
-_MAX_FREE_TEMPERED_SIZE = 32  # when it may also take the worldvolume, which wins beyond
-_MAX_OSCILLATORY_TEMPERED_SIZE = 8
-_MAX_PRECONDITIONED_SIZE = 256
-_MAX_WORLDVOLUME_SIZE = 512
-_FEW = 4  # variables; up to here tempering is cheap, and finds thimbles that a search can miss
-_HOPED_PHASE = 0.5  # what a flow is assumed to reach, at best
+# The numbers of variables for which each flow may be chosen, if the weight decays and if it only
+# oscillates. Tempering takes those below: there it is cheap, and finds thimbles that searches miss.
+_PRECONDITIONED_SIZES = range(33, 257), range(5, 257)
+_WORLDVOLUME_SIZES = range(33, 513), range(9, sizes.WORLDVOLUME.variables + 1)
+_MAX_TEMPERED_SIZE = 256  # if it is the only flow allowed
 
 
-def choose(stages: Stages, settings: Settings) -> Tuned:
-    """The policy: the cheapest contour first, and a dearer one only while the phase is poor."""
-    size, is_free = stages.model.size, settings.preset.is_free and settings.ladder is None
-    asks_worldvolume = settings.preset.sampler is WorldvolumeHMC
-    # A flow of given length starts from a thimble's own plane, as in the paper.
-    tunes_shift = settings.start is Start.BEST and (
-        not settings.fixed_flow_time or asks_worldvolume
-    )
-    pilot = plane = stages.start(tunes_shift)
+def _is_free(settings: Settings) -> bool:
+    return settings.preset.is_free and settings.ladder is None
 
-    if asks_worldvolume:
-        return stages.worldvolume(plane)
-    if settings.fixed_flow_time == 0:
-        return stages.without_flow(plane)
+
+def _suits(ranges: tuple[range, range], pilot: PilotRun, settings: Settings) -> bool:
+    return _is_free(settings) and pilot.model.size in ranges[not pilot.is_normalisable]
+
+
+def _may_train(pilot: PilotRun, settings: Settings) -> bool:
+    return pilot.is_normalisable and _is_free(settings) and settings.start is Start.BEST
+
+
+def _is_trained(pilot: PilotRun, settings: Settings) -> bool:
+    return isinstance(pilot.contour, Trained)
+
+
+def _is_lost_in_noise(pilot: PilotRun, settings: Settings) -> bool:
+    return pilot.is_normalisable and not pilot.average_phase
+
+
+def _might_do(pilot: PilotRun, settings: Settings) -> bool:
+    """Whether a phase that noise still hides could make all training needless."""
+    hopeful = pilot._replace(average_phase=RESOLVED_SIGMAS * pilot.phase_error)
+    is_hidden = _is_lost_in_noise(pilot, settings)
+    return is_hidden and not can_pay(trained.FAMILIES[0].offer(pilot), hopeful)
+
+
+def _needs_worldvolume(pilot: PilotRun, settings: Settings) -> bool:
+    return _suits(_WORLDVOLUME_SIZES, pilot, settings) and not pilot.average_phase
+
+
+def _may_temper(pilot: PilotRun, settings: Settings) -> bool:
+    most = _WORLDVOLUME_SIZES[0].start - 1 if _is_free(settings) else _MAX_TEMPERED_SIZE
+    return pilot.model.size <= most or not pilot.is_normalisable
+
+
+# From the cheapest to the dearest.
+AUTOMATIC = (
+    Candidate("second look", _might_do, None, functools.partial(plane.resolve_phase, max_runs=1)),
+    *(Candidate(one.name, _may_train, one.offer, one.attempt) for one in trained.FAMILIES),
+    Candidate("modes of the trained contour", _is_trained, None, trained.recheck),
+    Candidate("longer pilot", _is_lost_in_noise, None, plane.resolve_phase),
+    Candidate(
+        "preconditioned flow",
+        functools.partial(_suits, _PRECONDITIONED_SIZES),
+        flows.preconditioned_offer,
+        flows.try_preconditioned,
+    ),
+    Candidate("worldvolume", _needs_worldvolume, flows.worldvolume_offer, flows.try_worldvolume),
+    Candidate("tempered flow", _may_temper, flows.tempered_offer, flows.try_tempered),
+)
+
+
+def table_for(settings: Settings) -> tuple[Candidate, ...]:
+    """The flow that the user has asked for, or else all candidates."""
+    if settings.preset.sampler is WorldvolumeHMC:
+        return (Candidate("worldvolume", lambda *_: True, None, flows.take_worldvolume),)
     if settings.fixed_flow_time:
-        return stages.flow(plane) or stages.without_flow(plane)
-    if not plane.is_normalisable:
-        is_suited = is_free and _FEW < size <= _MAX_PRECONDITIONED_SIZE
-        if is_suited and (tuned := stages.preconditioned_flow(plane)):
-            return tuned
-        is_large = _MAX_OSCILLATORY_TEMPERED_SIZE < size <= sizes.WORLDVOLUME.variables
-        if is_free and is_large and stages.is_one_region(plane):
-            return stages.worldvolume(plane)
-        return stages.flow(plane) or stages.without_flow(plane)
-
-    if is_free and tunes_shift:
-        pilot = stages.climb(plane)
-    if stages.may_deform and not is_enough(pilot) and not is_past(stages.deadline):
-        if size <= (_MAX_FREE_TEMPERED_SIZE if is_free else _MAX_TEMPERED_SIZE):
-            return stages.flow(plane, rival=pilot) or stages.without_flow(pilot)
-        is_suited = is_free and size <= _MAX_PRECONDITIONED_SIZE
-        if is_suited and (tuned := stages.preconditioned_flow(pilot)):
-            return tuned
-        if is_free and size <= _MAX_WORLDVOLUME_SIZE and not pilot.average_phase:
-            return stages.worldvolume_if_better(plane, pilot) or stages.without_flow(pilot)
-    return stages.without_flow(pilot)
-
-
-def is_enough(pilot: PilotRun) -> bool:
-    """Whether a contour without a flow beats even the phase that a flow could hope for."""
-    hoped = score.work_left(tempered.draw_work(pilot), _HOPED_PHASE)
-    return bool(pilot.average_phase) and work_left(pilot) <= hoped
+        return (Candidate("tempered flow", lambda *_: True, None, flows.take_tempered),)
+    return AUTOMATIC if settings.fixed_flow_time is None else ()
 
 
 @float64()
@@ -78,8 +98,23 @@ def make_plan(
     settings: Settings,
     deadline: float | None = None,
     hooks: Hooks | None = None,
+    errors: Errors | None = None,
 ) -> Tuned:
-    """Run the warm-up. It depends on the key alone, unless ``deadline`` cuts it short."""
-    random = np.random.default_rng(np.asarray(jax.random.bits(rng_key, (4,))))
-    stages = Stages(model, settings, random, deadline, hooks)
-    return stages.reported(choose(stages, settings))
+    """Run the warm-up. It depends on its arguments alone, unless ``deadline`` cuts it short."""
+    random = np.random.default_rng(np.asarray(jax.random.key_data(rng_key)))
+    task = Task.of(model, settings, random)
+    task = task._replace(deadline=deadline, hooks=hooks or Hooks(), errors=errors)
+    # A flow of given length starts from a thimble's own plane, as in the paper.
+    is_paper = settings.fixed_flow_time and settings.preset.sampler is not WorldvolumeHMC
+    first = plane.first(task, tunes_shift=settings.start is Start.BEST and not is_paper)
+    best = search(task, first, table_for(settings))
+
+    setup, states, report = best.flow or plane.without_flow(task, best)
+    report = report | {"contour": setup.contour.label, "sampler": setup.sampler.label}
+    notes = [*report["notes"], *search_notes(task.guard, model._kink, setup.contour)]
+    report["notes"] = list({one["code"] + one["message"]: one for one in notes}.values())
+    if len(task.history) > 1:
+        report["training"] = task.history
+    if best.obstacle and best.obstacle.cause is not Cause.GROWTH:
+        report.setdefault("obstacle", str(best.obstacle))
+    return Tuned(setup, states, report | ({"is_piecewise": True} if model._kink else {}))

@@ -4,12 +4,30 @@ Work is counted in the operations of `geometry.work` and never timed, so a seed 
 """
 
 import math
+from collections.abc import Mapping
 
 from thimble_blackjax.contours import Contour
+from thimble_blackjax.geometry.operations import equations
 from thimble_blackjax.geometry.work import work
 from thimble_blackjax.tracing.flat import FlatModel
 
+Errors = Mapping[str, float | None]  # a goal: each observable's error, or None for the default
+
+SECOND = 1e9  # the work that two cores do in about a second
+OPEN_ENDED = 1e15  # the draws that a run without a goal is taken to need
 _STEP_WORK = 2000  # of a leapfrog step and its share of a draw, beside the log-density
+_COMPILE_SECONDS, _OPERATIONS_A_SECOND = 1.5, 40  # for the sampler, and for the user's functions
+_SLOW_SECONDS = 6.0
+
+
+def compile_work(model: FlatModel) -> float:
+    """Of compiling the draws on one contour."""
+    count = sum(1 for _ in equations(model.action_code.code.jaxpr))
+    return SECOND * (_COMPILE_SECONDS + count / _OPERATIONS_A_SECOND)
+
+
+def is_slow_to_compile(model: FlatModel) -> bool:
+    return compile_work(model) > _SLOW_SECONDS * SECOND
 
 
 def step_work(model: FlatModel, contour: Contour) -> float:

@@ -26,8 +26,8 @@ from thimble_blackjax.warmup.flows.flow_times import GOOD_PHASE
 from thimble_blackjax.warmup.flows.guided import Trial
 from thimble_blackjax.warmup.flows.oscillatory import NEGLIGIBLE
 from thimble_blackjax.warmup.flows.rounds import far_apart
-from thimble_blackjax.warmup.hooks import Foresee
 from thimble_blackjax.warmup.outcome import PilotRun, Tuned
+from thimble_blackjax.warmup.task import Foresee
 
 # In these units of time every direction grows at a rate near 1.
 _OSCILLATORY_TIMES, _TIMES = (0.8, 1.2, 1.7, 2.3), (0.25, 0.5, 0.9, 1.4)

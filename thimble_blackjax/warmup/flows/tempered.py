@@ -19,10 +19,10 @@ from thimble_blackjax.warmup.flows.census import census, is_one_thimble
 from thimble_blackjax.warmup.flows.flow_paths import FlowLimit
 from thimble_blackjax.warmup.flows.particles import Level, Particles
 from thimble_blackjax.warmup.flows.rounds import stacked
-from thimble_blackjax.warmup.hooks import Foresee
 from thimble_blackjax.warmup.notes import note
 from thimble_blackjax.warmup.outcome import PilotRun, Tuned
 from thimble_blackjax.warmup.settings import Settings
+from thimble_blackjax.warmup.task import Foresee
 
 States = dict[str, np.ndarray]
 

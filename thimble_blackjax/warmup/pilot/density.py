@@ -11,10 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from thimble_blackjax._core.compiling import jit
-from thimble_blackjax._core.types import Complexes, Fields, Positions, Reals
+from thimble_blackjax._core.types import Complexes, Field, Fields, Positions, Reals
 from thimble_blackjax.contours import Contour, Plane
 from thimble_blackjax.contours.base import effective_action
 from thimble_blackjax.contours.binding import transform_many
+from thimble_blackjax.contours.layer import Layer
+from thimble_blackjax.contours.linear import Linear
+from thimble_blackjax.contours.shift import Shift
 from thimble_blackjax.contours.trained import Trained
 from thimble_blackjax.geometry.probe import in_batches, over_rows, probe
 from thimble_blackjax.tracing.flat import FlatModel
@@ -37,7 +40,7 @@ class Evaluation(NamedTuple):
 
 
 def _linearised(
-    contour: Contour, model: FlatModel, position: jax.Array, gradient: jax.Array
+    contour: Contour, model: FlatModel, position: Field, gradient: jax.Array
 ) -> jax.Array:
     """S_eff with S replaced by its tangent, which has the same first derivatives."""
     field, log_det = contour.transform_and_log_det(position, model)
@@ -69,33 +72,44 @@ def evaluate(model: FlatModel, contour: Contour, positions: Positions) -> Evalua
     return Evaluation(positions, np.where(is_finite, action, np.inf), slope, gradient)
 
 
+def _is_nonlinear(layer: Layer) -> bool:
+    return not isinstance(layer, Linear | Shift)
+
+
 @jit
 def _by_weights(
     contour: Trained, model: FlatModel, positions: jax.Array, gradients: jax.Array
 ) -> tuple:
+    """The derivatives by the weights of the nonlinear layers, and the field that these make."""
+    own = [*filter(_is_nonlinear, contour.layers)]
+    rest = Trained(contour.layers[len(own) :])
+
     def one(position: jax.Array, gradient: jax.Array) -> tuple:
-        def action(weights: list[jax.Array]) -> jax.Array:
-            pairs = zip(contour.layers, weights, strict=True)
-            layers = tuple(layer.with_traced_weights(own) for layer, own in pairs)
-            return _linearised(Trained(layers), model, position, gradient)
+        def action(weights: list[jax.Array]) -> tuple[jax.Array, Field]:
+            layers = (layer.replace(weights=x) for layer, x in zip(own, weights, strict=True))
+            field, log_det = Trained(tuple(layers)).transform_and_log_det(position, model)
+            return effective_action(_linearised(rest, model, field, gradient), log_det), field
 
         # The action is holomorphic in the weights, so one pass gives both parts' derivatives.
-        start = [layer.weights + 0j for layer in contour.layers]
-        return (jnp.concatenate([x.ravel() for x in jax.grad(action, holomorphic=True)(start)]),)
+        start = [layer.weights + 0j for layer in own]
+        slopes, field = jax.grad(action, holomorphic=True, has_aux=True)(start)
+        return jnp.concatenate([x.ravel() for x in slopes]), field
 
-    return over_rows(one, positions + 0j, gradients)
+    return over_rows(one, positions, gradients)
 
 
 def sensitivities(model: FlatModel, contour: Trained, draws: Evaluation) -> Complexes:
     """The derivative of S_eff by each weight, as (chain, draw, weight)."""
-    shift = contour.layers[-1]
-    if len(contour.layers) == 1:
-        return (
-            1j * np.asarray(shift.scale) * draws.gradient[..., shift.lattice.indices()].sum(axis=-1)
+    fields, gradients = (x.reshape(-1, model.size) for x in (draws.position, draws.gradient))
+    *layers, shift = contour.layers
+    parts = []
+    if any(map(_is_nonlinear, layers)):
+        slopes, fields = in_batches(
+            functools.partial(_by_weights, contour, model), fields, gradients
         )
-    rows = (x.reshape(-1, model.size) for x in (draws.position, draws.gradient))
-    (slopes,) = in_batches(functools.partial(_by_weights, contour, model), *rows)
-    constants = [
-        np.broadcast_to(each.constant_slopes(), each.weights.size) for each in contour.layers
-    ]
-    return (slopes - np.concatenate(constants)).reshape(*draws.action.shape, -1)
+        parts.append(slopes)
+    if layers and isinstance(linear := layers[-1], Linear):
+        chains = (np.split(x, len(draws.action)) for x in (fields, gradients))  # to spare memory
+        parts.append(np.concatenate([*map(linear.sensitivities, *chains)]))
+    parts.append(1j * np.asarray(shift.scale) * gradients[:, shift.lattice.indices()].sum(axis=-1))
+    return np.hstack(parts).reshape(*draws.action.shape, -1)

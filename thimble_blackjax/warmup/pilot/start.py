@@ -38,6 +38,11 @@ def obstacle_to(
     return guard.obstacle(paths, np.asarray(contour.wrap(typical, guard.model.period)))
 
 
+def obstacle_under(guard: Guard, chains: PilotChains) -> Obstacle | None:
+    """The same for the contour of these chains, searched from where they are."""
+    return obstacle_to(guard, chains.contour, chains.state.position)
+
+
 def is_real(contour: Contour) -> bool:
     return type(contour) is Plane and not np.any(contour.shift)
 

@@ -1,18 +1,25 @@
 """What the pilot chains show once their tuning is frozen."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from thimble_blackjax._core.types import Complexes, Json
 from thimble_blackjax.contours.binding import transform_many
 from thimble_blackjax.geometry.probe import MAX_ELEMENTS, inspect, observable_sizes
 from thimble_blackjax.stats.pairs import to_pairs
-from thimble_blackjax.stats.ratio import is_resolved, reweight, weigh
+from thimble_blackjax.stats.ratio import MAX_PHASE_ERROR, is_resolved, reweight, weigh
+from thimble_blackjax.warmup import score
 from thimble_blackjax.warmup.clock import is_past
 from thimble_blackjax.warmup.notes import Note
 from thimble_blackjax.warmup.outcome import PilotRun
 from thimble_blackjax.warmup.pilot.chains import MEDIUM, SLOW, PilotChains
 from thimble_blackjax.warmup.pilot.density import Evaluation
 
+EASY_PHASE = 0.6  # above it no richer family could save much more than its own compilation
+GLANCE_DRAWS = 32  # of each chain
+_NOISY_PHASE = 0.1
+_RELATIVE_ERROR, _NEGLIGIBLE_ERROR = 0.01, 0.002  # the default goal: of a mean, or of a spread
 _NUM_DRAWS = 2048  # of all chains together, in one run
 _MAX_PHASE_DRAWS = 2**15  # for a phase that is slow to show; fewer for a large model
 _SOUND_PHASE = 10.0  # errors from zero, for the pilot's estimates to judge another run
@@ -40,6 +47,39 @@ def average_phase(action: Complexes) -> tuple[float, float]:
     return float(abs(value)) * is_resolved(value, error), float(abs(error))
 
 
+def raw_phase(draws: Evaluation) -> float:
+    """The average phase's modulus, noise and all."""
+    return float(abs(np.exp(1j * draws.action.imag).mean()))
+
+
+def centres(weights: Complexes, values: list[Complexes]) -> list[Complexes]:
+    """Rough means of the observables, which do without the phase if that is too noisy."""
+    usable = weights if abs(weights.mean()) > _NOISY_PHASE else abs(weights)
+    return [reweight(weigh(own, usable), usable).value for own in values]
+
+
+def numerator_error(weights: Complexes, values: Complexes, centre: Complexes) -> Complexes:
+    """The error of an observable's elements, times the average phase."""
+    return reweight(weigh(values - centre, weights), abs(weights)).error
+
+
+@np.errstate(all="ignore")
+def _draws_needed(chains: PilotChains, draws: Evaluation, errors: score.Errors | None) -> float:
+    """For the goal, if the average phase were 1. In doubt it is taken to be many."""
+    if errors is None or not set(errors) <= set(chains.model.names):
+        return score.OPEN_ENDED
+    weights, values = np.exp(-1j * draws.action.imag), observables_at(chains, draws)
+    phase = average_phase(draws.action)
+    factors = [(phase[1] / MAX_PHASE_ERROR) ** 2]
+    for name, own, centre in zip(chains.model.names, values, centres(weights, values), strict=True):
+        error = numerator_error(weights, own, centre)
+        least = np.nan_to_num(abs(centre) - 2 * abs(error) / phase[0])
+        default = np.maximum(_RELATIVE_ERROR * least, _NEGLIGIBLE_ERROR * own.std(axis=(0, 1)))
+        shortfall = np.maximum(error.real, error.imag) / (errors.get(name, np.inf) or default)
+        factors.append(np.max(np.where(error == 0, 0, shortfall), initial=0) ** 2)
+    return float(np.fmin(np.max(factors) * weights.size, score.OPEN_ENDED))
+
+
 def _run_length(chains: PilotChains) -> int:
     return int(
         np.clip(_NUM_DRAWS // len(chains.step_sizes) * 64 // max(chains.model.size, 64), 24, 64)
@@ -59,23 +99,24 @@ def _outskirts(chains: PilotChains, draws: Evaluation) -> float:
     return float(np.nan_to_num(far / usual).max(initial=0.0))
 
 
-def summarise(chains: PilotChains, notes: list[Note]) -> PilotRun:
-    """Freeze the tuning and draw, longer if the average phase is slow to show."""
-    model = chains.model
+def summarise(
+    chains: PilotChains, notes: Sequence[Note], errors: score.Errors | None = None
+) -> PilotRun:
+    """Finish the tuning, freeze it, and draw."""
     if chains.modes is None:
         chains.run(8, MEDIUM)
         chains.run(16, SLOW)
-    hmc = chains.freeze()
+    return glance(chains, notes, errors)
+
+
+def glance(chains: PilotChains, notes: Sequence[Note], errors: score.Errors | None) -> PilotRun:
+    """The summary with the tuning as it stands."""
+    model, hmc = chains.model, chains.freeze()
     draws = chains.run(_run_length(chains))
     if chains.heating is None and _outskirts(chains, draws) > _WIDE_OUTSKIRTS:
         hmc = hmc.replace(long_share=np.float64(_LONG_SHARE))
-    action = draws.action
-    while not average_phase(action)[0] and not is_past(chains.deadline):
-        if action.size * max(1, model.size / 32) >= _MAX_PHASE_DRAWS:
-            break
-        action = np.hstack([action, chains.run(4 * _run_length(chains)).action])
     # Each chain's last draw comes first, so that a run's few chains start from different ones.
-    order = chains.random.permutation(len(action))
+    order = chains.random.permutation(len(draws.action))
     latest = draws.take(np.s_[order, ::-4])
     positions, gradients = (
         x.swapaxes(0, 1).reshape(-1, model.size) for x in (latest.position, latest.gradient)
@@ -86,14 +127,31 @@ def summarise(chains: PilotChains, notes: list[Note]) -> PilotRun:
         chains.contour,
         wrapped,
         hmc,
-        *average_phase(action),
+        *average_phase(draws.action),
         tuple(notes),
         gradients,
+        draw_work=score.draw_work(model, chains.contour, chains.num_integration_steps),
+        num_draws=_draws_needed(chains, draws, errors),
     )
 
 
-def cross_checks(chains: PilotChains) -> list[Json]:
+def with_phase_resolved(pilot: PilotRun, chains: PilotChains, max_runs: int) -> PilotRun:
+    """The summary after further runs, until the average phase shows or that seems hopeless."""
+    length, parts = _run_length(chains), []
+    most = _MAX_PHASE_DRAWS / max(1, chains.model.size / 32) / len(chains.step_sizes)
+    for _ in range(length, int(most), 4 * length)[:max_runs]:
+        if pilot.average_phase or is_past(chains.deadline):
+            break
+        parts.append(chains.run(4 * length).action)
+        phase, error = average_phase(np.hstack(parts))
+        pilot = pilot._replace(average_phase=phase, phase_error=error)
+    return pilot
+
+
+def cross_checks(chains: PilotChains | None) -> list[Json]:
     """The pilot's estimates, if they are sound enough to judge a flowed run by."""
+    if chains is None:
+        return []
     draws = chains.run(_CHECK_DRAWS)
     phase, error = average_phase(draws.action)
     # These chains make no tempered transitions, so they would not weigh such modes rightly.

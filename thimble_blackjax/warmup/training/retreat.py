@@ -9,18 +9,16 @@ import numpy as np
 from thimble_blackjax._core.types import Complexes
 from thimble_blackjax.geometry.deformation import Guard
 from thimble_blackjax.geometry.markers import sites
-from thimble_blackjax.stats.ratio import reweight, weigh
 from thimble_blackjax.warmup.clock import is_past
 from thimble_blackjax.warmup.pilot.chains import SLOW
 from thimble_blackjax.warmup.pilot.density import sensitivities
-from thimble_blackjax.warmup.pilot.summary import observables_at
+from thimble_blackjax.warmup.pilot.summary import centres, numerator_error, observables_at
 from thimble_blackjax.warmup.training.trainer import Training, log_gain_between, moved
 
 _NUM_DRAWS = 64
 _STRIDE = 0.4  # in standard deviations of the log-weight, which costs a tenth of the phase
 _MAX_STRIDES = 4
 _IMPROVEMENT = 0.8  # of the squared errors, for a stride to be kept
-_NOISY_PHASE = 0.1
 
 
 def _measure(training: Training) -> tuple[Complexes, list[Complexes], Complexes]:
@@ -32,9 +30,8 @@ def _measure(training: Training) -> tuple[Complexes, list[Complexes], Complexes]
 
 
 def _squared_errors(weights: Complexes, values: list[Complexes], means: list) -> np.ndarray:
-    """Of each observable's numerator; those of the ratios are larger by 1 / phase^2."""
-    residuals = (weigh(own - mean, weights) for own, mean in zip(values, means, strict=True))
-    return np.array([np.sum(abs(reweight(r, abs(weights)).error) ** 2) for r in residuals])
+    pairs = zip(values, means, strict=True)
+    return np.array([np.sum(abs(numerator_error(weights, *pair)) ** 2) for pair in pairs])
 
 
 @np.errstate(all="ignore")
@@ -45,9 +42,7 @@ def lower_errors(training: Training, guard: Guard) -> Training:
     if is_past(deadline) or not (direction.any() and model.names and sites(model)):
         return training
     weights, values, slopes = _measure(training)
-    # The means only centre the residuals, and do without the phase if that is too noisy.
-    usable = weights if abs(weights.mean()) > _NOISY_PHASE else abs(weights)
-    means = [reweight(weigh(own, usable), usable).value for own in values]
+    means = centres(weights, values)
     scale = _squared_errors(weights, values, means)
     is_counted = scale > 1e-20 * np.array([np.sum(abs(mean) ** 2) for mean in means])
     stride = direction * min(_STRIDE / np.std(slopes @ direction), 1 / _MAX_STRIDES)
@@ -73,4 +68,4 @@ def lower_errors(training: Training, guard: Guard) -> Training:
             best, strides = cost, strides + 1
         if strides:
             break
-    return training
+    return training._replace(forgone=np.exp(first - training.log_gain))

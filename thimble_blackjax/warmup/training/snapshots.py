@@ -23,28 +23,24 @@ class Snapshots(NamedTuple):
     read: Callable[[], Json | None]
     write: Callable[[Json], None]
 
-    def saver(self, history: list[Json]) -> Callable[[Training, int], None]:
-        def save(training: Training, num_families: int) -> None:
-            chains = training.chains
-            self.write(
-                {
-                    "contour": training.contour.to_json(),
-                    "log_gain": training.log_gain,
-                    "num_families": num_families,
-                    "history": history,
-                    "state": list(chains.state),
-                    "random": chains.random.bit_generator.state,
-                    "stretch": chains.stretch and list(chains.stretch),
-                    "tuning": {name: np.asarray(getattr(chains, name)) for name in _TUNING},
-                }
-            )
+    def save(self, training: Training, num_families: int, history: list[Json]) -> None:
+        chains = training.chains
+        self.write(
+            {
+                "contour": training.contour.to_json(),
+                "log_gain": training.log_gain,
+                "num_families": num_families,
+                "history": history,
+                "state": list(chains.state),
+                "random": chains.random.bit_generator.state,
+                "stretch": chains.stretch and list(chains.stretch),
+                "tuning": {name: np.asarray(getattr(chains, name)) for name in _TUNING},
+            }
+        )
 
-        return save
-
-    def restore(self, training: Training, history: list[Json]) -> tuple[Training, int]:
-        """The training as last saved, and how many families it had tried."""
-        if (saved := self.read()) is None:
-            return training, 0
+    @staticmethod
+    def restored(saved: Json, training: Training, history: list[Json]) -> Training:
+        """The training as it was saved."""
         contour = Trained.from_json(saved["contour"])
         chains = training.chains.on(contour.simplified())
         chains.state, history[:] = Evaluation(*saved["state"]), saved["history"]
@@ -52,6 +48,4 @@ class Snapshots(NamedTuple):
         chains.stretch = saved["stretch"] and Stretch(*saved["stretch"])
         for name, value in saved["tuning"].items():
             setattr(chains, name, value[()])
-        return training._replace(contour=contour, chains=chains, log_gain=saved["log_gain"]), saved[
-            "num_families"
-        ]
+        return training._replace(contour=contour, chains=chains, log_gain=saved["log_gain"])

@@ -13,14 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from thimble_blackjax._core.types import Complexes, Reals
+from thimble_blackjax.contours import Plane
 from thimble_blackjax.contours.linear import Linear
+from thimble_blackjax.contours.shift import Shift
 from thimble_blackjax.contours.trained import Trained
 from thimble_blackjax.geometry.deformation import Guard
+from thimble_blackjax.geometry.lattice import Lattice
 from thimble_blackjax.geometry.obstacle import Cause, Obstacle
 from thimble_blackjax.warmup.clock import is_past
 from thimble_blackjax.warmup.pilot.chains import FAST, MEDIUM, PilotChains
 from thimble_blackjax.warmup.pilot.density import Evaluation, sensitivities
 from thimble_blackjax.warmup.pilot.start import obstacle_to
+from thimble_blackjax.warmup.pilot.summary import raw_phase
 from thimble_blackjax.warmup.training.walls import MARGIN, Wall, slide, wall_before
 
 _MAX_STEPS = 40
@@ -54,9 +58,23 @@ class Training(NamedTuple):
     log_gain: float = 0.0  # of the average phase, over the first contour
     obstacle: Obstacle | None = None  # what kept it from going further
     precision: float = 1.0  # the least factor on the gains that are too small to pursue
+    origin: "Training | None" = None  # to go back to, if the weight proves unbounded
+    forgone: float = 1.0  # the factor of the average phase that was given up for smaller errors
 
 
-Observer = Callable[[Training, Evaluation], None]
+Observer = Callable[[Training, float], None]  # gets each step, and its average phase
+
+
+def as_training(chains: PilotChains) -> Training:
+    """Chains on a plane, ready to train its shift."""
+    model, plane, lattice = chains.model, chains.contour, chains.lattice
+    assert isinstance(plane, Plane)
+    shared = plane.shift[lattice.indices()]
+    if not np.allclose(shared, shared[:, :1], rtol=1e-6, atol=0):
+        lattice = Lattice((model.size,), ())
+    layer = Shift.identity(model, lattice, chains.state.position)
+    weights = plane.shift[lattice.indices()[:, 0]] / layer.scale
+    return Training(Trained((layer.with_weights(weights),)), chains)
 
 
 @np.errstate(all="ignore")
@@ -175,7 +193,7 @@ def train(training: Training, guard: Guard, observe: Observer) -> Training:
     slides, may_split = 0, len(layers) == 1 and len(is_free) > 1
     for _ in range(_MAX_STEPS):
         # A small gain is worth its many draws only beside what is left to gain.
-        left = 1 - abs(np.exp(1j * draws.action.imag).mean())
+        left = 1 - raw_phase(draws)
         if left < _NOTHING_LEFT and draws.action.size >= _TELLING_DRAWS:
             break
         precision = float(np.clip(left, training.precision, 1.0))
@@ -210,7 +228,7 @@ def train(training: Training, guard: Guard, observe: Observer) -> Training:
                     new_draws,
                     new_slopes,
                 )
-                observe(training, draws)
+                observe(training, raw_phase(draws))
                 if gain < small and (newton.gain < small or failures):
                     break
                 trust, failures = trust * (1 if failures else 3 if gain > trust else 1.5), 0

@@ -1,0 +1,1 @@
+"""The contours that warm-up can try, and how each is tuned."""

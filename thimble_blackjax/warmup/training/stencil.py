@@ -1,0 +1,58 @@
+"""Training a linear layer on only those of its offsets that repay their time."""
+
+import numpy as np
+
+from thimble_blackjax._core.types import Complexes
+from thimble_blackjax.contours.linear import Linear
+from thimble_blackjax.contours.trained import Trained
+from thimble_blackjax.geometry.deformation import Guard
+from thimble_blackjax.warmup.clock import is_past
+from thimble_blackjax.warmup.pilot.density import sensitivities
+from thimble_blackjax.warmup.pilot.summary import EASY_PHASE, GLANCE_DRAWS, average_phase
+from thimble_blackjax.warmup.training.trainer import Observer, Training, newton_step, train
+
+_USEFUL_OFFSET, _USEFUL_SHARE = 0.03, 0.02  # of log(average phase), and of the gain so far
+_CHANCE = 6.0  # a useless weight seems to add up to this share of the gain, over the draws
+_MAX_ROUNDS = 3  # each time smaller gains show
+
+
+def _useful_offsets(contour: Trained, slopes: Complexes, deadline: float | None) -> Trained | None:
+    """The contour with the new offsets chosen one by one, by the gain of a Newton's step."""
+    *before, layer, _ = contour.layers
+    assert isinstance(layer, Linear)
+    first = sum(each.weights.size for each in before)
+    columns = first + np.arange(layer.weights.size).reshape(len(layer.offsets), -1)
+    others = np.setdiff1d(np.arange(slopes.shape[2]), columns)
+    is_kept = np.any(layer.weights, axis=(1, 2))
+    count = is_kept.sum()
+    share = max(_USEFUL_SHARE, _CHANCE * columns.shape[1] / slopes[..., 0].size)
+
+    def gain(*added: int) -> float:
+        chosen = np.concatenate([others, *columns[is_kept], *columns[list(added)]])
+        return newton_step(slopes[..., chosen]).gain
+
+    while not (is_kept.all() or is_past(deadline)):
+        gains = [0.0 if flag else gain(index) for index, flag in enumerate(is_kept)]
+        # The first steps gain so much that the noise in their gain hides a small one.
+        if max(gains) < gain() * (1 + share) + _USEFUL_OFFSET:
+            break
+        is_kept[np.argmax(gains)] = True
+    return contour.with_layer(layer.keeping(is_kept)) if is_kept.sum() > count else None
+
+
+def train_stencil(
+    training: Training, layer: Linear, slopes: Complexes, guard: Guard, observe: Observer
+) -> Training:
+    """``layer`` holds all offsets, and ``slopes`` are the sensitivities with it."""
+    wider, deadline = training.contour.with_layer(layer), training.chains.deadline
+    for _ in range(_MAX_ROUNDS):
+        if (contour := _useful_offsets(wider, slopes, deadline)) is None:
+            break
+        begun = training._replace(contour=contour, chains=training.chains.on(contour))
+        training = train(begun, guard, observe)
+        draws = training.chains.run(GLANCE_DRAWS)
+        if is_past(deadline) or average_phase(draws.action)[0] > EASY_PHASE:
+            break
+        wider = training.contour.with_layer(layer.holding(training.contour.layers[-2]))
+        slopes = sensitivities(training.chains.model, wider, draws)
+    return training
