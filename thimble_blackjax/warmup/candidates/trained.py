@@ -58,7 +58,10 @@ class Family(NamedTuple):
             return best
         elif snapshots:
             snapshots.save(training, number, task.history)
-        pilot = summary.glance(training.chains, best.pilot.notes, task.errors)
+        if is_past(task.deadline) and len(training.contour.layers) > 1:  # `recheck` will look
+            pilot = best.pilot._replace(contour=training.contour)
+        else:
+            pilot = summary.glance(training.chains, best.pilot.notes, task.errors)
         pilot = pilot._replace(log_gain=training.log_gain)
         training = training._replace(forgone=1.0)
         return best._replace(pilot=pilot, chains=training.chains, training=training)
