@@ -52,8 +52,6 @@ class Source(Protocol):
 
     def submit(self, first: int, count: int) -> Callable[[], Segment]: ...
 
-    def close(self) -> None: ...
-
 
 def seed_keys(seed: int) -> tuple[jax.Array, jax.Array]:
     """The keys of the warm-up and of the draws, whatever generator JAX is set to use."""
@@ -80,10 +78,6 @@ def raw_point(setup: Setup, state: State, record: Record) -> jax.Array:
     return jnp.append(record["position"], state["position"][-1] / sampler.radius)
 
 
-def _capacity(record: object) -> int:
-    return int(np.clip(_BUFFER_BYTES // num_bytes(record), 1, _BUFFER_DRAWS))
-
-
 @functools.cache
 def _block_function() -> Callable[..., tuple[State, Record]]:
     """One chain's draws ``first`` to ``first + count``; only new shapes compile it again."""
@@ -104,7 +98,7 @@ def _block_function() -> Callable[..., tuple[State, Record]]:
         draw = jax.jit(functools.partial(one_draw))
         key = jax.random.fold_in(key, chain)
         record = draw.eval_shape(setup, key, state)[1]
-        rows = _capacity(record)
+        rows = int(np.clip(_BUFFER_BYTES // num_bytes(record), 1, _BUFFER_DRAWS))
 
         def step(index: jax.Array, carry: tuple[State, Record]) -> tuple[State, Record]:
             state, buffer = carry
@@ -175,11 +169,7 @@ class Chains:
         # Compile here, once per device: threads that met an empty cache would each do so.
         for slot in range(len(devices)):
             buffer = self._call(slot, 0, 0, states[slot])[1]
-        self.record = {
-            name: jax.ShapeDtypeStruct(values.shape[1:], values.dtype)
-            for name, values in buffer.items()
-        }
-        self.capacity = _capacity(self.record)
+        self.capacity = len(buffer["phase"])
         self._threads = min(len(indices), max(available_cores(), len(devices)))
         self._pool = ThreadPoolExecutor(self._threads, thread_name_prefix="thimble")
         self._latest: list[Future] = [Future() for _ in indices]

@@ -30,7 +30,7 @@ class Tuning(NamedTuple):
 
     def setup(self, model: FlatModel, given: Contour | None) -> Setup:
         """The inverse of `of`."""
-        contour = self.contour or given
-        assert contour is not None
+        if (contour := self.contour or given) is None:
+            raise ValueError('parameters has lost its "contour"; pass all that warm_up returned.')
         model = model.rescaled(self.units).replace(zero_modes=self.zero_modes)
         return Setup(model, contour, self.sampler)
