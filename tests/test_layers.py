@@ -4,6 +4,8 @@ import ast
 import graphlib
 import inspect
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -136,3 +138,12 @@ def test_runs_and_results_know_the_integral_only_as_a_measurement():
         and part(module) in ("run", "results", "samplers", "warmup")
     }
     assert outside == {"run.integrate", "run.scan", "results.integral"}
+
+
+def test_warm_up_does_not_wait_for_xarray_and_reading_needs_no_sampler():
+    code = (
+        "import sys, thimble_blackjax as tb; tb.load, tb.estimate, tb.diagnose\n"
+        "assert 'blackjax' not in sys.modules\n"
+        "tb.sample, tb.integrate; assert 'xarray' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias, cast
+from typing import Any, Union, cast
 
 import numpy as np
 
@@ -49,7 +49,7 @@ class HoldsRun:
 
 
 # What a user passes as a run. ArviZ 0.23's `InferenceData` is such a mapping.
-Run: TypeAlias = "xr.DataTree | Mapping[str, xr.Dataset] | HoldsRun"
+Run = Union["xr.DataTree", Mapping[str, "xr.Dataset"], HoldsRun]
 
 _FIELD_GROUPS = {"position": "thinned_position", "field": "flowed_field", "proposal": "proposal"}
 _CHECKS = {"identities": ("identity",), "critical_action": ()}
