@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Union, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -48,8 +48,8 @@ class HoldsRun:
     run: InferenceData
 
 
-# What a user passes as a run. ArviZ 0.23's `InferenceData` is such a mapping.
-Run = Union["xr.DataTree", Mapping[str, "xr.Dataset"], HoldsRun]
+# What a user passes as a run. The containers of both ArviZ versions map names to groups.
+Run = Mapping[str, Any] | HoldsRun
 
 _FIELD_GROUPS = {"position": "thinned_position", "field": "flowed_field", "proposal": "proposal"}
 _CHECKS = {"identities": ("identity",), "critical_action": ()}
