@@ -1,23 +1,40 @@
 """``method="worldvolume"`` from the warm-up to the estimate."""
 
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import thimble_blackjax as tb
 from thimble_blackjax.results.container import description_of
-from thimble_blackjax.warmup.flows.intervals import Interval
+from thimble_blackjax.warmup.candidates.plane import first
+from thimble_blackjax.warmup.flows import worldvolume
+from thimble_blackjax.warmup.flows.intervals import Interval, Intervals
 from thimble_blackjax.warmup.flows.worldvolume import _notes
+from thimble_blackjax.warmup.outcome import Tuned
+from thimble_blackjax.warmup.settings import Settings
+from thimble_blackjax.warmup.task import Task
 
 
 def sample(model, **options):
     return tb.sample(model, seed=0, method="worldvolume", progress_bar=False, **options)
 
 
+def gaussian():
+    """On the real plane the average phase is 2**(-32 / 4) = 0.004."""
+    return tb.Model(lambda x: (0.5 + 0.5j) * (x @ x), np.zeros(32), {"x2": lambda x: x @ x / 32})
+
+
+def last_resort(model):
+    with jax.enable_x64(True):
+        task = Task.of(model, Settings(), np.random.default_rng(0))
+        return worldvolume.tune(task, first(task, tunes_shift=False).pilot, to_beat=1e300)
+
+
 def test_the_automatic_interval_cures_a_phase_that_the_plane_cannot_measure():
-    # On the real plane the average phase is 2**(-32 / 4) = 0.004.
-    model = tb.Model(
-        lambda x: (0.5 + 0.5j) * (x @ x), np.zeros(32), {"x2": lambda x: x @ x / x.size}
-    )
+    model = gaussian()
     idata = sample(model, num_chains=5, num_draws=400)
     estimates = tb.estimate(idata)
     miss, error = estimates["x2"].value - 1 / (1 + 1j), estimates["x2"].error
@@ -27,6 +44,20 @@ def test_the_automatic_interval_cures_a_phase_that_the_plane_cannot_measure():
     shares = idata["sample_stats"]["flow_time"] / description_of(idata)["report"]["flow_time"]
     assert (shares.min("draw") < 0.1).all() and (shares.max("draw") > 0.9).all()
     assert tb.diagnose(idata).ok
+
+
+def test_a_last_resort_is_taken_if_it_cures_the_phase():
+    assert isinstance(last_resort(gaussian()), Tuned)
+
+
+def test_a_last_resort_gives_up_early_on_thimbles_that_cancel():
+    # Each angle has two thimbles, so flowing gains much, yet the phase stays below 0.35**64.
+    model = tb.Model(lambda x: -2j * jnp.sum(jnp.cos(x)), np.zeros(64), period=2 * np.pi)
+    with mock.patch.object(
+        Intervals, "settled", autospec=True, side_effect=Intervals.settled
+    ) as spy:
+        assert last_resort(model) is None
+    assert spy.call_count <= 4
 
 
 def test_an_oscillatory_weight_keeps_off_the_start_plane():

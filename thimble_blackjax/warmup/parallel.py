@@ -17,6 +17,7 @@ from thimble_blackjax.mcmc import parallel_tempering
 from thimble_blackjax.mcmc._rungs import hop, make_rungs
 from thimble_blackjax.mcmc.transport import TransportFn
 from thimble_blackjax.warmup.flows.ladder import equalize
+from thimble_blackjax.warmup.flows.rounds import stacked
 
 _SHORTEST_ROUND = 4
 
@@ -76,7 +77,7 @@ def _relocate(
                 break
         else:
             return None
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *moved)
+    return stacked(moved)
 
 
 def parallel_tempering_adaptation(
@@ -115,7 +116,6 @@ def parallel_tempering_adaptation(
     first_levels = checks.ladder("ladder", ladder)
     rungs = make_rungs(first_levels, mcmc_parameters, num_mcmc_steps, None)
     settings = rungs.parameters, rungs.num_steps
-    leaves, structure = jax.tree.flatten(settings)
     kernel = parallel_tempering.build_kernel(mcmc_step_fn, mcmc_init_fn, transport_fn)
 
     @jax.jit
@@ -124,16 +124,15 @@ def parallel_tempering_adaptation(
 
     @jax.jit
     def run_round(
-        rng_key: PRNGKey, replicas: ArrayTree, levels: Array, arrays: list, length: Array
+        rng_key: PRNGKey, replicas: ArrayTree, levels: Array, arrays: PyTree, length: Array
     ) -> tuple:
         # Scalars are closed over, because some must stay static.
-        merged = [leaf if new is None else new for leaf, new in zip(leaves, arrays, strict=True)]
-        settings = jax.tree.unflatten(structure, merged)
+        merged = jax.tree.map(lambda first, new: first if new is None else new, settings, arrays)
 
         def step(index: Array, carry: tuple) -> tuple:
             state, accepted, trips = carry
             key = jax.random.fold_in(rng_key, index)
-            state, info = kernel(key, state, logdensity_fn, levels, *settings)
+            state, info = kernel(key, state, logdensity_fn, levels, *merged)
             return state, accepted + info.swap_acceptance, trips + info.round_trips
 
         state = start(replicas, levels)
@@ -153,7 +152,7 @@ def parallel_tempering_adaptation(
             raise ValueError("run cannot be traced; call it outside jit and vmap, once a chain.")
         lengths = _round_lengths(checks.integer("num_steps", num_steps))
         levels = first_levels
-        copies = jax.tree.map(lambda leaf: np.stack([leaf] * len(levels)), position)
+        copies = stacked([position] * len(levels))
         replicas = _relocate(hop_fn, copies, levels[:1], levels)
         if replicas is None:
             raise ValueError(
@@ -162,8 +161,8 @@ def parallel_tempering_adaptation(
             )
         history = []
         for key, length in zip(jax.random.split(rng_key, len(lengths)), lengths, strict=True):
-            present = _interpolate(levels, first_levels, leaves)
-            arrays = [leaf if np.ndim(leaf) else None for leaf in present]
+            present = _interpolate(levels, first_levels, settings)
+            arrays = jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else None, present)
             state, acceptance, trips = run_round(key, replicas, levels, arrays, length)
             replicas = state.replicas
             rejection = np.maximum(1 - np.asarray(acceptance), 0)

@@ -21,7 +21,6 @@ from thimble_blackjax.warmup.outcome import PilotRun, Tuned
 from thimble_blackjax.warmup.pilot.start import search_notes
 from thimble_blackjax.warmup.pilot.summary import cross_checks
 from thimble_blackjax.warmup.search import Best, Offer
-from thimble_blackjax.warmup.settings import Settings
 from thimble_blackjax.warmup.task import Task
 
 _HOPED_PHASE = 0.5
@@ -55,7 +54,7 @@ def _must_stay(task: Task, best: Best) -> bool:
     return bool(task.given._kink) and best.pilot.is_normalisable
 
 
-def _in_flow_units(task: Task, pilot: PilotRun) -> tuple[PilotRun, Settings, Guard]:
+def _in_flow_units(task: Task, pilot: PilotRun) -> tuple[Task, PilotRun]:
     """The pilot run in variables of like widths, since a flow is stiff in any others."""
     task.check_movable()
     task.hooks.announce("flow")
@@ -64,10 +63,11 @@ def _in_flow_units(task: Task, pilot: PilotRun) -> tuple[PilotRun, Settings, Gua
     widths = task.model.widths if pilot.hmc is None else np.sqrt(pilot.hmc.inverse_mass_matrix)
     units = units_for(np.asarray(widths), is_given or type(pilot.contour) is not Plane)
     if units is None:
-        return pilot, settings, task.guard
+        return task, pilot
     pilot = pilot.rescaled(units)
+    settings = settings.rescaled(math.sqrt(pilot.model.time_unit))
     guard = Guard(pilot.model, task.given.assume)
-    return pilot, settings.rescaled(math.sqrt(pilot.model.time_unit)), guard
+    return task._replace(model=pilot.model, settings=settings, guard=guard), pilot
 
 
 def _with_flow(best: Best, tuned: Tuned | Obstacle | None, guard: Guard) -> Best:
@@ -82,9 +82,8 @@ def _with_flow(best: Best, tuned: Tuned | Obstacle | None, guard: Guard) -> Best
 
 
 def take_tempered(task: Task, best: Best, to_beat: float = math.inf) -> Best:
-    pilot, settings, guard = _in_flow_units(task, best.plane)
-    arguments = task.random, task.deadline, task.hooks.foresee, to_beat
-    return _with_flow(best, tempered.tune(pilot, settings, guard, *arguments), guard)
+    task, pilot = _in_flow_units(task, best.plane)
+    return _with_flow(best, tempered.tune(task, pilot, to_beat), task.guard)
 
 
 def try_tempered(task: Task, best: Best) -> Best:
@@ -92,9 +91,8 @@ def try_tempered(task: Task, best: Best) -> Best:
 
 
 def take_worldvolume(task: Task, best: Best, to_beat: float = math.inf) -> Best:
-    pilot, settings, guard = _in_flow_units(task, best.plane)
-    tuned = worldvolume.tune(pilot, settings, guard, task.random, task.deadline, to_beat)
-    return _with_flow(best, tuned, guard)
+    task, pilot = _in_flow_units(task, best.plane)
+    return _with_flow(best, worldvolume.tune(task, pilot, to_beat), task.guard)
 
 
 def try_worldvolume(task: Task, best: Best) -> Best:
@@ -116,6 +114,4 @@ def try_preconditioned(task: Task, best: Best) -> Best:
         if has_modes or _must_stay(task, best) or np.isfinite(model.period).any() or sites(model):
             return best
     task.hooks.announce("preconditioned flow")
-    arguments = task.deadline, task.settings.num_chains, task.hooks.foresee, _to_beat(pilot)
-    tuned = preconditioned.tune(pilot, task.guard, task.random, *arguments)
-    return _with_flow(best, tuned, task.guard)
+    return _with_flow(best, preconditioned.tune(task, pilot, _to_beat(pilot)), task.guard)

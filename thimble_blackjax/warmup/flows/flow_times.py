@@ -9,12 +9,11 @@ import numpy as np
 from thimble_blackjax.geometry.probe import probe
 from thimble_blackjax.warmup.clock import is_past
 from thimble_blackjax.warmup.flows.flow_paths import FlowLimit
-from thimble_blackjax.warmup.flows.particles import Level, Particles
+from thimble_blackjax.warmup.flows.particles import NUM_PARTICLES, NUM_STEPS, Level, Particles
 from thimble_blackjax.warmup.outcome import PilotRun
 from thimble_blackjax.warmup.score import work_left
 
 GOOD_PHASE = 0.7  # no longer flow is tried
-NUM_STEPS = 10  # that a particle or a local chain takes at a time
 _MAX_FAILED_LIFTS = 0.25  # beyond this share the surface counts as no graph over the plane
 _MAX_FAILED_AUTO_LIFTS = 0.05  # on a level that is chosen automatically
 _RATIO, _MAX_LEVELS = 1.7, 10  # of one level's flow time to the last one's
@@ -24,7 +23,7 @@ _NOISE = 50.0  # draws' worth of work; levels that leave more show no trend
 
 def thimble_width(pilot: PilotRun) -> np.float64:
     """The inverse root of the action's typical curvature."""
-    fields = np.asarray(pilot.plane.embed(pilot.positions[:64]))
+    fields = np.asarray(pilot.plane.embed(pilot.positions[:NUM_PARTICLES]))
     if pilot.stationary is not None:  # pairs about one point, since others may be far away
         fields = fields[:: len(pilot.stationary.positions)]
     gradients = probe(pilot.model, fields).gradient
@@ -51,7 +50,8 @@ def auto_speed_limit(pilot: PilotRun) -> float | None:
 
 def _levels(particles: Particles, pilot: PilotRun, times: Iterable[float]) -> Iterator[Level]:
     """The levels at ``times``, the plane's first if its weight is finite, as far as they exist."""
-    level = particles.on_plane(pilot.positions[:64]).resized(64 if pilot.model.size <= 32 else 32)
+    count = NUM_PARTICLES if pilot.model.size <= 32 else NUM_PARTICLES // 2
+    level = particles.on_plane(pilot.positions[:count]).resized(count)
     if pilot.is_normalisable:
         yield level
     for time in times:
@@ -97,7 +97,7 @@ def _levels_to_best(
         work = (level.lift_solves + 3) / 10 * math.sqrt(1 + level.flow_time / particles.width**2)
         left.append(work_left(work, max(level.average_phase - 2 * level.phase_error, 0.0)))
         is_over = min(left) < min(*left[-2:], _NOISE)
-        is_enough = level.average_phase > GOOD_PHASE or is_past(particles.deadline)
+        is_enough = level.average_phase > GOOD_PHASE or is_past(particles.task.deadline)
         if len(levels) > 1 and (is_enough or is_over):
             break
     if pilot.is_normalisable:

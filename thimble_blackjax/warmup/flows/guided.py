@@ -19,6 +19,7 @@ from thimble_blackjax.warmup.clock import is_past
 from thimble_blackjax.warmup.flows import rounds
 from thimble_blackjax.warmup.outcome import PilotRun
 from thimble_blackjax.warmup.pilot.summary import average_phase
+from thimble_blackjax.warmup.task import Task
 
 STEP_SHARES = np.full(3, 1 / 3)  # of the flow time. With 8 an oscillator's phase was no better
 _ROUND = 64  # draws
@@ -103,13 +104,11 @@ def untuned(base: PilotRun) -> Trial:
 
 
 @np.errstate(all="ignore")
-def tuned(
-    base: PilotRun, last: Trial, time: float, random: np.random.Generator, deadline: float | None
-) -> Trial:
+def tuned(task: Task, base: PilotRun, last: Trial, time: float) -> Trial:
     """Adapt everything to this flow time, then measure with the tuning frozen."""
-    model, chains = base.model, rounds.Rounds(_moves, _ROUND, random)
+    model, chains = base.model, rounds.Rounds(_moves, _ROUND, task.random)
     flow, hmc, states = last.flow.replace(durations=time * STEP_SHARES), last.sampler, last.states
-    step_size, visited, measured = rounds.StepSize(float(hmc.step_size)), [], []
+    step_size, visited = rounds.StepSize(float(hmc.step_size)), []
     for may_fit in [True] * 4 + [False] * 2:
         (states, acceptances), root = chains.run(states["position"], model, flow, hmc), hmc.root
         if may_fit and acceptances.mean() > rounds.TARGET_ACCEPTANCE / 2:
@@ -118,14 +117,15 @@ def tuned(
             root = _fitted_root(root, np.hstack(visited), model)
         size = np.float64(step_size.update_from_round(acceptances))
         hmc = GuidedHMC(size, root, np.clip(1.5 / size, 2, 32))
-        if is_past(deadline):
+        if is_past(task.deadline):
             break
+    measured: list[dict[str, np.ndarray]] = []
     while len(measured) < rounds.MAX_ROUNDS:
         measured.append(chains.run(states["position"], model, flow, hmc)[0])
         states = rounds.joined(measured)
         phase, error = average_phase(1j * states["phase"])
         is_clear = phase > rounds.CLEAR_PHASE * error and len(measured) >= rounds.MIN_ROUNDS
-        if is_clear or is_past(deadline):
+        if is_clear or is_past(task.deadline):
             break
     series = states["logdensity"], states["logdensity"] - states["guide"]
     return Trial(flow, hmc, states, phase, max(map(_autocorrelation, series)))

@@ -8,12 +8,14 @@ import numpy as np
 from thimble_blackjax._core.types import Positions, Reals
 from thimble_blackjax.contours.worldvolume import Worldvolume
 from thimble_blackjax.geometry.probe import probe
+from thimble_blackjax.mcmc.worldvolume_hmc import WorldvolumeInfo
 from thimble_blackjax.samplers.worldvolume import MAX_INTEGRATION_STEPS, trajectories
 from thimble_blackjax.warmup import score
 from thimble_blackjax.warmup.clock import is_past
 from thimble_blackjax.warmup.flows import potential, rounds
 from thimble_blackjax.warmup.flows.flow_times import thimble_width
 from thimble_blackjax.warmup.outcome import PilotRun
+from thimble_blackjax.warmup.task import Task
 
 MAX_FAILED_SHARE = 0.1  # of trajectories, on an interval that is chosen automatically
 _TARGET_ACCEPTANCE = 0.75  # lower than elsewhere, since no step is short enough for a rim
@@ -52,18 +54,12 @@ class Interval(NamedTuple):
 class Intervals:
     """Runs the chains, from the pilot's draws on the start plane, and counts the flowed vectors."""
 
-    def __init__(
-        self,
-        start: PilotRun,
-        speed_limit: float | str | None,
-        random: np.random.Generator,
-        deadline: float | None,
-    ) -> None:
-        self.start, self.deadline, self.num_solves = start, deadline, 0
-        self._rounds = rounds.Rounds(trajectories, 32, random)
+    def __init__(self, task: Task, start: PilotRun) -> None:
+        self.start, self.deadline, self.solves = start, task.deadline, 0
+        self._rounds = rounds.Rounds(trajectories, 32, task.random)
         self._step_work = score.step_work(start.model, start.plane)
         self.width, limit, acceleration_limit = _scales(start)
-        limit = limit if speed_limit is None or isinstance(speed_limit, str) else speed_limit
+        limit = given if isinstance(given := task.settings.speed_limit, float) else limit
         model, shift, blank = start.model, np.asarray(start.plane.shift), np.zeros(2)
         volume = Worldvolume(model, shift, blank, np.ones(1), limit, 1.0, blank, acceleration_limit)
         positions = np.insert(start.positions[: rounds.NUM_CHAINS, None], model.size, 0.1, axis=2)
@@ -88,7 +84,7 @@ class Intervals:
             walls=walls,
             flow_steps=np.full(num_steps, 1 / num_steps),
             radius=radius,
-            potential=potential.fit(*old.slopes.T, walls),
+            potential=potential.fit(old.slopes[:, 0], old.slopes[:, 1], walls),
         )
         # On other surfaces the old slopes were only a first guess.
         slopes = old.slopes if num_steps == len(old.volume.flow_steps) else old.slopes[:0]
@@ -99,17 +95,20 @@ class Intervals:
     def settled(self, interval: Interval, may_give_up: bool = False) -> Interval:
         """Adjust the step size and the potential until the chains cover the interval."""
         volume, positions, step, length, slopes, phases = interval[:6]
-        step_size, size, done = rounds.StepSize(step, _TARGET_ACCEPTANCE), volume.flat.size, []
+        step_size, size = rounds.StepSize(step, _TARGET_ACCEPTANCE), volume.flat.size
+        done: list[tuple[Positions, WorldvolumeInfo]] = []
         while len(done) < rounds.MAX_ROUNDS:
             states, info = self._rounds.run(positions, volume, step, length)
             done.append((states.position, info))
             # A slope needs two Jacobians: a large model can afford few of them.
             probes = np.vstack(states.position[:, :: -np.clip(size // 16, 2, 16)])
-            pairs = zip(probes[:, :-1], volume.flow_time(probes[:, -1]), strict=True)
+            pairs = zip(probes[:, :-1], volume.flow_time(probes[:, -1]).tolist(), strict=True)
             found = np.array([(t, *potential.slope_and_phase(volume, x, t)) for x, t in pairs])
             slopes, phases = np.vstack([slopes, found[:, :2]]), np.append(phases, found[:, 2])
-            self.num_solves += int(info.flow_evaluations.sum()) + 2 * len(probes) * (size + 2)
-            volume = volume._replace(potential=potential.fit(*slopes.T, volume.walls))
+            self.solves += int(info.flow_evaluations.sum()) + 2 * len(probes) * (size + 2)
+            volume = volume._replace(
+                potential=potential.fit(slopes[:, 0], slopes[:, 1], volume.walls)
+            )
             if not self.start.is_normalisable:  # the start plane had no widths to offer
                 length = (length + self._length(np.vstack(states.position)[:, :-1])) / 2
             step = step_size.update_from_round(info.acceptance_rate)

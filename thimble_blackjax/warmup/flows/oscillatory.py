@@ -9,19 +9,17 @@ from thimble_blackjax.geometry.stationary import Stationary, find_stationary
 from thimble_blackjax.samplers.jumps import Modes
 from thimble_blackjax.tracing.flat import FlatModel
 from thimble_blackjax.warmup.clock import is_past
-from thimble_blackjax.warmup.flows.particles import Level, Particles
+from thimble_blackjax.warmup.flows.particles import NUM_PARTICLES, NUM_STEPS, Level, Particles
 from thimble_blackjax.warmup.flows.rounds import stacked
 from thimble_blackjax.warmup.modes.join import CUT_SHORT, MAX_MODES, modes_of, separate_modes
 from thimble_blackjax.warmup.notes import Note
 from thimble_blackjax.warmup.outcome import PilotRun
 
-_NUM_POSITIONS = 64
 _BARRIER = 3.0  # of the flowed action, below which a chain walks from one point to the next
 NEGLIGIBLE = 15.0  # of the flowed action at a point
 # Flow times, in units of the inverse curvature: enough for the widest mode, and the most that the
 # narrowest bears, which shrinks on the start plane as exp(-time).
 _WIDEST_TIME, _NARROWEST_TIME = 0.6, 3.0
-_NUM_PARTICLES = 24  # on each mode
 
 
 def oscillatory_run(model: FlatModel, plane: Plane, random: np.random.Generator) -> PilotRun:
@@ -31,11 +29,10 @@ def oscillatory_run(model: FlatModel, plane: Plane, random: np.random.Generator)
     if type(plane) is Plane:
         stationary = find_stationary(model, plane.shift)
         centers = stationary.positions
-        widths = (
-            np.minimum(widths, stationary.curvatures[:, :1] ** -0.5) if model.size == 1 else widths
-        )
-    chosen = np.resize(np.arange(len(centers)), _NUM_POSITIONS)
-    noise = random.normal(size=(_NUM_POSITIONS, model.size)) / 2
+        if model.size == 1:
+            widths = np.minimum(widths, stationary.curvatures**-0.5)
+    chosen = np.resize(np.arange(len(centers)), NUM_PARTICLES)
+    noise = random.normal(size=(NUM_PARTICLES, model.size)) / 2
     positions = centers[chosen] + np.broadcast_to(widths, centers.shape)[chosen] * noise
     return PilotRun(model, plane, positions, stationary=stationary)
 
@@ -95,7 +92,7 @@ def measure_modes(
 ) -> tuple[Modes | None, list[Level], list[Note]]:
     """The modes of the flowed surface, particles on all of them, and what could not be included."""
     model, points = pilot.model, _relevant(pilot, flow_time)
-    particles.keep_start = np.True_
+    particles.keep_start, count = np.True_, NUM_PARTICLES // 2
     levels, is_complete = [], len(points.positions) <= MAX_MODES
     for center, height, curvatures in zip(
         points.positions[:MAX_MODES], points.heights, points.curvatures, strict=False
@@ -103,23 +100,21 @@ def measure_modes(
         width = min(curvatures[0] ** -0.5, float(np.max(model.widths)))
         # The flow narrows a mode on the start plane.
         scatter = width * np.exp(-min(curvatures[0] * flow_time, NEGLIGIBLE))
-        starts = center + scatter * particles.random.normal(size=(_NUM_PARTICLES, model.size))
-        level = particles.spread(
-            particles.on_plane(starts)._replace(step_size=width), flow_time, 24
-        )
+        starts = center + scatter * particles.task.random.normal(size=(count, model.size))
+        level = particles.spread(particles.on_plane(starts, width), flow_time, 2 * NUM_STEPS)
         # Once time is up only a few particles are moved, so copies no longer show a failure.
-        least = 1 if is_past(particles.deadline) else _NUM_PARTICLES / 2
+        least = 1 if is_past(particles.task.deadline) else count / 2
         if level and len(np.unique(level.particles.base[:, 0])) > least:
             levels.append(level)
         # A complex saddle may have no thimble through the plane. A short flow would have shown one.
         elif np.isinf(height) or curvatures[0] * flow_time > 1.01 * _NARROWEST_TIME:
             is_complete = False
     notes = [] if is_complete else [unjoined(pilot, flow_time)]
-    notes += [CUT_SHORT] if is_past(particles.deadline) else []
+    notes += [CUT_SHORT] if is_past(particles.task.deadline) else []
     if not levels:
         return None, [], notes
     every = stacked([level.particles for level in levels])
-    modes = modes_of(model, list(every.base), list(every.height.mean(axis=1)))
+    modes = modes_of(model, list(np.asarray(every.base)), np.mean(every.height, axis=1).tolist())
     order = np.argsort(-np.asarray(modes.log_shares)[: len(levels)])
     mixed = jax.tree.map(lambda x: np.concatenate(x[order].swapaxes(0, 1)), every)
     return modes, [levels[order[0]]._replace(particles=mixed)], notes

@@ -14,14 +14,17 @@ import numpy as np
 
 from thimble_blackjax._core.arrays import select
 from thimble_blackjax._core.compiling import jit
-from thimble_blackjax._core.types import Count, Flag, Position, Positions, RealScalar
+from thimble_blackjax._core.types import Array, Count, Flag, Position, Positions, RealScalar
 from thimble_blackjax.contours.surface import Point, Surfaces
 from thimble_blackjax.geometry.probe import probe
-from thimble_blackjax.samplers.surface_steps import BEST_ACCEPTANCE, Step
+from thimble_blackjax.samplers.surface_steps import BEST_ACCEPTANCE, Step, langevin
 from thimble_blackjax.samplers.transport import lift
 from thimble_blackjax.warmup.clock import is_past
 from thimble_blackjax.warmup.flows.rounds import NUM_CHAINS, StepSize, stacked
+from thimble_blackjax.warmup.task import Task
 
+NUM_PARTICLES = 64
+NUM_STEPS = 10  # that a particle or a local chain takes at a time
 _MAX_LOG_WEIGHT = 8.0  # either way from the median
 
 
@@ -58,7 +61,7 @@ def _move(
     step_size: RealScalar,
     num_steps: Count,
     step_fn: Step,
-) -> tuple[Particle, RealScalar, Count, jax.Array]:
+) -> tuple[Particle, RealScalar, Count, Array]:
     """Lift a particle and take steps; return it, the lift's height and solves, and two means."""
     flow_time, width, keep_start = lifting
 
@@ -92,22 +95,20 @@ def _move(
 
 @dataclasses.dataclass
 class Particles:
-    """Moves particles between flow times with one kind of step, and counts the solves."""
+    """Moves particles between flow times with the sampler's kind of step, and counts the solves."""
 
+    task: Task
     surfaces: Surfaces
     width: np.float64  # of a thimble
-    step_fn: Step
-    random: np.random.Generator
-    deadline: float | None
     keep_start: np.bool_ = np.False_  # see `transport`
-    num_solves: int = 0
+    solves: int = 0
 
-    def on_plane(self, positions: Positions) -> Level:
+    def on_plane(self, positions: Positions, step_size: float | None = None) -> Level:
         """The level at flow time zero."""
         model, plane = self.surfaces.model, self.surfaces.plane
         heights = -probe(model, np.asarray(plane.embed(positions))).action.real
         particles = Particle(stacked([Point.blank(model.size)] * len(heights)), positions, heights)
-        return Level(particles, 0.0, float(self.width) * model.size**-0.25)
+        return Level(particles, 0.0, step_size or float(self.width) * model.size**-0.25)
 
     def spread(self, starts: Level, flow_time: float, num_steps: int) -> Level | None:
         """For particles that are no draws: find the step size, then let them spread out."""
@@ -120,21 +121,22 @@ class Particles:
         self, below: Level, flow_time: float, num_steps: int, reweight: bool = True
     ) -> Level | None:
         """Carry a level to another flow time; None if no particle gets there."""
-        step_size = StepSize(below.step_size, BEST_ACCEPTANCE[self.step_fn])
+        step_fn = getattr(self.task.settings.preset.sampler, "step_fn", langevin)
+        step_size = StepSize(below.step_size, BEST_ACCEPTANCE[step_fn])
         fixed = self.surfaces, (float(flow_time), self.width, self.keep_start)
         count, arrived, solves = len(below.particles.base), [], []
-        for index, seed in enumerate(self.random.integers(2**62, size=count)):
+        for index, seed in enumerate(self.task.random.integers(2**62, size=count)):
             old = jax.tree.map(lambda x, index=index: x[index], below.particles)
             new, height, num_solves, (acceptance, phase) = jax.device_get(
-                _move(seed, old, *fixed, step_size.latest, num_steps, step_fn=self.step_fn)
+                _move(seed, old, *fixed, step_size.latest, num_steps, step_fn=step_fn)
             )
             solves.append(int(num_solves))
             if np.isfinite(height):
                 arrived.append((new, height - old.height if reweight else 0.0, phase))
                 step_size.update(acceptance.real)
-            if len(arrived) >= NUM_CHAINS and is_past(self.deadline):
+            if len(arrived) >= NUM_CHAINS and is_past(self.task.deadline):
                 break
-        self.num_solves += sum(solves) + num_steps * len(arrived)
+        self.solves += sum(solves) + num_steps * len(arrived)
         if not arrived:
             return None
         particles, logs, phases = stacked(arrived)
@@ -143,7 +145,7 @@ class Particles:
         weights = np.exp(np.minimum(logs, np.quantile(logs, 0.9)))
         weights /= weights.sum()
         # Systematic resampling. BlackJAX's does the same, but takes 0.4 s to compile.
-        ticks = (self.random.permutation(count) + self.random.uniform()) / count
+        ticks = (self.task.random.permutation(count) + self.task.random.uniform()) / count
         chosen = np.searchsorted(np.cumsum(weights[:-1]), ticks)
         return Level(
             jax.tree.map(lambda x: x[chosen], particles),

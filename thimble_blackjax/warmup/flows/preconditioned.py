@@ -27,7 +27,7 @@ from thimble_blackjax.warmup.flows.guided import Trial
 from thimble_blackjax.warmup.flows.oscillatory import NEGLIGIBLE
 from thimble_blackjax.warmup.flows.rounds import far_apart
 from thimble_blackjax.warmup.outcome import PilotRun, Tuned
-from thimble_blackjax.warmup.task import Foresee
+from thimble_blackjax.warmup.task import Task
 
 # In these units of time every direction grows at a rate near 1.
 _OSCILLATORY_TIMES, _TIMES = (0.8, 1.2, 1.7, 2.3), (0.25, 0.5, 0.9, 1.4)
@@ -74,18 +74,10 @@ def _is_sound(guard: Guard, trial: Trial) -> bool:
         (corners,) = in_batches(functools.partial(_corners, trial.flow, guard.model), positions)
         return np.concatenate([positions[:, None], corners], axis=1)
 
-    return not guard.singularity(paths, np.vstack(trial.states["position"][:, ::8]))
+    return not guard.singularity(paths, trial.states["position"].reshape(-1, guard.model.size)[::8])
 
 
-def tune(
-    base: PilotRun,
-    guard: Guard,
-    random: np.random.Generator,
-    deadline: float | None,
-    num_chains: int,
-    foresee: Foresee,
-    to_beat: float = math.inf,
-) -> Tuned | None:
+def tune(task: Task, base: PilotRun, to_beat: float = math.inf) -> Tuned | None:
     """The best flow from the pilot's contour; None unless one is sound and beats ``to_beat``."""
     if score.work_left(draw_work(base), GOOD_PHASE) > to_beat:
         return None
@@ -96,25 +88,25 @@ def tune(
     trial, best = guided.untuned(base), None
     shapes = jax.eval_shape(state_at, model.start, model, trial.flow)
     states = {name: np.zeros((1, *shape.shape)) for name, shape in shapes.items()}
-    foresee(Setup(model, trial.flow, trial.sampler), states)
+    task.hooks.foresee(Setup(model, trial.flow, trial.sampler), states)
     for time in _TIMES if base.is_normalisable else _OSCILLATORY_TIMES:
-        trial = guided.tuned(base, trial, time, random, deadline)
+        trial = guided.tuned(task, base, trial, time)
         cost = trial.autocorrelation * work_fn(trial.sampler.num_integration_steps)
-        left, is_slow = (
-            score.work_left(cost, trial.average_phase),
-            trial.autocorrelation > _MAX_AUTOCORRELATION,
-        )
-        if is_slow or (best and left > to_beat) or not _is_sound(guard, trial):
+        left = score.work_left(cost, trial.average_phase)
+        is_slow = trial.autocorrelation > _MAX_AUTOCORRELATION
+        if is_slow or (best and left > to_beat) or not _is_sound(task.guard, trial):
             break
         # A longer flow may make a stationary point negligible, so that one is still tried.
         if left < to_beat and _is_one_region(model, points, trial):
             best, to_beat = trial, left
-        if trial.average_phase > GOOD_PHASE or is_past(deadline):
+        if trial.average_phase > GOOD_PHASE or is_past(task.deadline):
             break
     if best is None:
         return None
     report = {"flow_time": 0.0, "notes": list(base.notes), "warmup_flow_evaluations": 0}
     # Only now, since refined trajectories would hide a step that is too long from its tuning.
     sampler = best.sampler.replace(max_refinements=MAX_REFINEMENTS)
-    states = {name: far_apart(draws, num_chains) for name, draws in best.states.items()}
+    states = {
+        name: far_apart(draws, task.settings.num_chains) for name, draws in best.states.items()
+    }
     return Tuned(Setup(model, best.flow, sampler), states, report)

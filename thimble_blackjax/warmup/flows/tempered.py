@@ -7,9 +7,7 @@ import numpy as np
 from thimble_blackjax._core import sizes
 from thimble_blackjax.contours import Flow, Plane
 from thimble_blackjax.contours.surface import Point, Surfaces
-from thimble_blackjax.geometry.deformation import Guard
 from thimble_blackjax.geometry.obstacle import Obstacle
-from thimble_blackjax.samplers import surface_steps
 from thimble_blackjax.samplers.base import Sampler, Setup
 from thimble_blackjax.samplers.local import Local
 from thimble_blackjax.samplers.tempered import ParallelTempered, Tempered
@@ -17,12 +15,12 @@ from thimble_blackjax.warmup import score
 from thimble_blackjax.warmup.flows import flow_times, oscillatory, rungs
 from thimble_blackjax.warmup.flows.census import census, is_one_thimble
 from thimble_blackjax.warmup.flows.flow_paths import FlowLimit
-from thimble_blackjax.warmup.flows.particles import Level, Particles
+from thimble_blackjax.warmup.flows.particles import NUM_PARTICLES, NUM_STEPS, Level, Particles
 from thimble_blackjax.warmup.flows.rounds import stacked
 from thimble_blackjax.warmup.notes import note
 from thimble_blackjax.warmup.outcome import PilotRun, Tuned
 from thimble_blackjax.warmup.settings import Settings
-from thimble_blackjax.warmup.task import Foresee
+from thimble_blackjax.warmup.task import Task
 
 States = dict[str, np.ndarray]
 
@@ -58,26 +56,15 @@ def surfaces_of(pilot: PilotRun, settings: Settings) -> Surfaces:
     return Surfaces(pilot.model, pilot.plane, None, np.float64(tolerance))
 
 
-def tune(
-    pilot: PilotRun,
-    settings: Settings,
-    guard: Guard,
-    random: np.random.Generator,
-    deadline: float | None,
-    foresee: Foresee,
-    to_beat: float = math.inf,
-) -> Tuned | Obstacle | None:
-    """Tune the sampler of ``settings``.
+def tune(task: Task, pilot: PilotRun, to_beat: float = math.inf) -> Tuned | Obstacle | None:
+    """Tune the sampler that the settings ask for.
 
     If flow_time is "auto" and leaves more work than ``to_beat``, return any obstacle to it.
     """
-    kind, flow_time = settings.preset.sampler, settings.fixed_flow_time
-    surfaces, step_fn = (
-        surfaces_of(pilot, settings),
-        getattr(kind, "step_fn", surface_steps.langevin),
-    )
-    particles = Particles(surfaces, flow_times.thimble_width(pilot), step_fn, random, deadline)
-    limit = FlowLimit.of_flow(guard, pilot, surfaces.speed_limit)
+    settings, kind = task.settings, task.settings.preset.sampler
+    flow_time, surfaces = settings.fixed_flow_time, surfaces_of(pilot, settings)
+    particles = Particles(task, surfaces, flow_times.thimble_width(pilot))
+    limit = FlowLimit.of_flow(task.guard, pilot, surfaces.speed_limit)
     lowest = min(flow_times.lowest_time(pilot), flow_time or math.inf)
     is_split = not oscillatory.are_joined(pilot, lowest)
     # Left to choose, a long flow would part the points again, and the ladder stops short of them.
@@ -85,7 +72,7 @@ def tune(
     is_split |= may_jump and flow_time is None and oscillatory.are_several(pilot, lowest)
 
     if (flow_time or not pilot.is_normalisable) and kind is Tempered and not is_split:
-        foresee(*_likely_run(surfaces, pilot))
+        task.hooks.foresee(*_likely_run(surfaces, pilot))
     if flow_time is not None:
         limit.check(flow_time)
     if is_split and may_jump:  # the ladder has the target alone
@@ -108,16 +95,15 @@ def tune(
         notes += [oscillatory.unjoined(pilot, lowest)] if is_split else []
         if kind is Local:
             levels = [_trapped(particles, flow_time)]
-            num_steps = np.int64(settings.num_local_steps or flow_times.NUM_STEPS)
+            num_steps = np.int64(settings.num_local_steps or NUM_STEPS)
             sampler = Local(np.float64(levels[0].step_size), num_steps)
         else:
-            sampler = _on_ladder(particles, pilot, settings, levels)
+            sampler = _on_ladder(particles, pilot, levels)
 
     states = levels[-1].resized(settings.num_chains).particles.point._asdict()
     if isinstance(sampler, ParallelTempered):
-        states = _replicas(particles, levels, sampler, settings.num_chains)
-    report = {"flow_time": flow_time, "notes": notes}
-    report["warmup_flow_evaluations"] = particles.num_solves
+        states = _replicas(particles, levels, sampler)
+    report = {"flow_time": flow_time, "notes": notes, "warmup_flow_evaluations": particles.solves}
     if pilot.is_normalisable and particles.keep_start:  # else the cheap transitions meet them all
         report["thimbles"] = census(pilot)
     if limit.obstacle:
@@ -143,10 +129,12 @@ def _check_reached(levels: list[Level], flow_time: float, pilot: PilotRun) -> No
         )
 
 
-def _on_ladder(
-    particles: Particles, pilot: PilotRun, settings: Settings, levels: list[Level]
-) -> Sampler:
-    preset, width = settings.preset, particles.width
+def _on_ladder(particles: Particles, pilot: PilotRun, levels: list[Level]) -> Sampler:
+    settings, preset, width = (
+        particles.task.settings,
+        particles.task.settings.preset,
+        particles.width,
+    )
     if preset.sampler is ParallelTempered:
         times = rungs.times_of(levels, settings, pilot.model.time_unit)
         num_steps = settings.num_rung_steps or settings.num_local_steps or _RUNG_STEPS
@@ -178,12 +166,14 @@ def _on_ladder(
     )
 
 
-def _replicas(
-    particles: Particles, levels: list[Level], sampler: ParallelTempered, num_chains: int
-) -> States:
+def _replicas(particles: Particles, levels: list[Level], sampler: ParallelTempered) -> States:
     """For each chain a point on every rung, from the nearest level."""
-    points, unit = [], particles.surfaces.model.time_unit
-    for time, step_size in zip(sampler.ladder.flow_times, sampler.ladder.step_sizes, strict=True):
+    points, unit, num_chains = (
+        [],
+        particles.task.model.time_unit,
+        particles.task.settings.num_chains,
+    )
+    for time, step_size in np.transpose([sampler.ladder.flow_times, sampler.ladder.step_sizes]):
         nearest = min(levels, key=lambda level: abs(level.flow_time - time))
         starts = nearest._replace(step_size=step_size)
         # Most rungs are reached by the first few particles.
@@ -200,8 +190,8 @@ def _replicas(
 def _trapped(particles: Particles, flow_time: float) -> Level:
     """Particles that start at the initial position, and so on its thimble."""
     model, particles.keep_start = particles.surfaces.model, np.True_
-    starts = particles.on_plane(np.tile(model.start, (32, 1)))
-    if (level := particles.spread(starts, flow_time, 3 * flow_times.NUM_STEPS)) is None:
+    starts = particles.on_plane(np.tile(model.start, (NUM_PARTICLES // 2, 1)))
+    if (level := particles.spread(starts, flow_time, 3 * NUM_STEPS)) is None:
         raise ValueError(
             f"initial_position diverges before flow_time={flow_time * model.time_unit:g}, and "
             'method="local" starts there; move it nearer to a critical point, or lower flow_time.'

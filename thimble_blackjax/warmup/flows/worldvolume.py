@@ -8,7 +8,6 @@ from thimble_blackjax._core.types import Fields, Positions
 from thimble_blackjax.contours import Plane
 from thimble_blackjax.contours.binding import fields_on
 from thimble_blackjax.contours.worldvolume import MAX_FLOW_STEPS
-from thimble_blackjax.geometry.deformation import Guard
 from thimble_blackjax.geometry.obstacle import Obstacle
 from thimble_blackjax.samplers.base import Setup
 from thimble_blackjax.samplers.worldvolume import WorldvolumeHMC
@@ -21,11 +20,11 @@ from thimble_blackjax.warmup.flows.oscillatory import are_joined, unjoined
 from thimble_blackjax.warmup.flows.rounds import MAX_ROUNDS, far_apart
 from thimble_blackjax.warmup.notes import Note, note
 from thimble_blackjax.warmup.outcome import PilotRun, Tuned
-from thimble_blackjax.warmup.settings import Settings
+from thimble_blackjax.warmup.task import Task
 
 # In units of the inverse curvature of the action.
 _FIRST_TIMES = (0.1, 0.02, 0.004)  # the first that is sound
-_EULER_STEP = 0.2
+_EULER_STEP, _AMPLE_TIME = 0.2, 0.8
 _HOPELESS_VARIANCE = 30.0  # of the phase. A Bose gas at 17 had an average phase of 0.02
 
 
@@ -45,31 +44,25 @@ def _reach(intervals: Intervals, flow_time: float) -> Interval:
     return intervals.settled(interval)
 
 
-def _choose(intervals: Intervals, is_optional: bool) -> Interval | None:
+def _choose(intervals: Intervals, is_optional: bool) -> Interval:
     """Double the upper wall, with more Euler steps if need be, for as long as that pays."""
     start, unit = intervals.start, intervals.width**2
-    best = intervals.first if start.is_normalisable else _reach(intervals, 4 * _EULER_STEP * unit)
+    best = intervals.first if start.is_normalisable else _reach(intervals, _AMPLE_TIME * unit)
     for time in _FIRST_TIMES if start.is_normalisable else ():
         best = intervals.widened(intervals.first, 0.0, time * unit, 1, may_give_up=True)
         if best.is_sound or is_past(intervals.deadline):
             break
-    first_variance, num_steps = best.phase_variance, len(best.volume.flow_steps)
+    hopeless, num_steps = max(_HOPELESS_VARIANCE, best.phase_variance), len(best.volume.flow_steps)
     for _ in range(2 * MAX_ROUNDS):
-        (low, high), is_finer = (
-            np.asarray(best.volume.walls),
-            num_steps > len(best.volume.flow_steps),
-        )
+        low, high = np.asarray(best.volume.walls)
         # A flow that can cure the phase has lowered its variance by the time it gets this far.
-        is_lost = best.phase_variance > max(_HOPELESS_VARIANCE, first_variance)
-        if is_optional and is_lost and high > 3 * _EULER_STEP * unit:
-            return None
+        if is_optional and high > 0.99 * _AMPLE_TIME * unit and best.phase_variance > hopeless:
+            return best
         # The phase cannot exceed 1, which bounds the gain; more steps must repay their cost.
         phase = best.average_phase / GOOD_PHASE or start.average_phase * best.gain
-        if (
-            phase > (0.5 if is_finer else 0.95)
-            or num_steps > MAX_FLOW_STEPS
-            or is_past(intervals.deadline)
-        ):
+        is_finer = num_steps > len(best.volume.flow_steps)
+        is_enough = phase > (0.5 if is_finer else 0.95) or num_steps > MAX_FLOW_STEPS
+        if is_enough or is_past(intervals.deadline):
             break
         trial = intervals.widened(best, low, 2 * high, num_steps, may_give_up=True)
         if trial.is_sound and trial.work_left < best.work_left:
@@ -78,39 +71,27 @@ def _choose(intervals: Intervals, is_optional: bool) -> Interval | None:
             break
         else:
             num_steps *= 2
-    return (
-        None
-        if is_optional and best.phase_variance > _HOPELESS_VARIANCE
-        else intervals.settled(best)
-    )
+    return intervals.settled(best)
 
 
-def tune(
-    start: PilotRun,
-    settings: Settings,
-    guard: Guard,
-    random: np.random.Generator,
-    deadline: float | None,
-    to_beat: float = math.inf,
-) -> Tuned | Obstacle | None:
+def tune(task: Task, start: PilotRun, to_beat: float = math.inf) -> Tuned | Obstacle | None:
     """Tune the interval (if flow_time is "auto"), its weight and the step size.
 
     If it leaves more work than ``to_beat``, return what limited it, or None. The start plane's
     phase may be too small to measure, so both scores take it for 1.
     """
-    flow_time, is_optional = settings.fixed_flow_time, to_beat < math.inf
-    intervals = Intervals(start, settings.speed_limit, random, deadline)
-    found = _choose(intervals, is_optional) if flow_time is None else _reach(intervals, flow_time)
-    if found is None:
+    flow_time, is_optional = task.settings.fixed_flow_time, to_beat < math.inf
+    intervals = Intervals(task, start)
+    best = _choose(intervals, is_optional) if flow_time is None else _reach(intervals, flow_time)
+    if is_optional and best.phase_variance > _HOPELESS_VARIANCE:
         return None
-    best = found
 
     def paths(time: float, positions: Positions) -> Fields:
         """Along the worldvolume's own surfaces, which only resemble the flow's."""
         surfaces = map(best.volume.surface, np.linspace(0, time, 5))
         return np.stack([fields_on(each, start.model, positions) for each in surfaces], axis=1)
 
-    limit, high = FlowLimit(guard, start, paths), float(best.volume.walls[1])
+    limit, high = FlowLimit(task.guard, start, paths), float(best.volume.walls[1])
     if flow_time is not None:
         limit.check(flow_time)
     while flow_time is None and (safe := limit.shortened(high)) < high:
@@ -123,8 +104,8 @@ def tune(
     volume, low = best.volume, best.volume.walls[0]
     sampler = WorldvolumeHMC(low, volume.radius, volume.potential, best.step_size, best.length)
     notes = _notes(best) + ([] if are_joined(start, float(low)) else [unjoined(start, float(low))])
-    report = {"flow_time": high, "notes": notes, "warmup_flow_evaluations": intervals.num_solves}
-    states = {"position": far_apart(best.positions, settings.num_chains)}
+    report = {"flow_time": high, "notes": notes, "warmup_flow_evaluations": intervals.solves}
+    states = {"position": far_apart(best.positions, task.settings.num_chains)}
     return Tuned(Setup(start.model, volume.surface(np.float64(high)), sampler), states, report)
 
 
