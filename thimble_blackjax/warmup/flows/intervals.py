@@ -47,8 +47,11 @@ class Interval(NamedTuple):
 
     @property
     def phase_variance(self) -> float:
-        """It shows how far away an average phase is that is too small to measure."""
-        return 0.0 if self.average_phase else float(np.nanvar(self.phases))
+        """Near the upper wall. It shows how far away a phase is that is too small to measure."""
+        # Between neighbours in flow time, over which the mean drifts by whole turns.
+        order = np.argsort(self.slopes[-len(self.phases) :, 0])
+        changes = np.diff(self.phases[order[len(order) // 2 :]])
+        return 0.0 if self.average_phase else float(np.nanmean(changes**2) / 2)
 
 
 class Intervals:
@@ -121,7 +124,7 @@ class Intervals:
             )
             failed_share = float(np.mean(info.is_unsolved | info.is_irreversible))
             is_spread = bool(min(np.mean(angles < 1), np.mean(angles > np.pi - 1)) > 0.1)
-            is_over = is_spread and abs(acceptance - _TARGET_ACCEPTANCE) < 0.15
+            is_over = is_spread and abs(float(acceptance) - _TARGET_ACCEPTANCE) < 0.15
             if may_give_up and failed_share > MAX_FAILED_SHARE:  # a near miss may be chance
                 is_over = failed_share > 1.5 * MAX_FAILED_SHARE
             if is_past(self.deadline) or (is_over and len(done) >= rounds.MIN_ROUNDS):

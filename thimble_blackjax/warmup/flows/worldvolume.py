@@ -25,7 +25,7 @@ from thimble_blackjax.warmup.task import Task
 # In units of the inverse curvature of the action.
 _FIRST_TIMES = (0.1, 0.02, 0.004)  # the first that is sound
 _EULER_STEP, _AMPLE_TIME = 0.2, 0.8
-_HOPELESS_VARIANCE = 30.0  # of the phase. A Bose gas at 17 had an average phase of 0.02
+_HOPELESS_VARIANCE = 20.0  # of the phase. A Bose gas at 5 had an average phase of 0.16
 
 
 def draw_work(pilot: PilotRun) -> float:
@@ -52,10 +52,11 @@ def _choose(intervals: Intervals, is_optional: bool) -> Interval:
         best = intervals.widened(intervals.first, 0.0, time * unit, 1, may_give_up=True)
         if best.is_sound or is_past(intervals.deadline):
             break
-    hopeless, num_steps = max(_HOPELESS_VARIANCE, best.phase_variance), len(best.volume.flow_steps)
+    # By an ample time, flows that cure the phase had cut its variance to a quarter or less.
+    hopeless = max(_HOPELESS_VARIANCE, best.phase_variance / 2)
+    num_steps = len(best.volume.flow_steps)
     for _ in range(2 * MAX_ROUNDS):
         low, high = np.asarray(best.volume.walls)
-        # A flow that can cure the phase has lowered its variance by the time it gets this far.
         if is_optional and high > 0.99 * _AMPLE_TIME * unit and best.phase_variance > hopeless:
             return best
         # The phase cannot exceed 1, which bounds the gain; more steps must repay their cost.
