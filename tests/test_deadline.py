@@ -23,7 +23,12 @@ def two_wells():
 
 @pytest.mark.parametrize(
     ("stage", "delay"),
-    [("training", 5), *(("modes", n) for n in range(1, 1000, 140)), ("training shift + linear", 5)],
+    [
+        ("training", 5),
+        *(("modes", n) for n in range(1, 1000, 140)),
+        ("training shift + linear", 5),
+        ("training shift + site by site", 100),
+    ],
 )
 def test_little_is_evaluated_after_the_deadline(stage, delay, monkeypatch):
     probe, model, since, stages = density.probe, two_wells(), [], []
@@ -37,4 +42,6 @@ def test_little_is_evaluated_after_the_deadline(stage, delay, monkeypatch):
     plan = make_plan(model, jax.random.key(0), Settings(), delay, Hooks(stages.append))
     # What remains is to end the runs under way and to measure the phase, with four draws each.
     assert delay < len(since) < delay + 80
-    assert "warm_up_cut_short" in [note["code"] for note in plan.report["notes"]]
+    # A layer that has not paid by then is left out, and the plane's modes have been searched.
+    is_searched = "linear" in stage and plan.report["contour"] == "real plane"
+    assert ("warm_up_cut_short" in [note["code"] for note in plan.report["notes"]]) != is_searched

@@ -187,3 +187,14 @@ def test_stephanov_sums_to_its_exact_values():
     # The determinant is of second degree in each variable, so two points integrate a Gaussian.
     measure = 8 * (0.5 + np.log(np.pi / 8) / 2)
     assert_sums_are_exact(models.stephanov(2, 0.1, 0.75), all_signs(8) / 2, measure)
+
+
+@pytest.mark.parametrize(("u", "beta", "charge"), [(-4, 4, -0.3734), (-8, 8, -0.3893)])
+def test_attracting_electrons_change_their_number_of_pairs(u, beta, charge):
+    kite = np.array([[0, 1, 1, 0], [1, 0, 1, 1], [1, 1, 0, 1], [0, 1, 1, 0]])
+    model = models.hubbard(kite, u, beta, -0.1, 4 * beta)
+    assert model.exact["charge"] == pytest.approx(charge, abs=5e-5)
+    idata = tb.sample(model, seed=0, num_draws=2000, progress_bar=False)
+    result = tb.estimate(idata)["charge"]
+    assert abs(result.value.real - charge) < 3 * result.error.real < 0.04
+    assert tb.diagnose(idata).ok

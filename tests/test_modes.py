@@ -29,7 +29,7 @@ def test_a_mode_counts_by_its_volume(start):
 
 
 def test_modes_that_cannot_be_joined_are_named(monkeypatch):
-    monkeypatch.setattr(join, "MAX_MODES", 0)
+    monkeypatch.setattr(join, "_fit", lambda chains, labels: None)
     monkeypatch.setattr(heating, "_MAX_HALVINGS", 1)
     idata, _, codes = run(wells_of_unequal_volume(0.0), num_draws=200)
     assert "separate_modes" in codes
@@ -50,7 +50,7 @@ def test_more_modes_than_can_be_listed_are_reached_by_heating():
         return 0.5 * (x * x - 4) ** 2 + 0.2 * x
 
     model = tb.Model(lambda x: jnp.sum(well(x)), np.full(6, 2.0), {"O": jnp.mean})
-    idata, entry, codes = run(model, num_draws=2000)
+    idata, entry, codes = run(model, num_draws=4000)
     assert_agrees(entry, quadrature(well, lambda x: x, -6, 6), 0.04)
     assert not codes and "plane_powers" in idata.tuning
 

@@ -15,7 +15,7 @@ def checked_starts(starts: object, like: PyTree) -> tuple[PyTree, ...]:
     """``other_starts`` as positions with the structure of ``like``, or an error."""
     if starts is None:
         return ()
-    if not (isinstance(starts, list | tuple) or getattr(starts, "ndim", 0)):
+    if not (isinstance(starts, list | tuple) or getattr(starts, "shape", None)):
         raise ValueError(
             f"other_starts must be a list of positions, got {type(starts).__name__}; pass "
             "[position] for a single one."

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from thimble_blackjax._core.types import Complexes, Reals
+from thimble_blackjax._core.types import Reals
 from thimble_blackjax.models import _fock
 
-Numbers = Reals | Complexes  # complex only if the hopping is
+Numbers = np.ndarray  # complex only if the hopping is
 
 MAX_SITES = 8  # the largest block then has 4,900 states
 QUICK_SITES = 6  # up to here everything takes about a second

@@ -26,6 +26,7 @@ _NAMES = "charge", "double_occupancy", "energy", "spin_correlation", "correlator
 # size. Hopping and fields rarely pull the same way, so about ten digits are left.
 _MAX_SPREAD, _MAX_GROWTH = 18.0, 200.0
 _BEST_WANDERING, _LARGEST_SHARE = 10.0, 0.3
+_WEAK_ATTRACTION, _BEST_BINDING = 2.0, 2.5  # of -u beta / sites, and of -u beta share
 
 
 def hubbard(
@@ -62,7 +63,8 @@ def hubbard(
     charge_share
         The share of ``u`` that the charge field carries, above 0 and up to 1. It changes no
         result, only the errors. At 1 there is no spin field, and the first axis has length 1.
-        ``"auto"`` is ``10 / (u beta sites)`` up to 0.3, and 1 unless ``u`` is positive.
+        ``"auto"`` is ``10 / (u beta sites)`` up to 0.3. For an attraction it is 1, or
+        ``2.5 / (-u beta)`` if ``-u beta`` is above ``2 sites``.
     by_site
         Whether to keep the observables' site indices instead of averaging over them.
     columns, header
@@ -84,7 +86,7 @@ def hubbard(
     matrix, labels = hopping_matrix(hopping, columns, header)
     u, beta = checks.number("u", u), checks.number("beta", beta, 0, strict=True)
     mu, n_time = checks.number("mu", mu), checks.integer("n_time", n_time)
-    share = _share(charge_share, u * beta * len(matrix))
+    share = _share(charge_share, u * beta, len(matrix))
     return _model(matrix, labels, u, beta, mu, n_time, share, checks.flag("by_site", by_site))
 
 
@@ -103,7 +105,7 @@ def _model(
     _limits.variables(math.prod(shape), "hopping and n_time")
     _limits.matrix_entries(n_time * matrix.size, "hopping and n_time")
     levels, orbitals = np.linalg.eigh(matrix)
-    step, group = beta / n_time, _group(levels, u, beta, mu, n_time)
+    step, group = beta / n_time, _group(levels.astype(float), u, beta, mu, n_time)
 
     def propagator(time: float) -> Reals | Complexes:
         return orbitals * np.exp(time * (levels + mu)) @ orbitals.T.conj()
@@ -156,15 +158,18 @@ def _plain(values: Mapping[str, Array]) -> dict[str, Array | float]:
     return {name: value if np.ndim(value) else float(value) for name, value in values.items()}
 
 
-def _share(given: float | str, strength: float) -> float:
-    """The charge field's share, for an interaction of this strength in all of space and time.
+def _share(given: float | str, strength: float, sites: int) -> float:
+    """The charge field's share, where ``strength`` is ``u * beta``.
 
-    That field makes the phase wander by about the root of ``share * strength``. Some wandering
-    lets the chains go round the determinant's zeros, and more only costs phase. An attraction
-    couples to the charge with no phase at all. benchmarks/charge_share.py measures the optimum.
+    That field makes the phase wander by about the root of ``share * strength * sites``. Some
+    wandering lets the chains go round the determinant's zeros, and more only costs phase;
+    benchmarks/charge_share.py measures the optimum. An attraction has no phase at any share, but a
+    strong charge field binds the pairs so tightly that the chains cannot change their number.
     """
     if isinstance(given, str) and given == AUTO:
-        return min(_BEST_WANDERING / strength, _LARGEST_SHARE) if strength > 0 else 1.0
+        if strength > 0:
+            return min(_BEST_WANDERING / (strength * sites), _LARGEST_SHARE)
+        return 1.0 if -strength <= _WEAK_ATTRACTION * sites else min(_BEST_BINDING / -strength, 1.0)
     if (share := checks.number("charge_share", given, 0, strict=True)) > 1:
         raise ValueError(f'charge_share must be at most 1, got {share!r}; lower it or pass "auto".')
     return share

@@ -304,7 +304,8 @@ def diagnose(idata: Run, *others: Run) -> Diagnosis:
         for f in findings
     ]
     for report in reports:
-        findings += [Finding(*map(note.get, Finding._fields)) for note in report.get("notes") or []]
+        notes = [n for n in report.get("notes") or [] if "spoils" not in n or "bridge" in report]
+        findings += [Finding(*map(note.get, Finding._fields)) for note in notes]
     shares = _failed_shares(groups["sample_stats"])
     sentences = list(dict.fromkeys(map(_summary, reports)))
     if assumed := description_of(groups).get("assume"):

@@ -1,12 +1,11 @@
 """A ladder of inverse temperatures, for a weight whose modes HMC cannot cross."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from thimble_blackjax.samplers.hmc import HOTTEST_STEPS, Heating
 from thimble_blackjax.warmup.clock import is_past
 from thimble_blackjax.warmup.flows.ladder import equalize
+from thimble_blackjax.warmup.modes.agreement import compare
 from thimble_blackjax.warmup.pilot.chains import FAST, SLOW, PilotChains
 from thimble_blackjax.warmup.pilot.density import Evaluation
 
@@ -16,10 +15,8 @@ _MIXED, _JOINED = 1.08, 1.5  # R-hat on the hottest rung, and at the target with
 _NUM_TRIALS = 48  # tempered transitions that test the ladder; fewer for a long one
 _MAX_TRIAL_TRAJECTORIES = 2400
 
-Disagreement = Callable[[PilotChains, Evaluation], float]
 
-
-def add_heating(chains: PilotChains, disagreement: Disagreement) -> bool:
+def add_heating(chains: PilotChains) -> bool:
     """Heat the chains until they mix, and give them that ladder; False if it does not join them."""
     hot = chains.on(chains.contour)
     steps: list[float] = []
@@ -32,7 +29,7 @@ def add_heating(chains: PilotChains, disagreement: Disagreement) -> bool:
             break  # a heavy tail cannot be normalised when heated
         steps.append(np.quantile(hot.step_sizes, 0.3))
         spreads.append(level * np.median(draws.action.real.std(axis=1)))
-        is_mixed = len(steps) > 1 and (disagreement(hot, draws) < _MIXED or is_past(hot.deadline))
+        is_mixed = len(steps) > 1 and (compare(hot, draws).r_hat < _MIXED or is_past(hot.deadline))
     if not is_mixed:
         return False
     levels = -np.log(2) * np.arange(len(steps))
@@ -49,7 +46,7 @@ def add_heating(chains: PilotChains, disagreement: Disagreement) -> bool:
     if len(states) < 4:
         return False
     draws = Evaluation(*(np.stack(parts, axis=1) for parts in zip(*states, strict=True)))
-    return disagreement(chains, draws) < _JOINED
+    return compare(chains, draws).r_hat < _JOINED
 
 
 @np.errstate(all="ignore")

@@ -1,4 +1,4 @@
-"""Weighing the separate modes of a weight, and joining them for the sampler."""
+"""Joining the separate modes of a weight for the sampler, or naming them if that fails."""
 
 import numpy as np
 from scipy import special
@@ -9,19 +9,22 @@ from thimble_blackjax.geometry.obstacle import show
 from thimble_blackjax.samplers.jumps import Modes
 from thimble_blackjax.tracing.flat import FlatModel
 from thimble_blackjax.warmup.clock import OutOfTime, check_time, is_past
-from thimble_blackjax.warmup.modes import heating
-from thimble_blackjax.warmup.modes.search import KEPT_SHARE, SMALL, basins, spread
+from thimble_blackjax.warmup.modes.agreement import (
+    SLOW_R_HAT,
+    SMALL,
+    are_split,
+    long_verdict,
+    resize,
+    select,
+)
+from thimble_blackjax.warmup.modes.basins import basins, downhill
+from thimble_blackjax.warmup.modes.heating import add_heating
+from thimble_blackjax.warmup.modes.search import MAX_SEARCHES, spread
 from thimble_blackjax.warmup.notes import Note, note
-from thimble_blackjax.warmup.pilot.chains import FAST, MEDIUM, SLOW, PilotChains, r_hat
-from thimble_blackjax.warmup.pilot.density import Evaluation
-from thimble_blackjax.warmup.pilot.summary import observables_at
+from thimble_blackjax.warmup.pilot.chains import FAST, MEDIUM, SLOW, PilotChains
 
-MAX_MODES = 16
-_SPLIT = ((24, 1.2), (96, 1.1))  # lengths of runs, and the R-hat that both must exceed
-_UNEVEN = 10.0
-_JOINED = 1.25  # R-hat
-_DENSE = 12  # variables; up to here a mode's shape includes the correlations
-_MAX_SEARCHES = 3
+MAX_MODES = 16  # between which chains jump; a small model, with its many chains, may have more
+_DENSE = 16  # variables; up to here a mode's shape includes the correlations
 
 CUT_SHORT = note(
     "warm_up_cut_short",
@@ -40,60 +43,59 @@ def join_modes(chains: PilotChains) -> list[Note]:
         # Chains that are on their way from far out would spoil the first draws.
         if chains.modes is None:
             vars(chains).update(before)
-        return [CUT_SHORT]
+        notes = []
+    resize(chains)
     # Past the deadline, runs are too short for their R-hat to tell.
     return notes + [CUT_SHORT] * is_past(chains.deadline)
 
 
 def _join_modes(chains: PilotChains) -> list[Note]:
     had_modes, chains.modes, chains.heating = chains.modes is not None, None, None
-    spread(chains)
-    check_time(chains.deadline)
-    # One chain in a narrow mode hardly moves R-hat, but its step size stands out.
-    is_uneven = chains.step_sizes.min() < np.median(chains.step_sizes) / _UNEVEN
-    tests = (_disagreement(chains, chains.run(count, SLOW)) > limit for count, limit in _SPLIT)
-    if not (had_modes or is_uneven or all(tests)):
+    size, total = chains.model.size, chains.count(chains.model)
+    limit = max(MAX_MODES, 3 * total // 4)
+    draws, has_images = spread(chains, 1, limit)
+    if not (had_modes or has_images or are_split(chains, draws)):
         return []
-    labels = basins(chains)
-    count = labels.max() + 1
-    if count == 1:
-        # There is nothing to cross, but the chains are slow, as between a spike and a broad tail.
-        if chains.model.size <= _DENSE:
-            chains.modes = _fit(
-                chains, np.argsort(np.argsort(chains.step_sizes)) // (len(labels) // 2)
-            )
+    joins_copies = size > SMALL and not has_images
+    labels, is_complete = basins(chains, joins_copies), False
+    if not labels.any():
+        if size <= _DENSE:  # the chains are slow, as between a spike and a broad tail
+            chains.modes = _fit(chains, chains.step_sizes > np.median(chains.step_sizes))
         return []
-    is_complete = False
-    for _ in range(_MAX_SEARCHES):  # from the modes just found, which may have further neighbours
-        if is_complete or count > len(labels) // KEPT_SHARE:
+    for _ in range(MAX_SEARCHES - 1):  # from the modes just found, which may have more neighbours
+        if is_complete or (count := labels.max() + 1) > limit:
             break
-        chains.keep(np.unique(labels, return_index=True)[1][::-1])
-        spread(chains)
-        labels = basins(chains)
-        is_complete, count = labels.max() < count, labels.max() + 1
-    centers = chains.state.position[np.unique(labels, return_index=True)[1]]
-    if count <= MAX_MODES:
+        _share(chains, -labels, max(total, count))
+        spread(chains, count, limit)
+        labels = basins(chains, joins_copies)
+        is_complete = labels.max() < count
+    firsts = np.unique(labels, return_index=True)[1]
+    centers = downhill(chains, chains.state.position[firsts], chains.variances[firsts]).position
+    if len(centers) <= limit:
         chains.modes = _fit(chains, labels)
-        centers = np.asarray(chains.modes.centers)[:count]
-    is_joined = False
-    if chains.modes is not None:
-        draws = chains.run(96)  # or fewer, for lack of time or memory
-        is_joined = (
-            _disagreement(chains, draws.take(np.s_[:, draws.action.shape[1] // 3 :])) < _JOINED
-        )
-    # While each search finds new modes there are more, which only heating would reach.
-    check_time(chains.deadline)
-    if not (is_complete and is_joined) and heating.add_heating(chains, _disagreement):
+    else:
+        _share(chains, labels, total)
+    verdict = long_verdict(chains)
+    # While each search finds new modes there are more, which jumps would not reach.
+    if verdict.is_joined and (is_complete or chains.modes is None):
         return []
-    return (
-        []
-        if is_joined
-        else [separate_modes(chains.model, centers, "The weight has separate modes")]
-    )
+    # The run's own checks see slow chains, unless all of them are likely to start in one mode.
+    is_slow = verdict.are_crossing and (verdict.r_hat < SLOW_R_HAT or len(centers) > MAX_MODES / 2)
+    resize(chains)
+    check_time(chains.deadline)
+    if (is_slow and size > SMALL) or add_heating(chains):
+        return []
+    if verdict.is_joined or is_slow:
+        chains.heating = None
+        return []
+    finding = separate_modes(chains.model, centers, "The weight has separate modes")
+    are_copies = chains.model.names and not basins(chains, joins_copies=True).any()
+    return [finding | {"spoils": "integral"} if are_copies else finding]
 
 
 def separate_modes(model: FlatModel, centers: Positions, opening: str) -> Note:
     """The finding for modes that the chains do not move between, with their places."""
+    centers = np.asarray(nearest_image(centers, model.period))  # as in the draws
     order = np.argsort(-np.ptp(centers, axis=0) / model.widths)
     places = "; ".join(
         [show(model, center, order, digits=1) for center in centers[:4]]
@@ -108,44 +110,35 @@ def separate_modes(model: FlatModel, centers: Positions, opening: str) -> Note:
     )
 
 
-def _disagreement(chains: PilotChains, draws: Evaluation) -> float:
-    """The largest R-hat of the action and of the coordinates, with angles as points of a circle.
-
-    In a large model the observables and the phase take the place of the coordinates. Its chains may
-    drift along a symmetry for long, and no result depends on that.
-    """
-    period, columns = chains.model.period, [draws.position]
-    if chains.model.size > SMALL:
-        columns = [*observables_at(chains, draws), np.exp(1j * draws.action.imag)[..., None]]
-    elif np.isfinite(period).any():
-        turns = np.exp(2j * np.pi * draws.position / period)
-        columns = [np.where(np.isfinite(period), turns, draws.position)]
-    heights = draws.action.real - np.median(draws.action.real)
-    return max(r_hat(series) for series in (*columns, heights[..., None]) if series.size)
+def _share(chains: PilotChains, labels: np.ndarray, total: int) -> np.ndarray:
+    """Give ``total`` chains to the modes in turn; returns their labels."""
+    members = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    turns, groups = np.divmod(np.arange(total), len(members))
+    pairs = zip(turns, groups, strict=True)
+    select(chains, np.array([members[group][turn % len(members[group])] for turn, group in pairs]))
+    return groups
 
 
 def _fit(chains: PilotChains, labels: np.ndarray) -> Modes:
     """Share the chains evenly among the modes, measure each, and tune one sampler for all."""
-    members = [np.flatnonzero(labels == label) for label in np.unique(labels)]
-    turns, groups = np.divmod(np.arange(len(labels)), len(members))
-    chains.keep(
-        np.array(
-            [members[g][turn % len(members[g])] for turn, g in zip(turns, groups, strict=True)]
-        )
-    )
+    count = len(np.unique(labels))
+    groups = _share(chains, labels, max(chains.count(chains.model), 4 * count))
     chains.settle(3, groups)
     check_time(chains.deadline)
     draws = chains.run(48, SLOW)
-    owned = [draws.take(groups == group) for group in range(len(members))]
+    owned = [draws.take(groups == group) for group in range(count)]
+    # A chain that has strayed onto a plateau would blur its mode.
+    reach = 6 + 3 * np.sqrt(chains.model.size)
+    owned = [own.take(own.action.real < np.median(own.action.real) + reach) for own in owned]
     modes = modes_of(
         chains.model, [own.position for own in owned], [-own.action.real.mean() for own in owned]
     )
-    chains.variances = np.tile(np.exp(np.log(chains.variances).mean(axis=0)), (len(labels), 1))
+    chains.variances = np.tile(np.exp(np.log(chains.variances).mean(axis=0)), (len(groups), 1))
     chains.run(16, FAST)
     chains.run(8, MEDIUM)
     # The narrowest mode sets the step; in the wider ones the jumps make up for it.
-    step_size = min(np.median(chains.step_sizes[groups == group]) for group in range(len(members)))
-    chains.step_sizes = np.full(len(labels), step_size)
+    step_size = min(np.median(chains.step_sizes[groups == group]) for group in range(count))
+    chains.step_sizes = np.full(len(groups), step_size)
     return modes
 
 

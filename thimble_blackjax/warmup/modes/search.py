@@ -1,29 +1,24 @@
-"""The search for other valleys of the action, and which of them the chains are in."""
+"""The search for other valleys of the action, by scouts that join the pilot chains."""
 
 import functools
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+from scipy import special
 
 from thimble_blackjax._core.arrays import nearest_image
 from thimble_blackjax._core.types import Positions, Reals
 from thimble_blackjax.geometry.obstacle import show
+from thimble_blackjax.geometry.symmetries import images
 from thimble_blackjax.warmup.clock import check_time
+from thimble_blackjax.warmup.modes.agreement import SMALL, select
+from thimble_blackjax.warmup.modes.basins import DESCENT_STEPS, downhill
+from thimble_blackjax.warmup.modes.weights import survivors
 from thimble_blackjax.warmup.pilot.chains import FAST, MEDIUM, PilotChains
 from thimble_blackjax.warmup.pilot.density import Evaluation, evaluate
-from thimble_blackjax.warmup.pilot.descent import descend, is_sloping
-from thimble_blackjax.warmup.pilot.summary import observables_at
 
-_MAX_AXES = 48  # along which the action is scanned for valleys
+MAX_SEARCHES = 4  # each from a mode that the last one found
 _SCAN = np.geomspace(1, 3e4, 44)  # in widths; a large model takes every third
-_BARRIER = 2.0  # of Re S_eff between two minima, above the higher, that makes them two modes
-_NEGLIGIBLE = 20.0  # of a mode's log-weight below the best, beside the estimate's own error
-_COPY = 0.2  # of a result's standard deviation, within which two minima count as one
-SMALL = 32  # variables
-_DESCENT_STEPS = 40
-_SHARES = np.linspace(0, 1, 11)[1:-1, None]  # of the way between two minima, where it is tested
-_BOTTOM = 1e-4  # a slope, in widths, that a descent reaches only at a minimum
-KEPT_SHARE = 4  # one in so many chains stays where it is during a search
+_BOX_POINTS = 2048  # on the axes of a box or torus, and as many within it
 _DEEP, _STEEP = 30.0, 1e3  # a valley this far below the chains must end in a slope less than that
 
 
@@ -31,133 +26,101 @@ class Unbounded(Exception):
     """The weight grows without bound along a valley of the contour, which the text names."""
 
 
-@np.errstate(all="ignore")
-def _valleys(chains: PilotChains, center: Reals, count: int) -> Positions:
-    """The lowest dips of the action along lines through ``center``, other than its own."""
-    model, widths = chains.model, np.sqrt(chains.variances[0])
+def _dips(chains: PilotChains, center: Reals, widths: Reals) -> list[Positions]:
+    """Places in other valleys, lowest first: on lines through ``center``, and all over a box."""
+    model, is_lattice = chains.model, chains.stretch is not None
+    is_angle = is_finite = np.isfinite(model.period)
+    if model.bounds is not None:
+        is_finite = is_angle | np.isfinite(model.bounds.high - model.bounds.low)
+
+    def offsets(shares: Reals) -> Positions:
+        """To these shares of the way across each finite range."""
+        inner = np.where(is_angle, model.period * (shares - 0.5), special.logit(shares) - center)
+        return np.where(is_finite, inner, 0.0)
+
     # A variable unlike the others, such as an order parameter, is the likeliest to have two wells.
     oddity = abs(np.log(widths / np.median(widths))) + abs(center - np.median(center)) / widths
-    axes = np.argsort(-oddity, kind="stable")[: _MAX_AXES if model.size <= 1024 else 4]
-    directions = [widths * (np.arange(model.size) == axis) for axis in axes]
-    if model.size > 1:
-        directions += [widths, center / np.max(abs(center) / widths + 1e-300)]
-    scan = _SCAN[:: 1 if model.size <= 16 else 3]
-    dips = []
-    for direction in directions:
-        check_time(chains.deadline)
+    axes = np.lexsort([-oddity, ~is_finite])[: 4 if is_lattice or model.size > 1024 else 48]
+    count = len(_SCAN) if is_lattice else _BOX_POINTS // max(is_finite[axes].sum(), 1)
+    grids = offsets(np.linspace(0, 1, count + 2)[1:-1, None]) / widths
+    lines = [(widths * (np.arange(model.size) == axis), grids[:, axis]) for axis in axes]
+    for direction in (widths, center / np.max(abs(center) / widths + 1e-300)) * (model.size > 1):
         reach = np.min(model.period / abs(direction))
-        steps = scan if np.isinf(reach) else np.linspace(0, reach / 2, len(scan) + 1)[1:] * 1.1
-        points = center + np.concatenate([-steps[::-1], [0], steps])[:, None] * direction
-        heights = evaluate(model, chains.contour, points).action.real
+        lines.append((direction, reach * np.linspace(-0.55, 0.55, len(_SCAN) * np.isfinite(reach))))
+    scan, dips = _SCAN[:: 1 if model.size <= 16 else 3], []
+    for direction, grid in lines:
+        check_time(chains.deadline)
+        steps = scan[scan < np.min(model.period / abs(direction)) / 2]
+        steps = np.unique(np.concatenate([-steps, [0], steps, grid]))
+        line = evaluate(model, chains.contour, center + steps[:, None] * direction)
+        heights = line.action.real
         is_dip = (heights[1:-1] < heights[:-2]) & (heights[1:-1] <= heights[2:])
-        is_dip[len(steps) - 2 : len(steps) + 1] = False
-        dips += [(heights[1 + index], points[1 + index]) for index in np.flatnonzero(is_dip)]
-    dips.sort(key=lambda dip: dip[0])
-    return np.array([point for _, point in dips[:count]]).reshape(-1, model.size)
+        dips.append(line.take(1 + np.flatnonzero(is_dip & (abs(steps[1:-1]) > 1))))
+    found = [_joined(*dips)]
+    if is_finite.sum() > 1 and not is_lattice and model.size <= 1024:
+        moves = offsets(
+            chains.random.uniform(size=(_BOX_POINTS // max(model.size // 16, 1), model.size))
+        )
+        box = evaluate(model, chains.contour, center + moves)
+        found.append(box.take(np.sum(box.slope * moves, axis=1) < 0))  # it falls away from us
+    return [part.position[np.argsort(part.action.real)] for part in found]
 
 
-@np.errstate(all="ignore")
-def spread(chains: PilotChains) -> None:
-    """Send most chains to other valleys or far out; recall those that land where nothing weighs."""
-    model, random, total = chains.model, chains.random, len(chains.step_sizes)
-    variances, positions = chains.variances[0], chains.state.position.copy()
-    downhill = functools.partial(descend, model, chains.contour, deadline=chains.deadline)
-    bottom = downhill(positions[:1], variances, _DESCENT_STEPS).position[0]
-    valleys = _valleys(chains, bottom, total // 2)
-    kept = total // KEPT_SHARE
-    reach = np.geomspace(2, 100, total - kept - len(valleys))[:, None] * np.sqrt(variances)
-    noise = random.normal(size=reach.shape) * (
-        random.uniform(size=reach.shape) < random.uniform(0.2, 2, (len(reach), 1))
-    )
-    starts = np.vstack([valleys, bottom + np.minimum(reach, model.period) * noise])
-    starts[-1] = -bottom
-    lows = downhill(starts, variances, _DESCENT_STEPS, flat_enough=1.0)
+def _joined(*parts: Evaluation) -> Evaluation:
+    return Evaluation(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _lows(chains: PilotChains, centers: Positions, limit: int) -> tuple[Evaluation, Positions]:
+    """Where descents end that begin at likely places and far out; and the exact images."""
+    model, random, total = chains.model, chains.random, chains.count(chains.model)
+    variances, center = chains.variances[0], centers[0]
+    widths = np.sqrt(variances)
+    exact, inexact = images(model, centers, widths, chains.stretch is not None, limit)
+    inexact = inexact[(abs(nearest_image(inexact - center, model.period)) > 2 * widths).any(axis=1)]
+    dips = [part[: total // 2] for part in _dips(chains, center, widths)]
+    starts = np.vstack([model.starts[1:], exact, inexact[: total // 8], *dips])
+    count = total // 4 + (total // 4 - len(starts)) % (total // 2)  # to fill whole batches
+    reach = np.minimum(np.geomspace(2, 100, count)[:, None] * widths, model.period)
+    is_moved = random.uniform(size=reach.shape) < random.uniform(0.2, 2, (count, 1))
+    starts = np.vstack([starts, center + reach * is_moved * random.normal(size=reach.shape)])
+    descent = functools.partial(downhill, chains, variances=variances, flat_enough=1.0)
+    lows = descent(starts)
     is_deep = lows.action.real < chains.state.action.real.min() - _DEEP - 2 * model.size
     if is_deep.any():
-        deep = downhill(lows.position[is_deep], variances, 10 * _DESCENT_STEPS, 1.0)
-        if np.any(is_steep := np.max(abs(deep.slope) * np.sqrt(variances), axis=1) > _STEEP):
+        deep = descent(lows.position[is_deep], max_steps=10 * DESCENT_STEPS)
+        if np.any(is_steep := np.max(abs(deep.slope) * widths, axis=1) > _STEEP):
             raise Unbounded(show(model, deep.position[is_steep][0], digits=1))
-        lows.position[is_deep] = deep.position
-    positions[kept:] = np.where(np.isfinite(lows.action)[:, None], lows.position, positions[kept:])
-    check_time(chains.deadline)
-    chains.state, usual = evaluate(model, chains.contour, positions), np.median(chains.step_sizes)
-    chains.run(16, FAST)
-    draws = chains.run(12, MEDIUM)
-    # A mode counts by its volume as well as its height: a high one may be wide.
-    widths = np.fmin(
-        np.mean(draws.slope**2, axis=1) ** -0.5, np.minimum(1e3 * np.sqrt(variances), model.period)
-    )
-    log_weights = np.log(widths).sum(axis=1) - draws.action.real.mean(axis=1)
-    doubt = _NEGLIGIBLE + 3 * np.sqrt(model.size) + 0.1 * model.size
-    is_sound = (np.ptp(draws.action.real, axis=1) > 0) | (np.arange(total) < kept)
-    log_weights = np.where(is_sound, np.nan_to_num(log_weights, nan=-np.inf), -np.inf)
-    chains.keep(np.flatnonzero(log_weights >= log_weights.max() - doubt))
-    chains.step_sizes = np.minimum(chains.step_sizes, 10 * usual)
+        lows = _joined(deep, lows.take(~is_deep))
+    return lows.take(np.isfinite(lows.action)), exact
 
 
 @np.errstate(all="ignore")
-def basins(chains: PilotChains) -> np.ndarray:
-    """A label for each chain. Two have the same if no barrier parts the minima below them."""
-    model = chains.model
-    lows = descend(
-        model,
-        chains.contour,
-        chains.state.position,
-        chains.variances,
-        3 * _DESCENT_STEPS,
-        deadline=chains.deadline,
-    )
-    heights, total = lows.action.real, len(chains.step_sizes)
-    is_linked = np.eye(total, dtype=bool) if model.size <= SMALL else _are_copies(chains, lows)
-    for first in range(total):
-        labels = connected_components(is_linked)[1]
-        if len(others := np.flatnonzero((labels != labels[first]) & (np.arange(total) > first))):
-            check_time(chains.deadline)
-            moves = np.asarray(
-                nearest_image(lows.position[others] - lows.position[first], model.period)
-            )
-            points = (lows.position[first] + _SHARES * moves[:, None]).reshape(-1, model.size)
-            tops = (
-                evaluate(model, chains.contour, points).action.real.reshape(len(others), -1).max(1)
-            )
-            is_linked[first, others] = tops < np.maximum(heights[first], heights[others]) + _BARRIER
-    return _without_bends(chains, lows, connected_components(is_linked)[1])
+def spread(chains: PilotChains, num_known: int, limit: int) -> tuple[Evaluation, bool]:
+    """Add scouts in other valleys to the chains, and recall whichever sit where nothing weighs.
 
-
-def _without_bends(chains: PilotChains, lows: Evaluation, labels: np.ndarray) -> np.ndarray:
-    """Recall each group of chains that only lies further up another's valley; return the labels.
-
-    A descent stalls in a curved valley, such as a funnel, and straight lines cross its walls. Such
-    a group has no minimum, and a line to a lower one finds no barrier if it may slide sideways.
+    The first ``num_known`` chains stand for the modes known so far. Returns a few draws of those
+    that stay, and whether the modes have images that only their coordinates tell apart.
     """
-    if not labels.any():
-        return labels
-    model, heights, variances = chains.model, lows.action.real, chains.variances
-    order, is_kept = np.argsort(heights), np.ones(len(labels), bool)
-    lowest = order[np.sort(np.unique(labels[order], return_index=True)[1])][1:]
-    slide = functools.partial(
-        descend, model, chains.contour, max_steps=3 * _DESCENT_STEPS, deadline=chains.deadline
-    )
-    bottoms = slide(lows.position[lowest], variances[lowest], flat_enough=_BOTTOM)
-    for chain in lowest[is_sloping(bottoms.slope, variances[lowest], _BOTTOM)]:
-        below = (heights < heights[chain]) & (labels != labels[chain])
-        moves = np.asarray(nearest_image(lows.position[below] - lows.position[chain], model.period))
-        if below.any():
-            move = moves[np.argmin(np.sum(moves**2 / variances[chain], axis=1))]
-            path = slide(lows.position[chain] + _SHARES * move, variances[chain], across=move[None])
-            if path.action.real.max() < heights[chain] + _BARRIER:
-                is_kept &= labels != labels[chain]
-    chains.keep(np.flatnonzero(is_kept))
-    return np.resize(np.unique(labels[is_kept], return_inverse=True)[1], len(labels))
-
-
-def _are_copies(chains: PilotChains, lows: Evaluation) -> np.ndarray:
-    """Which pairs of minima have the same weight and observables, as a symmetry's copies do."""
-
-    def results(points: Evaluation) -> np.ndarray:
-        weights = np.stack([points.action.real, np.exp(1j * points.action.imag)], axis=-1)
-        return np.concatenate([weights, *observables_at(chains, points)], axis=-1)
-
-    values, spreads = results(lows.take(np.s_[:, None])), results(chains.run(8)).std(axis=1)
-    allowed = _COPY * np.median(spreads, axis=0) + 1e-12 * abs(values)
-    return np.all(abs(values - values.swapaxes(0, 1)) <= allowed, axis=2)
+    for _ in range(MAX_SEARCHES):
+        total, usual = len(chains.step_sizes), np.median(chains.step_sizes)
+        bottoms = downhill(chains, chains.state.position[:num_known], chains.variances[0])
+        lows, exact = _lows(chains, bottoms.position, limit)
+        scouts = chains.on(chains.contour)
+        select(scouts, np.zeros(len(lows.action), int))
+        scouts.state, scouts.step_sizes = lows, np.full(len(lows.action), usual)
+        scouts.run(16, FAST)
+        chains.state = _joined(chains.state, scouts.state)
+        chains.step_sizes = np.append(chains.step_sizes, scouts.step_sizes)
+        chains.variances = np.vstack([chains.variances, scouts.variances])
+        draws = chains.run(12, MEDIUM)
+        check_time(chains.deadline)
+        select(chains, kept := survivors(chains, draws, total))
+        chains.step_sizes, draws = np.minimum(chains.step_sizes, 10 * usual), draws.take(kept)
+        if kept[0] < total:
+            break
+        # The chains were in a valley that weighs nothing, so begin again from the deepest.
+        order, num_known = np.argsort(draws.action.real.mean(axis=1)), 1
+        select(chains, np.resize(order, max(total, len(order))))
+        chains.settle(3, np.zeros(len(chains.step_sizes), int))
+        draws = chains.run(12, MEDIUM)
+    return draws, len(exact) > 0 and chains.model.size > SMALL and chains.stretch is None
