@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -118,6 +119,14 @@ class Markers:
     @property
     def _differentiates(self) -> bool:
         return self._has_gradient and self.model.size * self.work > _COMPILING
+
+    def compile_both(self) -> None:
+        """Compile the markers and their slopes side by side, as the first calls would in turn."""
+        point = np.asarray(self.model.start, complex)[None]
+        with ThreadPoolExecutor(1) as pool:
+            if self._differentiates:  # if this fails, `slopes` will find out for itself
+                pool.submit(at_fields, _slopes, self._programs, self.model, point, np.zeros(1, int))
+            at_fields(_all, self._programs, self.model, point)
 
     @property
     def evaluations_per_slope(self) -> int:

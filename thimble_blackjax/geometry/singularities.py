@@ -66,7 +66,10 @@ class Search:
 
     @functools.cached_property
     def _is_wanted(self) -> np.ndarray:
-        return ~self._markers.harmless()
+        is_wanted = ~self._markers.harmless()
+        if is_wanted.any():
+            self._markers.compile_both()
+        return is_wanted
 
     @functools.cached_property
     def _allowance(self) -> int:

@@ -16,6 +16,7 @@ from thimble_blackjax.stats.ratio import RESOLVED_SIGMAS
 from thimble_blackjax.warmup.candidates import flows, plane, trained
 from thimble_blackjax.warmup.outcome import PilotRun, Tuned
 from thimble_blackjax.warmup.pilot.start import search_notes
+from thimble_blackjax.warmup.pilot.summary import EASY_PHASE
 from thimble_blackjax.warmup.presets import Start
 from thimble_blackjax.warmup.score import Errors
 from thimble_blackjax.warmup.search import Candidate, can_pay, search
@@ -38,7 +39,8 @@ def _suits(ranges: tuple[range, range], pilot: PilotRun, settings: Settings) -> 
 
 
 def _may_train(pilot: PilotRun, settings: Settings) -> bool:
-    return pilot.is_normalisable and _is_free(settings) and settings.start is Start.BEST
+    is_poor = pilot.is_normalisable and pilot.average_phase <= EASY_PHASE
+    return is_poor and _is_free(settings) and settings.start is Start.BEST
 
 
 def _is_trained(pilot: PilotRun, settings: Settings) -> bool:
@@ -49,11 +51,19 @@ def _is_lost_in_noise(pilot: PilotRun, settings: Settings) -> bool:
     return pilot.is_normalisable and not pilot.average_phase
 
 
-def _might_do(pilot: PilotRun, settings: Settings) -> bool:
-    """Whether a phase that noise still hides could make all training needless."""
+def _might_spare(family: trained.Family, pilot: PilotRun, settings: Settings) -> bool:
+    """Whether a phase that noise still hides could make this family needless."""
     hopeful = pilot._replace(average_phase=RESOLVED_SIGMAS * pilot.phase_error)
-    is_hidden = _is_lost_in_noise(pilot, settings)
-    return is_hidden and not can_pay(trained.FAMILIES[0].offer(pilot), hopeful)
+    is_hidden = _may_train(pilot, settings) and not pilot.average_phase
+    return is_hidden and not can_pay(family.offer(pilot), hopeful)
+
+
+def _rows(family: trained.Family) -> tuple[Candidate, Candidate]:
+    look = functools.partial(plane.resolve_phase, is_brief=True)
+    return (
+        Candidate("second look", functools.partial(_might_spare, family), None, look),
+        Candidate(family.name, _may_train, family.offer, family.attempt),
+    )
 
 
 def _needs_worldvolume(pilot: PilotRun, settings: Settings) -> bool:
@@ -67,8 +77,7 @@ def _may_temper(pilot: PilotRun, settings: Settings) -> bool:
 
 # From the cheapest to the dearest.
 AUTOMATIC = (
-    Candidate("second look", _might_do, None, functools.partial(plane.resolve_phase, max_runs=1)),
-    *(Candidate(one.name, _may_train, one.offer, one.attempt) for one in trained.FAMILIES),
+    *(row for family in trained.FAMILIES for row in _rows(family)),
     Candidate("modes of the trained contour", _is_trained, None, trained.recheck),
     Candidate("longer pilot", _is_lost_in_noise, None, plane.resolve_phase),
     Candidate(

@@ -148,10 +148,10 @@ def finished(task: Task, training: Training, obstacle: Obstacle | None) -> Best:
     return Best(pilot, pilot, training.chains, None, training if may_go_on else None, obstacle)
 
 
-def resolve_phase(task: Task, best: Best, max_runs: int = 8) -> Best:
+def resolve_phase(task: Task, best: Best, is_brief: bool = False) -> Best:
     """A longer pilot run, for a phase that is slow to show."""
     assert best.chains is not None
-    pilot = summary.with_phase_resolved(best.pilot, best.chains, max_runs)
+    pilot = summary.with_phase_resolved(best.pilot, best.chains, is_brief)
     return best._replace(pilot=pilot, plane=pilot if best.plane is best.pilot else best.plane)
 
 

@@ -26,7 +26,7 @@ from thimble_blackjax.warmup.training.trainer import Training, as_training, newt
 
 _LEAST_SAVING = 0.3  # of log(work to a given error), for a family to be kept
 _HOPE = 2.0  # how many times its first step's promise a family may gain
-_TRAINING_DRAWS = 10_000
+_HOPED_PHASE, _TRAINING_DRAWS = 0.9, 10_000
 
 
 def _log_draw_work(chains: PilotChains) -> float:
@@ -34,15 +34,19 @@ def _log_draw_work(chains: PilotChains) -> float:
 
 
 class Family(NamedTuple):
-    """A kind of layer, with the seconds that its own programs take to compile."""
+    """A kind of layer, with what it costs."""
 
     name: str
     kind: type[Layer]
-    compile_seconds: float
+    compile_seconds: float  # for its own programs
+    step_work: float  # that it adds to a leapfrog step, for each variable
 
     def offer(self, pilot: PilotRun) -> Offer:
+        assert pilot.hmc is not None
+        added = self.step_work * pilot.model.size * float(pilot.hmc.num_integration_steps + 2)
         price = self.compile_seconds * score.SECOND + score.compile_work(pilot.model)
-        return Offer(price + _TRAINING_DRAWS * pilot.draw_work, pilot.draw_work, summary.EASY_PHASE)
+        work = pilot.draw_work + added
+        return Offer(price + _TRAINING_DRAWS * work, work, _HOPED_PHASE)
 
     def attempt(self, task: Task, best: Best) -> Best:
         training, snapshots, number = best.training, task.hooks.snapshots, FAMILIES.index(self) + 1
@@ -85,13 +89,15 @@ class Family(NamedTuple):
             price += math.log(
                 score.step_work(model, wider) / score.step_work(model, chains.contour)
             )
-        # One step of Newton's reaches most of the final gain.
-        if not is_forced and 2 * _HOPE * newton_step(slopes).gain < price:
+        promise = 2 * newton_step(slopes).gain  # which is most of the final gain
+        if not is_forced and _HOPE * promise < price:
             return None
         if isinstance(layer, Linear):
             richer = train_stencil(training, layer, slopes, task.guard, task.observe)
         else:
             begun = training._replace(contour=wider, chains=chains.on(wider))
+            if promise > price:
+                plane.compile_ahead(task, begun.chains)
             richer = train(begun, task.guard, task.observe)
         price = _log_draw_work(richer.chains) - _log_draw_work(chains) + _LEAST_SAVING
         pays = 2 * (richer.log_gain - training.log_gain) > (0 if is_forced else price)
@@ -99,9 +105,9 @@ class Family(NamedTuple):
 
 
 FAMILIES = (
-    Family("linear", Linear, 0.5),
-    Family("site by site", Sitewise, 2.0),
-    Family("local nonlinear", Coupling, 10.0),
+    Family("linear", Linear, 0.5, 20),
+    Family("site by site", Sitewise, 2.0, 80),
+    Family("local nonlinear", Coupling, 8.0, 130),
 )
 
 

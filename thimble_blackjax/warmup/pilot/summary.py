@@ -27,7 +27,7 @@ _SOUND_R_HAT = 1.1
 _CHECK_DRAWS = 256  # of each chain
 # A distance's 99th percentile over its median is 3.8 for a Gaussian, and 6.6 for an exponential.
 _WIDE_OUTSKIRTS, _LONG_SHARE = 7.0, 0.25
-_NUM_AXES = 8
+_NUM_AXES, _FEW = 8, 32
 
 
 def observables_at(chains: PilotChains, draws: Evaluation) -> list[Complexes]:
@@ -92,10 +92,12 @@ def _outskirts(chains: PilotChains, draws: Evaluation) -> float:
     is_open = np.isinf(chains.model.period)
     rows = (draws.position / np.sqrt(chains.variances[0])).reshape(-1, len(is_open))[:, is_open]
     rows = np.nan_to_num(rows - np.median(rows, axis=0))
+    # Among many variables, some axis always points at the very draws that it was fitted to.
+    found, measured = np.array_split(rows, 2) if rows.shape[1] > _FEW else (rows, rows)
     axes = np.cos(np.outer(np.arange(rows.shape[1]), np.arange(_NUM_AXES)))
     for _ in range(4):
-        axes = np.linalg.qr(rows.T @ (rows @ axes))[0]
-    usual, far = np.quantile(abs(rows @ axes), [0.5, 0.99], axis=0)
+        axes = np.linalg.qr(found.T @ (found @ axes))[0]
+    usual, far = np.quantile(abs(measured @ axes), [0.5, 0.99], axis=0)
     return float(np.nan_to_num(far / usual).max(initial=0.0))
 
 
@@ -135,11 +137,11 @@ def glance(chains: PilotChains, notes: Sequence[Note], errors: score.Errors | No
     )
 
 
-def with_phase_resolved(pilot: PilotRun, chains: PilotChains, max_runs: int) -> PilotRun:
-    """The summary after further runs, until the average phase shows or that seems hopeless."""
+def with_phase_resolved(pilot: PilotRun, chains: PilotChains, is_brief: bool) -> PilotRun:
+    """The summary after one further run, or as many as the average phase needs and is worth."""
     length, parts = _run_length(chains), []
     most = _MAX_PHASE_DRAWS / max(1, chains.model.size / 32) / len(chains.step_sizes)
-    for _ in range(length, int(most), 4 * length)[:max_runs]:
+    for _ in range(1) if is_brief else range(length, int(most), 4 * length):
         if pilot.average_phase or is_past(chains.deadline):
             break
         parts.append(chains.run(4 * length).action)
