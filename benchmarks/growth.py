@@ -11,6 +11,7 @@ import time
 import fresh
 import jax
 import jax.numpy as jnp
+import lattice_actions
 import numpy as np
 from growth_runs import run_seconds
 
@@ -38,16 +39,7 @@ def observables(count):
 
 def spins(sites):
     """The SU(3) spin model in eigenvalue angles, whose weight has zeros on every site."""
-    shape = (sites // 100, 10, 10)
-
-    def action(x):
-        angles = jnp.stack([x[0], x[1], -x[0] - x[1]])
-        loop, back = jnp.exp(1j * angles).sum(axis=0), jnp.exp(-1j * angles).sum(axis=0)
-        links = sum(loop * jnp.roll(back, 1, k) + back * jnp.roll(loop, 1, k) for k in range(3))
-        haar = jnp.log(jnp.sin((angles - jnp.roll(angles, 1, 0)) / 2) ** 2).sum()
-        return -jnp.sum(0.125 * links + 0.02 * (np.e * loop + back / np.e)) - haar
-
-    tb.Model(action, np.stack([np.full(shape, 1.5), np.full(shape, -1.4)]), period=2 * np.pi)
+    lattice_actions.su3_spins((sites // 100, 10, 10))
 
 
 def hubbard(sites):

@@ -178,3 +178,22 @@ def hubbard_ring(u=4.0, beta=4.0, n_time=16, mu=2.0, hopping=1.0):
 
     exact = HUBBARD_EXACT.get((u, beta, n_time, mu, hopping))
     return tb.Model(action, np.zeros(n_time * n_sites), {"charge": charge}, exact=exact)
+
+
+def su3_spins(shape=(10, 10, 10), tau=0.125, kappa=0.02, mu=1.0):
+    """The SU(3) spin model in eigenvalue angles, whose weight has zeros on every site."""
+
+    def eigenvalue_angles(x):
+        return jnp.stack([x[0], x[1], -x[0] - x[1]])
+
+    def loops(x, sign=1):
+        return jnp.exp(sign * 1j * eigenvalue_angles(x)).sum(axis=0)
+
+    def action(x):
+        angles, loop, back = eigenvalue_angles(x), loops(x), loops(x, -1)
+        links = sum(loop * jnp.roll(back, 1, k) + back * jnp.roll(loop, 1, k) for k in range(3))
+        haar = jnp.log(jnp.sin((angles - jnp.roll(angles, 1, 0)) / 2) ** 2).sum()
+        return -jnp.sum(tau * links + kappa * (math.exp(mu) * loop + math.exp(-mu) * back)) - haar
+
+    start = np.stack([np.full(shape, 1.5), np.full(shape, -1.4)])
+    return tb.Model(action, start, {"P": lambda x: jnp.mean(loops(x))}, period=2 * np.pi)

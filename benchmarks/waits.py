@@ -24,6 +24,22 @@ def half_line():
     return tb.Model(lambda u: (1 - 30j) * jnp.exp(u) - u, 0.0, observables, exact=exact)
 
 
+def readme():
+    def action(x):
+        return jnp.sum(x**2 / 2 + x**4 / 4 + (x - jnp.roll(x, 1)) ** 2 / 4 - 1j * x)
+
+    return tb.Model(action, jnp.zeros(64), {"x": jnp.mean}, exact={"x": ring_mean(64)})
+
+
+def ring_mean(num_sites):
+    """The mean of the README's example, by a transfer matrix on the line Im x = 0.5."""
+    x = np.linspace(-5, 5, 121) + 0.5j
+    half = np.exp(-(x**2 / 2 + x**4 / 4 - 1j * x) / 2)
+    transfer = half[:, None] * np.exp(-((x[:, None] - x) ** 2) / 4) * half
+    weights = np.diag(np.linalg.matrix_power(transfer / abs(transfer).sum(1).max(), num_sites))
+    return weights @ x / weights.sum()
+
+
 def gas(shape, mu, error, layout="first", **options):
     known = lattices.BOSE_GAS_ESTIMATES.get((shape, mu))
     goal = {"target_error": {"phi2": error}}
@@ -32,6 +48,7 @@ def gas(shape, mu, error, layout="first", **options):
 
 # The model, the observable, the options, and a reference with its error if there is no exact one.
 CASES = {
+    "readme": (readme, "x", {}, None),
     "paper": (tb.models.thirring, "condensate", {"flow_time": 0.5, "target_error": 0.01}, None),
     "hubbard": (lattices.hubbard_ring, "charge", {"target_error": 0.01}, None),
     "quartic": (tb.models.quartic, "x2", {}, None),
@@ -43,6 +60,8 @@ CASES = {
     "gas-8^4": gas((8,) * 4, 1.0, 0.0005),
     "gas-10^4": gas((10,) * 4, 1.0, 0.0005, num_draws=4000),
     "thirring-8x4": (lattices.thirring, "density", {"target_error": {"density": 0.005}}, None),
+    # From Mercado and Gattringer, Nucl. Phys. B 862, 737.
+    "su3-spins": (lattices.su3_spins, "P", {"target_error": 0.002}, (0.2416, 0.0011)),
     "oscillator": (
         lambda: tb.models.oscillator(10, 4, 0.2, 1, 6),
         "correlator",

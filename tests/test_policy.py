@@ -27,7 +27,7 @@ def model(size):
 
 
 @float64()
-def summary(size, phase, num_draws=score.OPEN_ENDED, error=0.01):
+def summary(size, phase, num_draws=score.OPEN_ENDED, rough=0.0):
     """A phase of None stands for a weight that only oscillates."""
     pilot = PilotRun(model(size), Plane(np.zeros(size)), np.zeros((1, size)))
     if phase is None:
@@ -35,7 +35,7 @@ def summary(size, phase, num_draws=score.OPEN_ENDED, error=0.01):
     return pilot._replace(
         hmc=HMC(0.5, np.ones(size), 4.0),
         average_phase=phase,
-        phase_error=error,
+        rough_phase=rough,
         draw_work=score.draw_work(pilot.model, pilot.contour, 4.0),
         num_draws=num_draws,
     )
@@ -83,8 +83,9 @@ def test_a_family_that_succeeds_is_checked_and_ends_the_search():
 
 
 def test_a_hidden_phase_gets_a_second_look_only_if_that_could_spare_the_training():
-    assert tried(summary(30, 0.0, LOOSE, error=0.04))[0] == "second look"
-    assert tried(summary(30, 0.0, TIGHT, error=0.04))[0] == "linear"
+    assert tried(summary(30, 0.0, LOOSE, rough=0.1))[0] == "second look"
+    assert tried(summary(30, 0.0, TIGHT, rough=0.1))[0] == "linear"
+    assert tried(summary(30, 0.0, LOOSE, rough=1e-4))[0] == "linear"
 
 
 @pytest.mark.parametrize(

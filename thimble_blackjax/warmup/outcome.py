@@ -27,6 +27,7 @@ class PilotRun(NamedTuple):
     notes: tuple[Note, ...] = ()
     gradients: np.ndarray = np.empty((0, 0))  # of the action, at some of the draws
     stationary: Stationary | None = None  # if the weight does not decay
+    rough_phase: float = 0.0  # a guess, for a phase that is lost in noise
     draw_work: float = math.inf
     num_draws: float = OPEN_ENDED  # that the goal would need if the average phase were 1
     log_gain: float = 0.0  # of the average phase, by training

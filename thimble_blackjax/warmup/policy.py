@@ -12,7 +12,6 @@ from thimble_blackjax.contours import Trained
 from thimble_blackjax.geometry.obstacle import Cause
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.samplers.worldvolume import WorldvolumeHMC
-from thimble_blackjax.stats.ratio import RESOLVED_SIGMAS
 from thimble_blackjax.warmup.candidates import flows, plane, trained
 from thimble_blackjax.warmup.outcome import PilotRun, Tuned
 from thimble_blackjax.warmup.pilot.start import search_notes
@@ -53,7 +52,7 @@ def _is_lost_in_noise(pilot: PilotRun, settings: Settings) -> bool:
 
 def _might_spare(family: trained.Family, pilot: PilotRun, settings: Settings) -> bool:
     """Whether a phase that noise still hides could make this family needless."""
-    hopeful = pilot._replace(average_phase=RESOLVED_SIGMAS * pilot.phase_error)
+    hopeful = pilot._replace(average_phase=pilot.rough_phase)
     is_hidden = _may_train(pilot, settings) and not pilot.average_phase
     return is_hidden and not can_pay(family.offer(pilot), hopeful)
 

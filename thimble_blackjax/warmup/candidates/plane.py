@@ -23,7 +23,7 @@ from thimble_blackjax.warmup.training.retreat import lower_errors
 from thimble_blackjax.warmup.training.trainer import Training, as_training, train
 
 REDUCTIONS = (0.7, 0.4, 0.2, 0.0)  # of an automatic contour that proves unsound
-_MAX_HOPEFUL_SIZE = 512  # variables, up to which a plane is likely to do for a goal
+_HOPEFUL_PHASE = 0.08  # above it a plane is likely to do for a goal
 
 
 def first(task: Task, tunes_shift: bool) -> Best:
@@ -43,11 +43,16 @@ def first(task: Task, tunes_shift: bool) -> Best:
         task.hooks.announce("stationary points")
         pilot = oscillatory.oscillatory_run(task.model, contour, task.random)
         return Best(pilot, pilot, obstacle=obstacle)
-    is_likely = task.errors is not None and task.model.size <= _MAX_HOPEFUL_SIZE
-    if not settings.fixed_flow_time and (is_likely or score.is_slow_to_compile(task.model)):
+    if settings.fixed_flow_time == 0 or (
+        settings.fixed_flow_time is None and score.is_slow_to_compile(task.model)
+    ):
         compile_ahead(task, chains)
     if tunes_shift and not task.given._kink and settings.contour is None:
-        best = finished(task, trained(task, as_training(chains)), obstacle)
+        training = trained(task, as_training(chains))
+        phases = summary.rough_phase(training.chains.state), task.history[-1]["average_phase"] / 3
+        if max(phases) > (_HOPEFUL_PHASE if task.errors else summary.EASY_PHASE):
+            compile_ahead(task, training.chains)
+        best = finished(task, training, obstacle)
     else:
         pilot = summary.summarise(chains, _join_modes(task, chains), task.errors)
         best = Best(pilot, pilot, chains, obstacle=obstacle)

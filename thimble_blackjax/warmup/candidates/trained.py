@@ -26,6 +26,7 @@ from thimble_blackjax.warmup.training.trainer import Training, as_training, newt
 
 _LEAST_SAVING = 0.3  # of log(work to a given error), for a family to be kept
 _HOPE = 2.0  # how many times its first step's promise a family may gain
+_AMPLE_PHASE = 0.2  # a family that promises this is likely the last
 _HOPED_PHASE, _TRAINING_DRAWS = 0.9, 10_000
 
 
@@ -92,13 +93,17 @@ class Family(NamedTuple):
         promise = 2 * newton_step(slopes).gain  # which is most of the final gain
         if not is_forced and _HOPE * promise < price:
             return None
-        if isinstance(layer, Linear):
-            richer = train_stencil(training, layer, slopes, task.guard, task.observe)
-        else:
-            begun = training._replace(contour=wider, chains=chains.on(wider))
-            if promise > price:
+        is_likely_last = summary.rough_phase(draws) > _AMPLE_PHASE * math.exp(-promise / 2)
+
+        def fit(begun: Training) -> Training:
+            if is_likely_last and promise > price:
                 plane.compile_ahead(task, begun.chains)
-            richer = train(begun, task.guard, task.observe)
+            return train(begun, task.guard, task.observe)
+
+        if isinstance(layer, Linear):
+            richer = train_stencil(training, layer, slopes, fit)
+        else:
+            richer = fit(training._replace(contour=wider, chains=chains.on(wider)))
         price = _log_draw_work(richer.chains) - _log_draw_work(chains) + _LEAST_SAVING
         pays = 2 * (richer.log_gain - training.log_gain) > (0 if is_forced else price)
         return richer if pays else training

@@ -52,6 +52,11 @@ def raw_phase(draws: Evaluation) -> float:
     return float(abs(np.exp(1j * draws.action.imag).mean()))
 
 
+def rough_phase(draws: Evaluation) -> float:
+    """The average phase if Im S_eff were Gaussian: no measurement, but it needs few draws."""
+    return float(np.exp(-np.var(draws.action.imag) / 2))
+
+
 def centres(weights: Complexes, values: list[Complexes]) -> list[Complexes]:
     """Rough means of the observables, which do without the phase if that is too noisy."""
     usable = weights if abs(weights.mean()) > _NOISY_PHASE else abs(weights)
@@ -132,6 +137,7 @@ def glance(chains: PilotChains, notes: Sequence[Note], errors: score.Errors | No
         *average_phase(draws.action),
         tuple(notes),
         gradients,
+        rough_phase=rough_phase(draws),
         draw_work=score.draw_work(model, chains.contour, chains.num_integration_steps),
         num_draws=_draws_needed(chains, draws, errors),
     )

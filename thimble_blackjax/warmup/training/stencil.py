@@ -1,15 +1,16 @@
 """Training a linear layer on only those of its offsets that repay their time."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from thimble_blackjax._core.types import Complexes
 from thimble_blackjax.contours.linear import Linear
 from thimble_blackjax.contours.trained import Trained
-from thimble_blackjax.geometry.deformation import Guard
 from thimble_blackjax.warmup.clock import is_past
 from thimble_blackjax.warmup.pilot.density import sensitivities
 from thimble_blackjax.warmup.pilot.summary import EASY_PHASE, GLANCE_DRAWS, average_phase
-from thimble_blackjax.warmup.training.trainer import Observer, Training, newton_step, train
+from thimble_blackjax.warmup.training.trainer import Training, newton_step
 
 _USEFUL_OFFSET, _USEFUL_SHARE = 0.03, 0.02  # of log(average phase), and of the gain so far
 _CHANCE = 6.0  # a useless weight seems to add up to this share of the gain, over the draws
@@ -41,7 +42,7 @@ def _useful_offsets(contour: Trained, slopes: Complexes, deadline: float | None)
 
 
 def train_stencil(
-    training: Training, layer: Linear, slopes: Complexes, guard: Guard, observe: Observer
+    training: Training, layer: Linear, slopes: Complexes, train: Callable[[Training], Training]
 ) -> Training:
     """``layer`` holds all offsets, and ``slopes`` are the sensitivities with it."""
     wider, deadline = training.contour.with_layer(layer), training.chains.deadline
@@ -49,7 +50,7 @@ def train_stencil(
         if (contour := _useful_offsets(wider, slopes, deadline)) is None:
             break
         begun = training._replace(contour=contour, chains=training.chains.on(contour))
-        training = train(begun, guard, observe)
+        training = train(begun)
         draws = training.chains.run(GLANCE_DRAWS)
         if is_past(deadline) or average_phase(draws.action)[0] > EASY_PHASE:
             break
