@@ -9,9 +9,8 @@ from blackjax.mcmc import random_walk
 from blackjax.types import PRNGKey
 
 from thimble_blackjax._core.types import Count, Counts, Levels, PyTree, RealScalar
-from thimble_blackjax.mcmc._excursion import walk
 from thimble_blackjax.mcmc._rungs import make_rungs, step_count
-from thimble_blackjax.mcmc.tempered_transition import TemperedInfo, TemperedState, conclude, init
+from thimble_blackjax.mcmc.tempered_transition import TemperedInfo, TemperedState, init, transition
 from thimble_blackjax.mcmc.transport import TransportFn
 
 __all__ = ["TemperedInfo", "TemperedState", "as_top_level_api", "build_kernel", "init"]
@@ -40,10 +39,8 @@ def build_kernel(
     ) -> tuple[TemperedState, TemperedInfo]:
         rungs = make_rungs(ladder, mcmc_parameters, num_mcmc_steps, num_rungs)
         num_local_steps = step_count("num_local_steps", num_local_steps)
-        walk_key, accept_key = jax.random.split(rng_key)
         moves = mcmc_step_fn, mcmc_init_fn, transport_fn
-        path = walk(walk_key, state.position, logdensity_fn, *moves, rungs, num_local_steps)
-        return conclude(accept_key, path, logdensity_fn, rungs.levels)
+        return transition(rng_key, state.position, logdensity_fn, *moves, rungs, num_local_steps)
 
     return kernel
 

@@ -15,9 +15,16 @@ from blackjax.mcmc.proposal import static_binomial_sampling
 from blackjax.types import Array, ArrayLikeTree, ArrayTree, PRNGKey
 
 from thimble_blackjax._core.types import Count, Counts, Levels, PyTree
-from thimble_blackjax.mcmc._excursion import Excursion, walk
 from thimble_blackjax.mcmc._extras import WithExtras
-from thimble_blackjax.mcmc._rungs import as_levels, make_rungs, mean_acceptance
+from thimble_blackjax.mcmc._rungs import (
+    Rungs,
+    Work,
+    as_levels,
+    explore,
+    hop,
+    make_rungs,
+    mean_acceptance,
+)
 from thimble_blackjax.mcmc.transport import TransportFn
 
 __all__ = ["TemperedInfo", "TemperedState", "as_top_level_api", "build_kernel", "init"]
@@ -82,12 +89,88 @@ def init(position: ArrayLikeTree, logdensity_fn: Callable, ladder: Levels) -> Te
     return TemperedState(position, logdensity_fn(position, as_levels(ladder)[0]))
 
 
-def conclude(
-    rng_key: PRNGKey, path: Excursion, logdensity_fn: Callable, ladder: Array
+class _Excursion(NamedTuple):
+    """The walk so far."""
+
+    visit: Array  # 0 is the target, rungs.size - 1 the far end, twice that the target again
+    start: ArrayTree  # after the local steps: where a rejected transition stays
+    position: ArrayTree
+    log_weight: Array
+    increments: Array  # (outward or return, gap)
+    acceptance: Array  # summed per rung
+    num_steps: Array
+    work: Work
+
+
+def transition(
+    rng_key: PRNGKey,
+    position: ArrayTree,
+    logdensity_fn: Callable,
+    mcmc_step_fn: Callable,
+    mcmc_init_fn: Callable,
+    transport_fn: TransportFn | None,
+    rungs: Rungs,
+    num_local_steps: Array | int,
 ) -> tuple[TemperedState, TemperedInfo]:
-    """Accept or reject the end of a walk."""
+    """Local steps at the target, then a walk out and back, whose end is accepted or rejected.
+
+    One loop serves every rung and both directions, so the inner kernel and the transport are each
+    compiled once, whatever the ladder's length. It stops at the first impossible hop.
+    """
+    walk_key, accept_key = jax.random.split(rng_key)
+    far = rungs.size - 1
+
+    def rung_of(visit: Array) -> Array:
+        return far - jnp.abs(far - visit)
+
+    def arrive(path: _Excursion) -> _Excursion:
+        source, rung = rung_of(path.visit - 1), rung_of(path.visit)
+        moved, increment, work = hop(
+            path.position, logdensity_fn, transport_fn, rungs.levels[source], rungs.levels[rung]
+        )
+        leg, gap = (rung < source).astype(int), jnp.minimum(source, rung)
+        return path._replace(
+            position=moved,
+            log_weight=path.log_weight + increment,
+            increments=path.increments.at[leg, gap].set(increment),
+            work=path.work.plus(work),
+        )
+
+    def visit(path: _Excursion) -> _Excursion:
+        is_first, rung = path.visit == 0, rung_of(path.visit)
+        path = jax.lax.cond(is_first, lambda path: path, arrive, path)
+        # The far rung's outward and return moves follow each other; the last visit has none.
+        passes = jnp.where(rung == far, 2, 1) * (rung > 0) * jnp.isfinite(path.log_weight)
+        num_steps = jnp.where(is_first, num_local_steps, passes * rungs.num_steps[rung])
+        key = jax.random.fold_in(walk_key, path.visit)
+        moved, accepted, work = explore(
+            key, path.position, logdensity_fn, mcmc_step_fn, mcmc_init_fn, rungs, rung, num_steps
+        )
+        return path._replace(
+            visit=path.visit + 1,
+            start=jax.lax.cond(is_first, lambda: moved, lambda: path.start),
+            position=moved,
+            acceptance=path.acceptance.at[rung].add(accepted),
+            num_steps=path.num_steps.at[rung].add(num_steps),
+            work=path.work.plus(work),
+        )
+
+    length = len(rungs.levels)
+    path = _Excursion(
+        visit=jnp.zeros((), int),
+        start=position,
+        position=position,
+        log_weight=jnp.zeros(()),
+        increments=jnp.full((2, length - 1), jnp.nan, float),
+        acceptance=jnp.zeros(length),
+        num_steps=jnp.zeros(length, int),
+        work=Work.of(),
+    )
+    path = jax.lax.while_loop(
+        lambda path: (path.visit <= 2 * far) & jnp.isfinite(path.log_weight), visit, path
+    )
     position, (is_accepted, acceptance_rate, _) = static_binomial_sampling(
-        rng_key, path.log_weight, path.start, path.position
+        accept_key, path.log_weight, path.start, path.position
     )
     info = TemperedInfo(
         acceptance_rate=acceptance_rate,
@@ -101,7 +184,7 @@ def conclude(
         return_log_weights=path.increments[1],
         num_nans=path.work.num_nans,
     )
-    return init(position, logdensity_fn, ladder), info
+    return init(position, logdensity_fn, rungs.levels), info
 
 
 def build_kernel(
@@ -131,10 +214,8 @@ def build_kernel(
         num_rungs: Count | None = None,
     ) -> tuple[TemperedState, TemperedInfo]:
         rungs = make_rungs(ladder, mcmc_parameters, num_mcmc_steps, num_rungs)
-        walk_key, accept_key = jax.random.split(rng_key)
         moves = mcmc_step_fn, mcmc_init_fn, transport_fn
-        path = walk(walk_key, state.position, logdensity_fn, *moves, rungs, num_local_steps=0)
-        return conclude(accept_key, path, logdensity_fn, rungs.levels)
+        return transition(rng_key, state.position, logdensity_fn, *moves, rungs, num_local_steps=0)
 
     return kernel
 

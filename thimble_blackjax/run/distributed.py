@@ -132,12 +132,9 @@ class Team:
         key = self._next_key(sender, self.rank)
         pieces: list[bytes] = []
         while not pieces or pieces[-1][0]:
+            name = f"{key}/{len(pieces)}"
             try:
-                pieces.append(
-                    self._client.blocking_key_value_get_bytes(
-                        f"{key}/{len(pieces)}", _POLL_MILLISECONDS
-                    )
-                )
+                pieces.append(self._client.blocking_key_value_get_bytes(name, _POLL_MILLISECONDS))
             except jax.errors.JaxRuntimeError as error:
                 if "DEADLINE_EXCEEDED" not in str(error):
                     raise ConnectionError(

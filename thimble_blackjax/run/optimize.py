@@ -9,7 +9,6 @@ from thimble_blackjax._core import checks, sizes
 from thimble_blackjax._core.blas import single_threaded
 from thimble_blackjax._core.precision import float64
 from thimble_blackjax.contours import Trained
-from thimble_blackjax.contours.layer import Layer
 from thimble_blackjax.contours.trained import FAMILIES
 from thimble_blackjax.model.model import Model, check_model
 from thimble_blackjax.run.progress import progress
@@ -69,11 +68,9 @@ def optimize_contour(
     random = np.random.default_rng(checked_seed(seed))
     if isinstance(families, str):
         raise ValueError(f"families must be a list of names; pass [{families!r}].")
-    chosen: Sequence[type[Layer]] | None = (
-        None
-        if families is None
-        else [FAMILIES[checks.choice("family", f, FAMILIES)] for f in families]
-    )
+    chosen = None
+    if families is not None:
+        chosen = [FAMILIES[checks.choice("family", name, FAMILIES)] for name in families]
     if not isinstance(start, Trained | None):
         raise ValueError(
             f"start must be a trained contour, got {type(start).__name__}; pass one from here."
