@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import thimble_blackjax as tb
-from thimble_blackjax.geometry import budget, far_field
+from thimble_blackjax.geometry import far_field, work
 from thimble_blackjax.model.signature import same_model
 from thimble_blackjax.results.description import describe
 
@@ -106,7 +106,7 @@ def test_a_dear_action_is_probed_at_few_points_and_is_still_known(monkeypatch):
         return tb.Model(lambda x: jnp.sum(x**2 + 1e-30 * x**power), np.zeros(3))
 
     full, counts, probe = describe(made(8)), [], far_field.probe
-    monkeypatch.setattr(budget, "_BUDGET", 1.0)
+    monkeypatch.setattr(work, "_BUDGET", 1.0)
     monkeypatch.setattr(far_field, "probe", lambda m, x: counts.append(x.size // 3) or probe(m, x))
     sparse = describe(made(8))
     assert 0 < sum(counts) < 100

@@ -66,9 +66,8 @@ def html_table(rows: Sequence[Sequence[str]]) -> str:
 
     def line(row: Sequence[str], tag: str) -> str:
         cells = (html.escape(printable(cell)).replace("$", "<span>$</span>") for cell in row)
-        return (
-            "<tr>" + "".join(f'<{tag} style="text-align:left">{c}</{tag}>' for c in cells) + "</tr>"
-        )
+        text = "".join(f'<{tag} style="text-align:left">{cell}</{tag}>' for cell in cells)
+        return f"<tr>{text}</tr>"
 
     body = "".join(line(row, "td") for row in rows[1:])
     return (

@@ -8,8 +8,10 @@ import warnings
 from argparse import Namespace
 from typing import Any
 
-from thimble_blackjax.cli import reports
-from thimble_blackjax.cli.options import LEFT_OPEN, flag
+from thimble_blackjax._core import formatting
+from thimble_blackjax._core.labels import plain
+from thimble_blackjax.cli import reports, values
+from thimble_blackjax.cli.options import LEFT_OPEN, Typed, flag
 from thimble_blackjax.cli.reports import Report
 from thimble_blackjax.storage import runs as storage
 
@@ -28,14 +30,14 @@ def _shared_options(arguments: Namespace) -> dict[str, Any]:
 
 def run(arguments: Namespace) -> Report | None:
     """Sample one model. Of several processes, only the first reports."""
-    model = arguments.function(**arguments.parameters)
-    graphs = _graph_files(arguments, {name: [x] for name, x in arguments.parameters.items()})
+    model = arguments.function(**_split(arguments.parameters)[1])
+    graphs = _graph_files(arguments)
 
     from thimble_blackjax.run.distributed import current_team
     from thimble_blackjax.run.integrate import integrate
     from thimble_blackjax.run.sample import sample
 
-    options = arguments.settings | _shared_options(arguments)
+    options = _split(arguments.settings)[1] | _shared_options(arguments)
     function = integrate if arguments.integral else sample
     idata = function(model, checkpoint=arguments.out, **options)
     return None if current_team().rank else reports.with_graphs(reports.of_run(idata), graphs)
@@ -48,7 +50,7 @@ def scan(arguments: Namespace) -> Report | None:
     from thimble_blackjax.run.distributed import current_team
     from thimble_blackjax.run.scan import scan as scan_grid
 
-    graphs = _graph_files(arguments, arguments.parameters)
+    graphs = _graph_files(arguments)
     grid, fixed = _split(arguments.parameters)
     varied, options = _split(arguments.settings)
     for name in varied.keys() & source.parameters(arguments.function):
@@ -77,12 +79,12 @@ def scan(arguments: Namespace) -> Report | None:
     return reports.with_graphs(reports.of_scan(table, list(grid)), graphs)
 
 
-def _graph_files(arguments: Namespace, typed: dict[str, list[Any]]) -> list[Report]:
+def _graph_files(arguments: Namespace) -> list[Report]:
     """How the Hubbard model reads each file that it is given. A pipe can be read only once."""
     from thimble_blackjax.models.graph_file import load_graph
 
-    files = typed.get("hopping", []) if arguments.model == "hubbard" else []
-    choices = (typed.get(name, [LEFT_OPEN]) for name in ("columns", "header"))
+    files = arguments.parameters.get("hopping", []) if arguments.model == "hubbard" else []
+    choices = (arguments.parameters.get(name, [LEFT_OPEN]) for name in ("columns", "header"))
     found = []
     for file, columns, header in itertools.product(files, *choices):
         if os.path.isfile(os.path.expanduser(file)):
@@ -91,10 +93,10 @@ def _graph_files(arguments: Namespace, typed: dict[str, list[Any]]) -> list[Repo
     return found
 
 
-def _split(typed: dict[str, list[Any]]) -> tuple[dict[str, list[Any]], dict[str, Any]]:
+def _split(typed: Typed) -> tuple[Typed, dict[str, Any]]:
     """The flags with several values, and those with one."""
-    several = {name: values for name, values in typed.items() if len(values) > 1}
-    return several, {name: values[0] for name, values in typed.items() if name not in several}
+    several = {name: given for name, given in typed.items() if len(given) > 1}
+    return several, {name: given[0] for name, given in typed.items() if name not in several}
 
 
 def summary(arguments: Namespace) -> Report:
@@ -126,12 +128,13 @@ def graph(arguments: Namespace) -> Report:
 
 
 def models(arguments: Namespace) -> Report:
-    """List the shipped models."""
+    """List the shipped models: each one's summary, and its flags with their defaults."""
     from thimble_blackjax.cli import source
 
-    return reports.of_models(
-        {
-            name: ((function.__doc__ or "").partition("\n")[0], source.parameters(function))
-            for name, function in source.SHIPPED.items()
-        }
-    )
+    rows, data = [], {}
+    for name, function in source.SHIPPED.items():
+        line, defaults = (function.__doc__ or "").partition("\n")[0], source.parameters(function)
+        flags = " ".join(f"{flag(key)} {values.text(value)}" for key, value in defaults.items())
+        rows += [[name, line], ["", flags]]
+        data[name] = {"summary": line, "parameters": plain(defaults)}
+    return Report(formatting.text_table(rows), data)

@@ -8,7 +8,9 @@ from typing import Any
 
 from thimble_blackjax import __version__
 from thimble_blackjax.cli import values
-from thimble_blackjax.cli.parsing import Parser
+from thimble_blackjax.cli.parsing import Once, Parser
+
+Typed = dict[str, list[Any]]  # the values of each flag; only a scan has several
 
 COMMANDS = {
     "run": "sample a model and print its estimates",
@@ -121,22 +123,20 @@ def _add_sampling(parser: Parser, command: str) -> None:
     group.add_argument("--process-id", metavar="N", type=values.number, help="counted from 0")
 
 
-def _setting(text: str) -> str | complex:
-    """A number, or a word such as ``auto`` for the library to judge."""
+def _setting(text: str) -> str | complex | None:
+    """A number, None, or a word such as ``auto`` for the library to judge."""
     if text.lower() == "none":
-        return False  # stands for None, which argparse keeps for a flag that is absent
+        return None
     return text if text[:1].isalpha() else values.number(text)
 
 
 def _reading(read: Callable[[str], object], many: bool) -> dict[str, Any]:
-    """Arguments of ``add_argument`` for one value, or for a list that may hold ranges."""
-    if not many:
-        return {"type": read}
+    """Arguments of ``add_argument`` for a list: of one value, or of ``many`` that may be ranges."""
 
-    def read_many(text: str) -> list[Any]:
-        return values.numbers(text) if ":" in text and read is not str else [read(text)]
+    def read_list(text: str) -> list[Any]:
+        return values.numbers(text) if many and ":" in text and read is not str else [read(text)]
 
-    return {"type": read_many, "action": "extend"}
+    return {"type": read_list, "action": "extend" if many else Once}
 
 
 def flag(name: str) -> str:
@@ -154,36 +154,24 @@ def add_parameters(parser: Parser, defaults: Mapping[str, object], grid: bool) -
         if isinstance(default, str) and default == LEFT_OPEN:
             read = values.number_or_word
         required = default is inspect.Parameter.empty
+        text = "(required)" if required else f"(default: {values.text(default)})"
         group.add_argument(
             flag(f"model_{name}" if flag(name) in parser.flags else name),
             dest=_PARAMETER + name,
             metavar="VALUE",
             required=required,
-            help="(required)"
-            if required
-            else f"(default: {values.text(default)})".replace("%", "%%"),
-            **_reading(read, grid or _is_sequence(default)),
+            help=text.replace("%", "%%"),
+            **_reading(read, grid or isinstance(default, list | tuple)),
         )
 
 
-def _is_sequence(default: object) -> bool:
-    return isinstance(default, list | tuple)
-
-
-def given_parameters(
-    arguments: argparse.Namespace, defaults: Mapping[str, object], grid: bool
-) -> dict[str, Any]:
-    """The model's parameters that were typed; for a ``grid``, a list of values for each."""
-    given = {}
+def given_parameters(arguments: argparse.Namespace, defaults: Mapping[str, object]) -> Typed:
+    """The model's parameters that were typed."""
+    given: Typed = {}
     for name, default in defaults.items():
-        typed = getattr(arguments, _PARAMETER + name)
-        if typed is None:
-            continue
-        if _is_sequence(default):
-            options: list[object] = [tuple(typed)]
-        else:
-            options = [_like(default, value) for value in (typed if grid else [typed])]
-        given[name] = options if grid else options[0]
+        if typed := getattr(arguments, _PARAMETER + name):
+            is_sequence = isinstance(default, list | tuple)
+            given[name] = [tuple(typed)] if is_sequence else [_like(default, x) for x in typed]
     return given
 
 
@@ -196,11 +184,6 @@ def _like(default: object, value: object) -> object:
     return value
 
 
-def given_settings(arguments: argparse.Namespace, grid: bool) -> dict[str, Any]:
-    """The arguments of `sample` that were typed; for a ``grid``, a list of values for each."""
-    given = {}
-    for name in SAMPLING:
-        if (typed := getattr(arguments, name)) is not None:
-            options = [None if value is False else value for value in (typed if grid else [typed])]
-            given[name] = options if grid else options[0]
-    return given
+def given_settings(arguments: argparse.Namespace) -> Typed:
+    """The arguments of `sample` that were typed."""
+    return {name: typed for name in SAMPLING if (typed := getattr(arguments, name))}

@@ -48,9 +48,7 @@ def _print_notes(error: BaseException) -> None:
 def _with_flags(message: str) -> str:
     """The library names its keyword arguments; here they are flags."""
     message = re.sub(r"\b(overwrite|trim)=True", r"--\1", message)
-    message = re.sub(
-        r"\bheader=(True|False)", lambda match: f"--header {match[1].lower()}", message
-    )
+    message = re.sub(r"\bheader=(True|False)", lambda m: f"--header {m[1].lower()}", message)
     return re.sub(r'\bcolumns="([^"]*)"', r"--columns \1", message)
 
 
@@ -108,6 +106,6 @@ def _read_with_model(parser: Parser, words: list[str], grid: bool) -> Namespace:
     options.add_parameters(parser, defaults, grid)
     arguments = parser.read(words)
     arguments.function = function
-    arguments.parameters = options.given_parameters(arguments, defaults, grid)
-    arguments.settings = options.given_settings(arguments, grid)
+    arguments.parameters = options.given_parameters(arguments, defaults)
+    arguments.settings = options.given_settings(arguments)
     return arguments

@@ -11,7 +11,6 @@ from thimble_blackjax._core import formatting
 from thimble_blackjax._core.labels import plain
 from thimble_blackjax._core.types import Json
 from thimble_blackjax.cli import values
-from thimble_blackjax.cli.options import flag
 from thimble_blackjax.results.container import Run, batch_size_of, datasets, description_of
 from thimble_blackjax.results.diagnose import diagnose
 from thimble_blackjax.results.estimate import estimate
@@ -115,13 +114,3 @@ def with_graphs(report: Report, graphs: Sequence[Report]) -> Report:
         return report
     text = "\n".join(each.text for each in (*graphs, report))
     return Report(text, report.data | {"graphs": [each.data for each in graphs]})
-
-
-def of_models(models: Mapping[str, tuple[str, Mapping[str, object]]]) -> Report:
-    """Each model's summary, and its flags with their defaults."""
-    rows, data = [], {}
-    for name, (summary, defaults) in models.items():
-        flags = " ".join(f"{flag(key)} {values.text(value)}" for key, value in defaults.items())
-        rows += [[name, summary], ["", flags]]
-        data[name] = {"summary": summary, "parameters": plain(defaults)}
-    return Report(formatting.text_table(rows), data)

@@ -56,13 +56,8 @@ def numbers(word: str) -> list[Any]:
     if len(values) == 1:
         return values
     *ends, count = values
-    real = not any(isinstance(end, complex) for end in ends)
-    if (
-        len(ends) != 2
-        or not real
-        or not isinstance(count, int)
-        or not 2 <= count <= MAX_GRID_POINTS
-    ):
+    has_ends = len(ends) == 2 and not any(isinstance(end, complex) for end in ends)
+    if not (has_ends and isinstance(count, int) and 2 <= count <= MAX_GRID_POINTS):
         raise ArgumentTypeError(
             f"{word!r} is not a range; write first:last:count with real ends and a whole count "
             f"from 2 to {MAX_GRID_POINTS}, as in 0.8:1.4:7."

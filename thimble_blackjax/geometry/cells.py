@@ -1,4 +1,8 @@
-"""The cells of a sheet in which a marker vanishes or jumps, halved until they are tiny."""
+"""Sheets, and the cells of one in which a marker vanishes or jumps, halved until they are tiny.
+
+A sheet is a line of positions, together with their paths to the contour. A singular set has two
+real dimensions fewer than the region that a deformation sweeps, so a sheet meets it in points.
+"""
 
 from typing import NamedTuple
 
@@ -6,7 +10,9 @@ import numpy as np
 
 from thimble_blackjax._core.types import Complexes, Fields, Reals
 from thimble_blackjax.geometry.markers import Markers
+from thimble_blackjax.geometry.obstacle import Paths
 from thimble_blackjax.geometry.primitives import Kind
+from thimble_blackjax.tracing.flat import FlatModel
 
 _NEAR_ZERO = 0.6  # a change of a logarithm within a cell that may mean a zero
 _WINDING = 10.0  # the score of a cell round which a logarithm turns
@@ -15,6 +21,11 @@ _MAX_NUMBERS = 2**20  # markers that are held at once
 _TURN = [np.s_[:-1, :-1], np.s_[1:, :-1], np.s_[1:, 1:], np.s_[:-1, 1:]]
 _NEGLIGIBLE = 40.0  # a rise of Re S
 _NUDGE, _NOISY = 1e-9, 1e-6  # in widths, and the rounding error of S that hides everything
+
+_NEAR, _FAR = 4.0, 1e5  # in widths: even spacing up to the first, geometric up to the second
+_MAX_BEND = 3e-3  # in widths: how far the contour may stray from the sheet's edge
+_MAX_REFINEMENTS, _FEWER_REFINEMENTS = 12, 2  # the latter among more variables than a few
+_FEW = 4
 
 
 class Heights(NamedTuple):
@@ -35,7 +46,7 @@ class Cells(NamedTuple):
     marker: np.ndarray
     origin: np.ndarray  # the cell of the sheet's grid that it came from
 
-    def take(self, chosen: np.ndarray) -> "Cells":
+    def take(self, chosen: np.ndarray | slice) -> "Cells":
         return Cells(*(part[chosen] for part in self))
 
     def sides(self, widths: Reals) -> tuple[Fields, Reals]:
@@ -51,6 +62,44 @@ class Cells(NamedTuple):
         low, high = (a + b) / 2, (c + d) / 2
         halves = np.concatenate([np.stack([a, low, high, d], 1), np.stack([low, b, c, high], 1)])
         return Cells(halves, np.tile(self.marker, 2), np.tile(self.origin, 2))
+
+
+def _steps(count: int) -> Reals:
+    near = np.linspace(-_NEAR, _NEAR, count // 2) + 0.0137  # off round numbers
+    far = np.geomspace(_NEAR, _FAR, count // 4 + 1)[1:]
+    return np.concatenate([-far[::-1], near, far])
+
+
+@np.errstate(all="ignore")
+def sheet(
+    model: FlatModel, paths: Paths, base: Reals, direction: Reals, count: int, marks: Reals
+) -> Fields:
+    """The corners (line, path, N) of a sheet through ``base``, with about ``count`` lines.
+
+    ``marks`` are further distances along ``direction`` that get a line.
+    """
+    steps = np.union1d(_steps(count), marks)
+    reach = np.min(model.period / abs(direction))
+    if np.isfinite(reach):  # beyond one period there is nothing new for the angles
+        even = np.linspace(-0.51, 0.52, count // 2) * reach
+        is_closed = np.isfinite(np.asarray(model.period)[direction != 0]).all()
+        steps = even if is_closed else np.union1d(steps, even)
+    corners = paths(base + steps[:, None] * direction)
+    # Halve the gaps in which the contour bends.
+    gaps = np.arange(len(steps) - 1)
+    for _ in range(_MAX_REFINEMENTS if model.size <= _FEW else _FEWER_REFINEMENTS):
+        middles = (steps[gaps] + steps[gaps + 1]) / 2
+        added = paths(base + middles[:, None] * direction)
+        bends = abs(added[:, -1] - (corners[gaps, -1] + corners[gaps + 1, -1]) / 2) / model.widths
+        bends = np.nan_to_num(bends.max(axis=1)) / (1 + abs(middles) / _NEAR) ** 2
+        chosen = np.sort(np.argsort(-bends)[: min(np.sum(bends > _MAX_BEND), count // 2)])
+        if not len(chosen) or len(steps) > 4 * count:
+            break
+        steps = np.insert(steps, gaps[chosen] + 1, middles[chosen])
+        corners = np.insert(corners, gaps[chosen] + 1, added[chosen], axis=0)
+        places = gaps[chosen] + np.arange(len(chosen))
+        gaps = np.union1d(places, places + 1)
+    return corners
 
 
 def wrapped(change: Complexes) -> Complexes:

@@ -16,14 +16,9 @@ from jax.typing import ArrayLike
 
 from thimble_blackjax._core.jaxprs import opened
 from thimble_blackjax._core.types import Fields, Json
-from thimble_blackjax.geometry import probe
-from thimble_blackjax.geometry.operations import (
-    bind,
-    body_of,
-    equations,
-    is_reference,
-    needed_equations,
-)
+from thimble_blackjax.geometry import operations, probe
+from thimble_blackjax.geometry.operations import bind, body_of, equations, is_reference
+from thimble_blackjax.geometry.primitives import RANKINGS
 from thimble_blackjax.linalg.sealing import SEALED
 from thimble_blackjax.tracing.flat import FlatModel
 
@@ -40,8 +35,7 @@ _STEPS |= {"max", "min", "clamp", "is_finite"}
 _LIMITS: dict[str, tuple[int, ...]] = dict.fromkeys(("exp", "exp2", "pow", "integer_pow"), (0,))
 _LIMITS |= {"expm1": (-1,), "tanh": (-1, 1), "erf": (-1, 1), "erfc": (0, 2), "logistic": (0, 1)}
 _LIMITS |= {"cosh": (), "sinh": ()}
-_OPAQUE = {"argmax", "argmin", "reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k"}
-_OPAQUE |= {"pure_callback", "io_callback", "ffi_call"}
+_OPAQUE = {*RANKINGS, "pure_callback", "io_callback", "ffi_call"}
 _INDEXING = ("gather", "scatter", "dynamic_")
 _ANALYTIC_CALLS = ("det", "_det", "slogdet", "solve", "inv")  # whichever pivots they take
 
@@ -161,7 +155,7 @@ def _run(jaxpr: core.Jaxpr, inputs: list[Trials]) -> list[Trials]:
             return values[variable]
         return _fixed(np.asarray(variable.val, getattr(variable.aval, "dtype", None)))
 
-    for equation in (jaxpr.eqns[index] for index in sorted(needed_equations(jaxpr))):
+    for equation in (jaxpr.eqns[index] for index in sorted(operations.needed_equations(jaxpr))):
         operands = list(map(read, equation.invars))
         moves = any(x is not trials[0] for trials in operands for x in trials)
         is_followed = moves and not _is_analytic(equation)
@@ -182,14 +176,6 @@ def _fixed(value: ArrayLike) -> Trials:
     return [cast(np.ndarray, value)] * (_NUM_PLAIN + _NUM_SHAKEN)
 
 
-def _moving_outputs(jaxpr: core.Jaxpr) -> list[bool]:
-    moving = {id(jaxpr.invars[-1])}
-    for equation in jaxpr.eqns:
-        if moving.intersection(map(id, equation.invars)):
-            moving.update(map(id, equation.outvars))
-    return [id(variable) in moving for variable in jaxpr.outvars]
-
-
 @np.errstate(all="ignore")
 def constant_observables(model: FlatModel) -> Json:
     """For each observable whether it is constant, or an array of that if its elements differ."""
@@ -197,7 +183,8 @@ def constant_observables(model: FlatModel) -> Json:
     jaxpr, points = code.code.jaxpr, _points(model)
     if any(is_reference(v.aval) for equation, _ in equations(jaxpr) for v in equation.invars):
         return dict.fromkeys(model.names, False)  # the trials would share a mutable array
-    moving = _moving_outputs(jaxpr)
+    variables = operations.moving_variables(jaxpr)
+    moving = [id(variable) in variables for variable in jaxpr.outvars]
     constant: Json = {name: not moves for name, moves in zip(model.names, moving, strict=True)}
     if not any(moving) or not sum(sizes):
         return constant

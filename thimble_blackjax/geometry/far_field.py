@@ -6,9 +6,9 @@ import numpy as np
 
 from thimble_blackjax._core.labels import override
 from thimble_blackjax._core.types import Complexes, Fields, Positions, Reals
-from thimble_blackjax.geometry.budget import affordable
 from thimble_blackjax.geometry.obstacle import Cause, Obstacle, Paths, show, subject
 from thimble_blackjax.geometry.probe import MAX_ELEMENTS, inspect, observable_sizes, probe
+from thimble_blackjax.geometry.work import affordable
 from thimble_blackjax.tracing.flat import FlatModel
 
 _RADII = np.append(0, 4.0 ** np.arange(1, 12))  # in widths
@@ -40,12 +40,10 @@ def _rays(
     # A valley that leads to infinity may be narrow, so a small model gets many parallel rays.
     directions = np.vstack([directions, -directions] * (_PARALLEL if 1 < model.size <= _FEW else 1))
     # Off the centre, where a symmetry could make a ray atypical.
-    bases = center + model.widths * random.uniform(0.1, 1, (len(directions), 1)) * random.normal(
-        size=directions.shape
-    )
-    if (count := affordable(model.action_code, len(_RADII), fewest, len(directions))) < len(
-        directions
-    ):
+    reaches = model.widths * random.uniform(0.1, 1, (len(directions), 1))
+    bases = center + reaches * random.normal(size=directions.shape)
+    count = affordable(model.action_code, len(_RADII), fewest, len(directions))
+    if count < len(directions):
         # Each way along the diagonal, and evenly from the other kinds.
         half = len(directions) // (2 * _PARALLEL if 1 < model.size <= _FEW else 2)
         lines = np.linspace(0, half - 1, min(count // 2, half)).round().astype(int)
@@ -102,9 +100,8 @@ def growth(model: FlatModel, paths: Paths, typical: Positions) -> Obstacle | Non
                 ray, stage = np.argwhere(grows)[0]
                 point = fields[ray, last[ray, 0, stage], stage]
                 order = np.argsort(-abs(rays[ray, -1] - rays[ray, 0]) / model.widths)
-                return Obstacle(
-                    Cause.GROWTH, subject(model, column), f"towards {show(model, point, order)}"
-                )
+                place = f"towards {show(model, point, order)}"
+                return Obstacle(Cause.GROWTH, subject(model, column), place)
     return None
 
 
@@ -207,11 +204,8 @@ def check_periods(model: FlatModel) -> None:
         powers.append(power := _power(model, ray, rises))
         is_wave.append(_is_wave(ray, rises))
         is_bounded = 1e-6 < abs(rises[half:]).max() < 10 * abs(rises[:half]).max()
-        if (
-            is_bounded
-            and power is None
-            and not (_keeps_rising(rises) or _has_collapsed(model, ray))
-        ):
+        is_level = is_bounded and power is None and not _keeps_rising(rises)
+        if is_level and not _has_collapsed(model, ray):
             raise ValueError(
                 f"action stays bounded along variable {index}, so its weight does not decay and "
                 "the integral diverges; if that variable is an angle, declare its period."

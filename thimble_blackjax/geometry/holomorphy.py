@@ -14,9 +14,9 @@ from thimble_blackjax._core.labels import override
 from thimble_blackjax._core.precision import float64
 from thimble_blackjax._core.types import Complexes, Fields
 from thimble_blackjax.geometry import operations
-from thimble_blackjax.geometry.budget import affordable
 from thimble_blackjax.geometry.cauchy import circles
 from thimble_blackjax.geometry.probe import inspect, probe
+from thimble_blackjax.geometry.work import affordable
 from thimble_blackjax.tracing.flat import FlatModel
 from thimble_blackjax.tracing.functions import Program
 

@@ -44,15 +44,13 @@ class Lattice(NamedTuple):
     def join(self, sites: ComplexMatrix) -> Field:
         """The inverse of `split`."""
         order = self._order()
-        return (
-            sites.reshape([self.dims[axis] for axis in order]).transpose(np.argsort(order)).ravel()
-        )
+        unfolded = sites.reshape([self.dims[axis] for axis in order])
+        return unfolded.transpose(np.argsort(order)).ravel()
 
     def indices(self) -> np.ndarray:
         """The variables of each channel, as (channel, site)."""
-        return np.asarray(self.split(np.arange(math.prod(self.dims)))).reshape(
-            self.num_channels, -1
-        )
+        variables = np.arange(math.prod(self.dims))
+        return np.asarray(self.split(variables)).reshape(self.num_channels, -1)
 
 
 def _generic_point(model: FlatModel, seed: int) -> Complexes:
@@ -93,18 +91,13 @@ def find_lattice(model: FlatModel) -> Lattice:
         chains = [((s, n), *best(s * n)) for s, n in found if s % below == 0]
         return max([(), *chains], key=lambda c: (math.prod(n for _, n in c), -len(c)))
 
-    dims: list[int] = []
-    is_axis: list[bool] = []
+    parts: list[tuple[int, bool]] = []  # a size, and whether it may be rolled
     covered = 1
     for stride, length in (*best(1), (model.size, 1)):
-        dims, is_axis = [length, stride // covered, *dims], [length > 1, False, *is_axis]
+        parts = [(length, True), (stride // covered, False), *parts]
         covered = stride * length
-    kept = [(size, flag) for size, flag in zip(dims, is_axis, strict=True) if size > 1] or [
-        (1, False)
-    ]
-    return Lattice(
-        tuple(size for size, _ in kept), tuple(i for i, (_, flag) in enumerate(kept) if flag)
-    )
+    dims, is_axis = zip(*([part for part in parts if part[0] > 1] or [(1, False)]), strict=True)
+    return Lattice(dims, tuple(axis for axis, flag in enumerate(is_axis) if flag))
 
 
 @np.errstate(all="ignore")
@@ -130,8 +123,6 @@ def couplings(model: FlatModel, lattice: Lattice) -> dict[Offset, complex]:
 def shortest(offset: tuple, lattice: Lattice) -> Offset:
     """An offset or its opposite, taken the short way round the lattice."""
     shape = np.array(lattice.shape, int)
-    images = (
-        ((sign * np.array(offset, int) + (shape - 1) // 2) % shape - (shape - 1) // 2)
-        for sign in (1, -1)
-    )
+    half = (shape - 1) // 2
+    images = ((sign * np.array(offset, int) + half) % shape - half for sign in (1, -1))
     return max(tuple(image.tolist()) for image in images)

@@ -52,13 +52,10 @@ _NAMES |= {"max": "maximum", "min": "minimum", "reduce_max": "max", "reduce_min"
 CAST = "a cast to real numbers"
 
 
-def _inner(equation: core.JaxprEqn) -> list[core.Jaxpr]:
-    return list(core.jaxprs_in_params(equation.params))
-
-
 def _library_function(equation: core.JaxprEqn) -> str:
     """The name of the function that a call was traced from, if it is one of JAX's own."""
-    source = (_inner(equation)[0].debug_info.func_src_info or "").replace("\\", "/")
+    body = next(core.jaxprs_in_params(equation.params))
+    source = (body.debug_info.func_src_info or "").replace("\\", "/")
     return source.split()[0].lstrip("_") if "/jax/_src/" in source else ""
 
 
@@ -268,20 +265,24 @@ def equations(jaxpr: core.Jaxpr, scope: str = "") -> Iterator[tuple[core.JaxprEq
     """Every equation at any depth, with the name of the function of JAX that it belongs to."""
     for equation in jaxpr.eqns:
         yield equation, scope
-        for inner in _inner(equation):
+        for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner, _scope(equation, scope))
+
+
+def moving_variables(jaxpr: core.Jaxpr) -> set[int]:
+    """The ids of the variables that depend on the last input."""
+    moving = {id(jaxpr.invars[-1])}
+    for equation in jaxpr.eqns:
+        if moving.intersection(map(id, equation.invars)):
+            moving.update(map(id, equation.outvars))
+    return moving
 
 
 def non_holomorphic(jaxpr: core.Jaxpr, output: int = 0) -> list[str]:
     """The operations between the last input and one output that are not holomorphic alone."""
-    moving, wanted, path = {jaxpr.invars[-1]}, {id(jaxpr.outvars[output])}, []
-    for equation in jaxpr.eqns:
-        if any(isinstance(v, core.Var) and v in moving for v in equation.invars):
-            moving.update(equation.outvars)
-            path.append(equation)
-    needed = []
-    for equation in reversed(path):
-        if wanted.intersection(map(id, equation.outvars)):
+    moving, wanted, needed = moving_variables(jaxpr), {id(jaxpr.outvars[output])}, []
+    for equation in reversed(jaxpr.eqns):
+        if moving & wanted.intersection(map(id, equation.outvars)):
             wanted.update(map(id, equation.invars))
             needed.append(equation)
     names = []

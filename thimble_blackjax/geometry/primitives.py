@@ -39,6 +39,7 @@ ENTIRE = frozenset(
     """.split()  # noqa: SIM905
 )
 EXTREMES = ("max", "min", "reduce_max", "reduce_min")
+RANKINGS = ("argmax", "argmin", "reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k")
 LOGARITHMS = ("log", "log1p", "logaddexp")
 
 
@@ -155,8 +156,6 @@ def singular_points(
             return _switch(x - jnp.floor(x) - 0.5, outputs[0])
         case "rem":
             return _switch(x / y - jnp.round(x / y), jnp.floor(x / y))
-        case "reduce_max" | "reduce_min" | "argmax" | "argmin":
-            return _order(equation, x)
-        case "sort" | "cummax" | "cummin" | "top_k":
+        case _ if name in RANKINGS:
             return _order(equation, x)
     return _unknown(outputs)

@@ -21,6 +21,7 @@ from thimble_blackjax.geometry.cells import (
     best,
     is_noise,
     narrowed,
+    sheet,
     suspects,
     wrapped,
 )
@@ -29,7 +30,6 @@ from thimble_blackjax.geometry.far_field import along
 from thimble_blackjax.geometry.markers import Markers
 from thimble_blackjax.geometry.obstacle import Cause, Obstacle, Paths, show, subject
 from thimble_blackjax.geometry.primitives import Kind
-from thimble_blackjax.geometry.sheets import sheet
 from thimble_blackjax.tracing.flat import FlatModel
 
 # Each of the two ways gets this work in one check, in multiplications, or else so many evaluations.
@@ -98,6 +98,7 @@ class Search:
         markers, size = self._markers, self.model.size
         end = markers.num_evaluations + self._allowance
         count = int(np.clip(min(_MAX_NUMBERS / 16 / size, self._allowance / 35), 16, 64))
+        count *= 3 if size == 1 else 1
         for base, direction in self._lines(typical):
             is_wanted = self._is_wanted & (self._proofs_due > 0)[markers.site_of]
             if size > 1 and self._allowance < _EVALUATIONS_PER_CELL:
@@ -105,17 +106,13 @@ class Search:
             if markers.num_evaluations >= end or not is_wanted.any():
                 break
             marks = (typical[:, 0] - base) / direction if size == 1 else np.empty(0)
-            corners = sheet(
-                self.model, paths, base, direction, count * (1 + 2 * (size == 1)), marks
-            )
+            corners = sheet(self.model, paths, base, direction, count, marks)
             is_short = np.all(abs(corners[:, -1] - corners[:, 0]) < _SMALL[0] * markers.widths)
             nodes = along(corners, np.linspace(0, 1, 2 if is_short else max(corners.shape[1], 4)))
             heights = Heights.above(level, int(np.count_nonzero(direction)))
             per_site = 48 if self._is_thorough else _PROOFS
             cells = suspects(markers, nodes, is_wanted, heights, self._least_score, per_site)
-            cells = cells.take(
-                np.arange(len(cells.origin)) * _EVALUATIONS_PER_CELL <= self._allowance
-            )
+            cells = cells.take(np.s_[: 1 + self._allowance // _EVALUATIONS_PER_CELL])
             if obstacle := self._examine(cells, heights, weight_has_poles):
                 return obstacle
         return None
@@ -176,9 +173,8 @@ class Search:
             affordable = self._allowance // (USUAL_STEPS * (1 + markers.evaluations_per_slope))
             count = np.clip(affordable, min(owed, _LEAST_LANES), _LANES * (1 + bool(done)))
             lanes = slice(done, done + int(count))
-            hits = chase(
-                markers, paths, typical[draws[lanes]], stages[lanes] / 2, chosen[lanes], limit
-            )
+            starts, shares = typical[draws[lanes]], stages[lanes] / 2
+            hits = chase(markers, paths, starts, shares, chosen[lanes], limit)
             if obstacle := self._judge(hits, level, weight_has_poles):
                 return obstacle
             # While lanes arrive at markers never seen before, the rest are likely crossed too.

@@ -1,18 +1,34 @@
 """The checks that a model passes when it is made."""
 
+import math
+
 import jax
 import numpy as np
 
-from thimble_blackjax.geometry import edges, far_field, holomorphy, operations, probe
+from thimble_blackjax._core.labels import override
+from thimble_blackjax._core.types import Reals
+from thimble_blackjax.geometry import far_field, holomorphy, operations
 from thimble_blackjax.geometry.obstacle import show
+from thimble_blackjax.geometry.probe import compile_both, probe
 from thimble_blackjax.geometry.widths import find_widths, near_the_weight
+from thimble_blackjax.geometry.work import affordable
 from thimble_blackjax.tracing import callbacks
+from thimble_blackjax.tracing.bounds import Bounds
 from thimble_blackjax.tracing.flat import FlatModel
 
 _NO_GRADIENT = {
     "while": "it uses while_loop, so use scan, or fori_loop with fixed bounds",
     "pure_callback": "it uses pure_callback, so give that a custom_jvp rule",
 }
+
+_MAX_VARIABLES = 32  # that are followed to their edges
+_RESOLUTION = 1e-13  # of an edge's own size: the nearest distance that keeps three digits
+_NEAREST = 1e-100  # to an edge at zero
+_NUM_POINTS = 16
+_NUM_BASES = 3  # from all of which a fault must show
+_LEAST_POWER = 1e-3  # of the distance, by which the weight times the distance must fall
+_WILD_PHASE = 1e4  # a phase that turns this far on the last step may make up for the modulus
+_MAX_LOST = 1e-3  # of the integral, nearer to an edge than can be resolved
 
 
 def checked(model: FlatModel, assume: tuple[str, ...]) -> FlatModel:
@@ -23,7 +39,7 @@ def checked(model: FlatModel, assume: tuple[str, ...]) -> FlatModel:
             'numbers; call jax.config.update("jax_scan3", False).'
         )
     _check_derivatives(model)
-    at_start = probe.probe(model, np.asarray(model.start)[None]).action[0]
+    at_start = probe(model, np.asarray(model.start)[None]).action[0]
     if not np.isfinite(at_start):
         raise ValueError(
             f"action must be finite at initial_position, got {complex(at_start)}; "
@@ -40,7 +56,7 @@ def check_guesses(model: FlatModel, assume: tuple[str, ...]) -> None:
     """The checks that rest on a numerical guess, but for those that ``assume`` overrules."""
     holomorphy.check(model, assume)
     if "convergent" not in assume:
-        edges.check_edges(model)
+        _check_edges(model)
         far_field.check_convergence(model)
 
 
@@ -49,7 +65,7 @@ def _check_gradient(model: FlatModel, at_start: float) -> None:
     spreads = np.array([1e-3, 0.1, 0.3, 0.3, 1, 1, 1, 2])[:, None]
     offsets = spreads * model.widths * np.random.default_rng(0).normal(size=(8, model.size))
     points = np.asarray(model.start + offsets)
-    action, gradient = probe.probe(model, points)
+    action, gradient = probe(model, points)
     has_weight = np.isfinite(action) & (action.real < at_start + 10)
     if model.bounds is not None:
         has_weight &= ~model.bounds.is_rounded(points) & (abs(points).max(axis=1) < 100)
@@ -83,7 +99,7 @@ def _check_derivatives(model: FlatModel) -> None:
             'custom_jvp, or call jax.config.update("jax_enable_x64", True) first.'
         )
     try:
-        probe.compile_both(model)
+        compile_both(model)
     except (TypeError, ValueError, NotImplementedError) as error:
         named = [_NO_GRADIENT[name] for name in used if name in _NO_GRADIENT]
         cause = (str(error).splitlines() or [type(error).__name__])[0]
@@ -91,3 +107,56 @@ def _check_derivatives(model: FlatModel) -> None:
             raise holomorphy.not_holomorphic("action", culprits) from error
         remedy = named[0] if named else "write it with jax.numpy functions"
         raise ValueError(f"action has no gradient in JAX ({cause}); {remedy}.") from error
+
+
+@np.errstate(all="ignore")
+def _check_edges(model: FlatModel) -> None:
+    """Refuse a weight that is not integrable at an edge, or too steep there for float64."""
+    if (bounds := model.bounds) is None:
+        return
+    # The start itself may be special: where a group's effects all equal their mean, the weight
+    # grows without bound as their scale vanishes, although its integral does not.
+    offsets = np.random.default_rng(0).normal(size=(_NUM_BASES, model.size)) / 2
+    offsets *= np.where(bounds.is_bounded, np.minimum(model.widths, 1), model.widths)
+    members = np.flatnonzero(bounds.is_bounded)
+    count = affordable(model.action_code, 2 * _NUM_POINTS, 2, _MAX_VARIABLES)
+    for index in members[:: math.ceil(len(members) / count)]:
+        bases = np.asarray(model.start) + offsets * (np.arange(model.size) != index)
+        for edge, sign in ((bounds.low[index], 1), (bounds.high[index], -1)):
+            if np.isinf(edge):
+                continue
+            faults = (_edge_fault(model, bounds, base, index, float(edge), sign) for base in bases)
+            if (fault := next(faults)) and all(faults):
+                raise ValueError(fault + override("convergent"))
+
+
+def _edge_fault(
+    model: FlatModel, bounds: Bounds, base: Reals, index: int, edge: float, sign: int
+) -> str | None:
+    """What is wrong on the way from ``base`` to an edge that has the domain on side ``sign``."""
+    # An interval's upper edge is reached from its lower one, with that rounding.
+    size = max(abs(edge), abs(bounds.low[index]) if np.isfinite(bounds.low[index]) else 0)
+    nearest, end = np.array(bounds.bounded(base)), base.copy()
+    nearest[index] = edge + sign * max(_RESOLUTION * size, _NEAREST)
+    end[index] = bounds.free(nearest)[index]
+    path = np.linspace(base, end, _NUM_POINTS)
+    action = probe(model, path).action
+    step, rise = sign * (path[0, index] - path[1, index]), action[-1] - action[-2]
+    if not np.isfinite(rise) or abs(rise.imag) > _WILD_PHASE or step < 0.5:
+        return None
+    place, power = f"the bound {edge:g} of variable {index}", rise.real / step
+    if power < _LEAST_POWER:
+        return (
+            f"action gives an integral that diverges at {place}, where the weight grows like the "
+            f"distance to the power {power - 1:.2g}; move the bound, or subtract that singularity."
+        )
+    if np.exp(np.nanmin(action.real) - action[-1].real) / power > _MAX_LOST:
+        # A start close to the edge sees little of the weight, which may well lie farther in.
+        farther = base + np.arange(_NUM_POINTS)[:, None] * 2 * np.sign(base - end)
+        lowest = np.nanmin(np.append(action, probe(model, farther).action).real)
+        if np.exp(lowest - action[-1].real) / power > _MAX_LOST:
+            return (
+                f"action has too much of its weight nearer to {place} than float64 can resolve; "
+                "measure the variable from that bound, or change to a power of it."
+            )
+    return None

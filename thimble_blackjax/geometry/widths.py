@@ -77,9 +77,8 @@ def near_the_weight(model: FlatModel) -> FlatModel:
         return model
     point, widths = np.array(model.start), np.asarray(model.widths)
     first = slope = probe(model, point[None]).gradient[0]
-    onwards = probe(model, (point - model.bounds.is_bounded * np.sign(first.real))[None]).gradient[
-        0
-    ]
+    downhill = point - model.bounds.is_bounded * np.sign(first.real)
+    onwards = probe(model, downhill[None]).gradient[0]
     is_flat = (abs(onwards - first) < 0.05) & (abs(first.real) > 0.1)
     is_far = model.bounds.is_bounded & (is_flat | (abs(first.real) * widths > _STEEP))
     steps = np.where(is_far, -_STRIDE * np.sign(first.real), 0.0)

@@ -6,11 +6,15 @@ from collections.abc import Callable
 import jax
 from jax.extend import core
 
+from thimble_blackjax.tracing.functions import Program
+
 _OVERHEAD = 10  # of any operation, in multiplications
 _FREE = frozenset({"reshape", "squeeze", "broadcast_in_dim", "convert_element_type", "slice"})
 _TRANSCENDENTAL = frozenset({"exp", "log", "sin", "cos", "tanh", "sinh", "cosh", "pow", "sqrt"})
 _TRANSCENDENTAL |= {"log1p", "expm1", "logistic"}
 _FACTORISATIONS = frozenset({"lu", "qr", "geqrf", "triangular_solve"})
+
+_BUDGET = 3e8  # of one check, in complex multiplications: a second or so
 
 
 def _shape(variable: core.Var | core.Literal) -> tuple[int, ...]:
@@ -37,3 +41,9 @@ def work_of(jaxpr: core.Jaxpr | core.ClosedJaxpr) -> float:
         elif name not in _FREE:
             total += _OVERHEAD + size * (20 if name in _TRANSCENDENTAL else 1)
     return total
+
+
+def affordable(program: Program, points: int, fewest: int, most: int) -> int:
+    """How many groups of so many ``points`` the budget allows, within these two limits."""
+    count = _BUDGET / (1 + points * work_of(program.code.jaxpr))
+    return min(max(int(count), fewest), most)

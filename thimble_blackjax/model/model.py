@@ -24,8 +24,8 @@ from thimble_blackjax.geometry import (
 )
 from thimble_blackjax.geometry.newton import critical_shift
 from thimble_blackjax.geometry.obstacle import Cause, Obstacle
-from thimble_blackjax.model.fingerprint import fingerprint
 from thimble_blackjax.model.guarded import GuardedDict
+from thimble_blackjax.model.signature import fingerprint
 from thimble_blackjax.model.starts import checked_starts, with_starts
 from thimble_blackjax.tracing import layout
 from thimble_blackjax.tracing.bounds import checked_bounds

@@ -1,4 +1,4 @@
-"""What tells a stored run's model from another whose fingerprint is the same.
+"""What tells a stored run's model from another: its fingerprint and its signature.
 
 The fingerprint sees eight digits near the start. A signature adds the model's constants, which
 decide between models of one structure, and its values far and near, which decide between any two.
@@ -28,6 +28,8 @@ _VALUE_TOLERANCE = 1e-7  # of a value's change from the start
 _ROUNDING = 1e-14
 _NUDGE = 1e-12  # moving a probe by this share shows how much rounding can change its value
 
+_SPREADS = (0.03, 0.1, 0.3, 0.3, 1.0, 1.0, 2.0)  # of the fingerprint's points
+
 
 class Signature(TypedDict):
     """Digests in hexadecimal, and arrays of little-endian float64 in base 64."""
@@ -37,6 +39,32 @@ class Signature(TypedDict):
     constants: str  # pairs of a sum and its tolerance
     probes: str  # triples of a real part, an imaginary part and their tolerance
     columns: int  # triples at each probe: the action, then sums of observables
+
+
+@np.errstate(all="ignore")
+def fingerprint(model: "FlatModel") -> str:
+    """A digest of eight digits of values near the start. Stored runs hold it, so it never changes.
+
+    Unlike one of the code, it survives a new JAX or a tidier way to write the same action.
+    """
+    from thimble_blackjax.geometry.probe import whole_values  # comparing stored runs needs no JAX
+
+    index, fields = np.arange(1, model.size + 1), []
+    for count, spread in enumerate(_SPREADS, start=1):
+        real, imaginary = np.sin(np.outer([1.7, 2.9], index**1.5 + 7.1 * count))
+        fields.append(model.origin + spread * (real + 0.3j * imaginary))
+    digest = hashlib.sha256(repr(model.names).encode())
+    digest.update(np.concatenate([model.origin, model.period]).astype("<f8").tobytes())
+    if model.other_starts is not None:  # a stored warm-up has not searched from new ones
+        digest.update(np.asarray(model.other_starts, "<f4").tobytes())
+    for values in zip(*whole_values(model, np.array(fields)), strict=True):
+        for value in values:
+            parts = np.nan_to_num(np.stack([value.real, value.imag]), posinf=0.0, neginf=0.0)
+            # The odd factors keep round numbers away from the edges of the rounding.
+            exponent = np.floor(np.log2(1.2345 * np.max(abs(parts), initial=1e-12)))
+            digits = np.floor(parts / 2**exponent * 1e8 + 0.4321)
+            digest.update(np.append(digits, exponent).astype("<i8").tobytes())
+    return digest.hexdigest()
 
 
 def _encoded(numbers: np.ndarray) -> str:
@@ -77,7 +105,7 @@ def _offsets(size: int) -> Iterator[np.ndarray]:
 def _probes(flat: "FlatModel") -> np.ndarray:
     """Real part, imaginary part and tolerance, by probe and column."""
     from thimble_blackjax.geometry import probe  # comparing two stored runs needs no JAX
-    from thimble_blackjax.geometry.budget import affordable
+    from thimble_blackjax.geometry.work import affordable
 
     start, sizes = flat.origin, [1, *probe.observable_sizes(flat)]
     factors = [np.ones(1), *(_irregular(size, salt) for salt, size in enumerate(sizes[1:]))]

@@ -36,11 +36,7 @@ def quartic(sigma: complex = -2 + 4j, coupling: float = 1.0) -> Model:
     >>> model.size, sorted(model.exact)
     (1, ['x2'])
     """
-    if not (np.iscomplexobj(sigma) and np.ndim(sigma) == 0):
-        sigma = checks.number("sigma", sigma)
-    sigma = complex(sigma)
-    if not np.isfinite(sigma):
-        raise ValueError(f"sigma must be finite, got {sigma!r}; pass a number such as 1+1j.")
+    sigma = _limits.complex_number("sigma", sigma)
     _limits.check_size("sigma", sigma)
     coupling = checks.number("coupling", coupling, 0)
     if coupling == 0 and sigma.real <= 0:

@@ -7,12 +7,14 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse, special
 
 from thimble_blackjax import linalg
 from thimble_blackjax._core import checks
 from thimble_blackjax._core.deferred import Deferred
+from thimble_blackjax._core.types import Reals
 from thimble_blackjax.model.model import Model
-from thimble_blackjax.models import _limits, _staggered_exact
+from thimble_blackjax.models import _fock, _limits
 from thimble_blackjax.models._fermions import FermionModel, joint
 from thimble_blackjax.models._recipe import shipped
 
@@ -22,6 +24,8 @@ LogDet = Callable[[jax.Array, jax.Array | float, jax.Array | float], jax.Array]
 _NAMES = "density", "condensate"
 _LONGEST_EVEN_ODD = 16  # time slices; beyond, the product over them is the cheaper form
 _MAX_SPREAD = 14.0  # the logarithm of the range of scales in a product that is not stabilised
+
+_MAX_SOLVED = 6  # sites of space; the largest block then has 924 states
 
 
 @shipped
@@ -83,8 +87,8 @@ def staggered_thirring(
         slopes = jax.grad(log_det, (1, 2), holomorphic=True)(angles, mu + 0j, mass + 0j)
         return {name: slope / volume for name, slope in zip(_NAMES, slopes, strict=True)}
 
-    is_solved = len(shape) == 2 and shape[1] <= _staggered_exact.MAX_SITES
-    solve = functools.cache(lambda: _staggered_exact.solve(shape[0], shape[1], mass, g2, mu))
+    is_solved = len(shape) == 2 and shape[1] <= _MAX_SOLVED
+    solve = functools.cache(lambda: _exact(shape[0], shape[1], mass, g2, mu))
     model = FermionModel(
         action,
         np.zeros((len(shape), *shape)),
@@ -161,3 +165,69 @@ def _over_slices(shape: Shape, mass: float, mu: float) -> LogDet:
         return jnp.sum(mu + phases[0] - math.log(2)) + linalg.fermion_log_det(slices, group)
 
     return log_det
+
+
+def _exact(n_time: int, size: int, mass: float, g2: float, mu: float) -> dict[str, float]:
+    """The density, the condensate and the log-integral in 1+1 dimensions, by a transfer matrix.
+
+    ``det(1 + prod(T))`` is a trace over the Fock space of T's 2 L modes, two at each site. Each
+    slice is of first degree in ``exp(+-iA)`` of every link, so the links integrate one by one.
+    """
+    mean_link = special.i1e(2 / g2) / special.i0e(2 / g2)
+    even, odd, by_mass = _slices(size, mass, mean_link)
+    log_scales, traces, slopes = [], [], []
+    for count, states in enumerate(_fock.sectors(2 * size)):
+        # The pair of slices, and its derivative by the mass.
+        pair, slope = (each[states][:, states] for each in (odd @ even, by_mass))
+        rest, log_scale = _power(pair.toarray(), n_time // 2 - 1)
+        log_scales.append(log_scale + n_time * mu * (size - count))
+        traces.append(pair.multiply(rest.T).sum())
+        slopes.append(n_time / 2 * slope.multiply(rest.T).sum())
+    weights = np.exp(np.array(log_scales) - max(log_scales))
+    total, volume = weights @ traces, n_time * size
+    links = 2 * math.log(2 * math.pi * special.i0e(2 / g2)) - math.log(2)
+    return {
+        "density": float(weights * traces @ np.linspace(1, -1, len(traces)) / total),
+        "condensate": float(weights @ slopes / total / volume),
+        "log_integral": float(max(log_scales) + np.log(total) + volume * links),
+    }
+
+
+def _slices(size: int, mass: float, mean_link: float) -> tuple[sparse.csr_array, ...]:
+    """The mean of an even and of an odd slice at mu = 0, and their product's slope by the mass."""
+    creators, filled = _fock.creators(2 * size), _fock.occupations(2 * size)
+    first, second = filled[:, :size], filled[:, size:]
+    identity = sparse.eye_array(len(filled), format="csr")
+
+    def move(x: int, y: int) -> sparse.csr_array:
+        """These commute and square to 0, so ``[[1, C], [0, 1]]`` has a factor for each entry."""
+        return creators[x % size] @ creators[size + y % size].T
+
+    # [[0, 1], [1, 0]] exchanges the two kinds of mode.
+    exchanged = np.hstack([second, first]) @ 2 ** np.arange(2 * size)
+    signs = (-1.0) ** (first.sum(axis=1) * second.sum(axis=1))
+    exchange = sparse.csr_array((signs, (exchanged, np.arange(len(filled)))))
+    in_time = sparse.diags_array(mean_link ** np.sum(first == second, axis=1))
+    source = -2 * sum(move(x, x) for x in range(size))
+    slices, slopes = [], []
+    for sign in (1, -1):
+        within = exchange
+        for x in range(size):
+            ahead, behind = -sign * move(x, x + 1), sign * move(x + 1, x)
+            link = identity + mean_link * (ahead + behind) + ahead @ behind
+            within = link @ (identity - 2 * mass * move(x, x)) @ within
+        slices.append(in_time @ within)
+        slopes.append(in_time @ source @ within)
+    return *slices, slopes[1] @ slices[0] + slices[1] @ slopes[0]
+
+
+def _power(matrix: Reals, exponent: int) -> tuple[Reals, float]:
+    """A power as a matrix of entries up to 1, and the logarithm of its factor."""
+    if exponent == 0:
+        return np.eye(len(matrix)), 0.0
+    result, log_scale = matrix, 0.0
+    if exponent > 1:
+        half, log_scale = _power(matrix, exponent // 2)
+        result = half @ half @ matrix if exponent % 2 else half @ half
+    largest = abs(result).max() + 1e-300
+    return result / largest, 2 * log_scale + math.log(largest)

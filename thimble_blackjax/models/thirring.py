@@ -78,32 +78,26 @@ def thirring(n_sites: int = 16, mass: float = 1.0, g2: float = 1 / 6, mu: float 
         _, total, current, _ = determinant(phi)
         return current / total
 
+    exact, log_integral = _exact(n_sites, mass, alpha, mu)
     return Model(
         action,
         np.zeros(n_sites),
         {"condensate": condensate, "density": density},
         period=2 * math.pi,
-        exact=_exact(n_sites, mass, alpha, mu),
-        exact_log_integral=np.logaddexp(*_log_terms(n_sites, mass, alpha, mu)),
+        exact=exact,
+        exact_log_integral=log_integral,
         name="thirring",
         parameters={"n_sites": n_sites, "mass": mass, "g2": g2, "mu": mu},
     )
 
 
-def _log_terms(n_sites: int, mass: float, alpha: float, mu: float) -> tuple[float, float]:
-    """The logarithms of the two terms of Z, which is given below up to a constant."""
+def _exact(n_sites: int, mass: float, alpha: float, mu: float) -> tuple[dict[str, float], float]:
+    """The means and log Z, from ``Z ~ I1(alpha)**N cosh(N mu) + I0(alpha)**N cosh(N asinh(m))``."""
     gap, drive = n_sites * math.asinh(mass), n_sites * mu
-    return (
-        n_sites * math.log(math.pi * special.i1e(alpha)) + np.logaddexp(drive, -drive),
-        n_sites * math.log(math.pi * special.i0e(alpha)) + np.logaddexp(gap, -gap),
-    )
-
-
-def _exact(n_sites: int, mass: float, alpha: float, mu: float) -> dict[str, float]:
-    """From ``Z = I1(alpha)**N cosh(N mu) + I0(alpha)**N cosh(N asinh(mass))``, in logarithms."""
-    gap, drive = n_sites * math.asinh(mass), n_sites * mu
-    log_odds = np.subtract(*_log_terms(n_sites, mass, alpha, mu))
-    return {
-        "condensate": float(special.expit(-log_odds)) * math.tanh(gap) / math.hypot(1, mass),
-        "density": float(special.expit(log_odds)) * math.tanh(drive),
+    filled = n_sites * math.log(math.pi * special.i1e(alpha)) + np.logaddexp(drive, -drive)
+    empty = n_sites * math.log(math.pi * special.i0e(alpha)) + np.logaddexp(gap, -gap)
+    means = {
+        "condensate": float(special.expit(empty - filled)) * math.tanh(gap) / math.hypot(1, mass),
+        "density": float(special.expit(filled - empty)) * math.tanh(drive),
     }
+    return means, np.logaddexp(filled, empty)

@@ -120,12 +120,9 @@ def against_exact(
     ax.errorbar(points[sound], value[sound], label=literal(label), **style)
     panel.errorbar(points[sound], (value - known)[sound], **style)
     if not sound.all():
-        edge: dict = {
-            "transform": ax.get_xaxis_transform(),
-            "color": shade,
-            "label": f"{literal(label)}, undetermined",
-        }
-        ax.plot(points[~sound], np.full((~sound).sum(), 0.03), "x", **edge)
+        edge: dict = {"transform": ax.get_xaxis_transform(), "color": shade}
+        name = f"{literal(label)}, undetermined"
+        ax.plot(points[~sound], np.full((~sound).sum(), 0.03), "x", label=name, **edge)
     ax.set_ylabel(f"{'Re' if part == 'real' else 'Im'} {literal(observable or 'value')}")
     panel.set_xlabel(literal(parameter))
     ax.legend()

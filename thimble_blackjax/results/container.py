@@ -127,20 +127,19 @@ def to_datasets(
             variables["sample_stats"][key] = (DRAWS, values)
 
     groups = {name: _labelled(content, chain, draw) for name, content in variables.items()}
-    groups |= fields | {"tuning": _tuning_dataset(tuning)}
+    groups |= fields | tuning_group(tuning)
     groups = {name: g for name, g in groups.items() if g.data_vars or name == "posterior"}
     return with_description(groups, {**description, "observables": shapes})
 
 
-def _tuning_dataset(tuning: Mapping[str, np.ndarray]) -> xr.Dataset:
+def tuning_group(tuning: Mapping[str, np.ndarray]) -> Groups:
+    """The group ``tuning``, unless it would be empty."""
     variables = {}
     for name, values in tuning.items():
-        dims = axes(name, np.ndim(values))
-        paired = np.iscomplexobj(values)
-        variables[name] = (
-            ((*dims, "part"), to_pairs(values)) if paired else (dims, np.array(values))
-        )
-    return xr.Dataset(variables)
+        dims, is_complex = axes(name, np.ndim(values)), np.iscomplexobj(values)
+        numbers = to_pairs(values) if is_complex else np.array(values)
+        variables[name] = (dims + ("part",) * is_complex, numbers)
+    return {"tuning": xr.Dataset(variables)} if variables else {}
 
 
 def with_position_apart(groups: Groups) -> Groups:
@@ -199,15 +198,13 @@ def groups_of(idata: Run) -> Groups:
     """The groups of either ArviZ container, or of a mapping, as the user left them."""
     idata = idata.run if isinstance(idata, HoldsRun) else idata
     if isinstance(idata, xr.DataTree):
-        groups = {name: node.to_dataset() for name, node in idata.children.items()}
-    elif isinstance(idata, Mapping) and all(isinstance(g, xr.Dataset) for g in idata.values()):
-        groups = dict(cast(Groups, idata).items())
-    else:
-        raise TypeError(
-            f"idata must be the result of tb.sample, got {type(idata).__name__}; "
-            "open a file with tb.load, or convert draws with tb.to_inference_data."
-        )
-    return groups
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    if isinstance(idata, Mapping) and all(isinstance(g, xr.Dataset) for g in idata.values()):
+        return dict(cast(Groups, idata).items())
+    raise TypeError(
+        f"idata must be the result of tb.sample, got {type(idata).__name__}; "
+        "open a file with tb.load, or convert draws with tb.to_inference_data."
+    )
 
 
 def datasets(idata: Run) -> Groups:

@@ -65,15 +65,10 @@ def differences(stored: Description, asked: Description) -> list[str]:
 def to_attributes(description: Description) -> dict[str, str | float]:
     """netCDF attributes: the whole description as JSON, and its main entries in the open."""
     description = plain(description)
-    shown = {
-        "model": description.get("name"),
-        "seed": description.get("seed"),
-        **(description.get("settings") or {}),
-        **{
-            key: (description.get("report") or {}).get(key)
-            for key in ("flow_time", "contour", "sampler")
-        },
-    }
+    shown = {"model": description.get("name"), "seed": description.get("seed")}
+    shown |= description.get("settings") or {}
+    report = description.get("report") or {}
+    shown |= {key: report.get(key) for key in ("flow_time", "contour", "sampler")}
     return {
         **{key: value for key, value in shown.items() if _fits_attribute(value)},
         "inference_library": LIBRARY,

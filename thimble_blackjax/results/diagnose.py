@@ -13,17 +13,18 @@ from thimble_blackjax._core.findings import Finding
 from thimble_blackjax._core.formatting import element_name
 from thimble_blackjax._core.types import Json
 from thimble_blackjax.measure.batches import OBSERVABLE, Arrays, Rows
-from thimble_blackjax.measure.readings import readings_of
+from thimble_blackjax.measure.readings import LOGS, readings_of
 from thimble_blackjax.model.signature import same_model
 from thimble_blackjax.results import consistency
 from thimble_blackjax.results.consistency import Surface
 from thimble_blackjax.results.container import (
+    BATCHES,
     Groups,
     Run,
+    batch_size_of,
     check_of,
     description_of,
 )
-from thimble_blackjax.results.divergences import divergence_findings
 from thimble_blackjax.results.estimate import (
     AVERAGE_PHASE,
     Analysis,
@@ -49,6 +50,12 @@ _LEVEL_LIMIT = 1.3  # R-hat of the log-density, which needs no error bar of its 
 _MAX_FAILED_TRANSITIONS = 0.02
 # A step into a zero of the weight is an ordinary rejection, harmless until most steps are such.
 _MAX_FAILED_SOLVES = 0.5
+
+# The bias, in standard deviations of an observable, over the share of draws that diverged. The
+# region that is missed weighs more than its rim, which is all that the chains see.
+_BIAS_PER_SHARE = 20.0
+# The worldvolume never shortens its steps, so its trajectories also diverge at harmless walls.
+_WORLDVOLUME_BIAS_PER_SHARE = 2.0
 
 
 def _extreme(
@@ -180,17 +187,48 @@ def _failure_findings(stats: xr.Dataset) -> Iterator[Finding]:
             )
 
 
-def _chains(groups: Groups, own: np.ndarray) -> Groups:
-    return {name: group.isel(chain=own, missing_dims="ignore") for name, group in groups.items()}
+@np.errstate(all="ignore")
+def _finest_precision(analysis: Analysis) -> float:
+    """The largest ratio of a quantity's spread over single draws to the error of its mean."""
+    estimates, records = analysis.estimates, analysis.rows
+    draws = {AVERAGE_PHASE: np.exp(1j * records["phase"])}
+    draws |= {name: records[OBSERVABLE + name] for name in records.observables}
+    ratios = [np.std(x / np.abs(estimates[name].error), axis=(0, 1)) for name, x in draws.items()]
+    ratios += [1 / np.abs(entry.error) for name, entry in estimates.items() if name in LOGS]
+    finest = max(np.max(ratio, initial=0.0, where=np.isfinite(ratio)) for ratio in ratios)
+    # A sign problem magnifies a bias as it does an error.
+    return float(finest / np.abs(estimates[AVERAGE_PHASE].value))
+
+
+def _divergence_findings(groups: Groups, analysis: Analysis) -> Iterator[Finding]:
+    """Our own divergences count if they could bias a mean by its error, another sampler's all."""
+    stats = groups["sample_stats"]
+    if "diverging" not in stats or not stats["diverging"].any():
+        return
+    share = float(groups.get(BATCHES, stats).get("diverging", stats["diverging"]).mean())
+    is_ours = all("sampler" in report for _, report in analysis.runs)
+    bias = _WORLDVOLUME_BIAS_PER_SHARE if "num_trajectories" in stats else _BIAS_PER_SHARE
+    if is_ours and bias * share * _finest_precision(analysis) < 1:
+        return
+    total = stats["diverging"].size * batch_size_of(groups)
+    yield Finding(
+        "divergences",
+        f"In {round(share * total):,} of {total:,} draws a trajectory diverged, so the chains may "
+        "miss a narrow part of the weight, such as the neck of a funnel.",
+        "Change variables so that the weight is about as wide everywhere: write a variable of "
+        "scale s as s times one of scale 1." + " Or take shorter steps." * (not is_ours),
+    )
 
 
 def _surfaces(groups: Groups, estimates: Estimates) -> list[Surface]:
     """The estimates of each run merged into ``groups``."""
-    runs = runs_in(groups)
-    return [
-        Surface.of_run(estimates if len(runs) == 1 else estimate(_chains(groups, own)), report)
-        for own, report in runs
-    ]
+    runs, surfaces = runs_in(groups), []
+    for own, report in runs:
+        if len(runs) > 1:
+            run = {name: g.isel(chain=own, missing_dims="ignore") for name, g in groups.items()}
+            estimates = estimate(run)
+        surfaces.append(Surface.of_run(estimates, report))
+    return surfaces
 
 
 def _cauchy_findings(
@@ -237,7 +275,7 @@ def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
     yield from mixing or _level_findings(stats, runs)
     skipped = {name: x | unvaried.get(name, False) for name, x in analysis.constant.items()}
     yield from tail_findings(rows, means, skipped)
-    yield from divergence_findings(groups, analysis)
+    yield from _divergence_findings(groups, analysis)
     yield from _failure_findings(stats)
 
 
@@ -245,13 +283,11 @@ def _summary(report: Json) -> str:
     """One sentence on what ran."""
     if "contour" not in report:
         return ""
-    contour = report["contour"] + (
-        f" to time {report['flow_time']:.3g}" if report["flow_time"] else ""
-    )
+    time = f" to time {report['flow_time']:.3g}" if report["flow_time"] else ""
     decades = report.get("log_gain", 0.0) / math.log(10)
     factor = f"{10**decades:.2g}" if decades < 2 else f"about 1e{decades:.0f}"
     gain = f", which raised the average phase by a factor of {factor}" if decades > 0.05 else ""
-    return f"Contour: {contour}{gain}. Sampler: {report['sampler']}."
+    return f"Contour: {report['contour']}{time}{gain}. Sampler: {report['sampler']}."
 
 
 def diagnose(idata: Run, *others: Run) -> Diagnosis:
@@ -275,10 +311,8 @@ def diagnose(idata: Run, *others: Run) -> Diagnosis:
     True
     """
     groups, rivals = checked_groups(idata), [checked_groups(other) for other in others]
-    if any(
-        same_model(*map(description_of, pair))
-        for pair in itertools.combinations([groups, *rivals], 2)
-    ):
+    descriptions = map(description_of, [groups, *rivals])
+    if any(same_model(*pair) for pair in itertools.combinations(descriptions, 2)):
         raise ValueError("others must be runs of the same model as idata; diagnose them apart.")
     num_draws = groups["sample_stats"].sizes["draw"]
     if num_draws < MIN_DRAWS:
@@ -288,21 +322,11 @@ def diagnose(idata: Run, *others: Run) -> Diagnosis:
     else:
         findings = list(_draw_findings(groups, rivals))
     reports = [report for _, report in runs_in(groups)]
-    has_flowed = bool(groups["sample_stats"]["flow_evaluations"].any())
-    is_about_flows = has_flowed or any(
-        run["sample_stats"]["flow_evaluations"].any() for run in rivals
-    )
-    findings = [
-        f._replace(
-            remedy=f.remedy
-            or remedy(
-                f.code,
-                is_about_flows if f.code == "flow_time_disagreement" else has_flowed,
-                reports[0],
-            )
-        )
-        for f in findings
-    ]
+    flows = [bool(run["sample_stats"]["flow_evaluations"].any()) for run in (groups, *rivals)]
+    has_flowed = flows[0]
+    for index, (code, message, given) in enumerate(findings):
+        is_about_flows = any(flows) if code == "flow_time_disagreement" else has_flowed
+        findings[index] = Finding(code, message, given or remedy(code, is_about_flows, reports[0]))
     for report in reports:
         notes = [n for n in report.get("notes") or [] if "spoils" not in n or "bridge" in report]
         findings += [Finding(*map(note.get, Finding._fields)) for note in notes]

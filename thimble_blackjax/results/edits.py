@@ -54,14 +54,11 @@ def with_posterior_whole(groups: Groups) -> Groups:
         except Exception as error:  # pandas has several for labels that are missing or repeated
             # Most often they are the zeros of a real observable, which fit any labels.
             arrays = [x for x in aside.data_vars.variables.values() if dim in x.dims]
-            if all((x == x.isel({dim: 0})).all() for x in arrays):
-                aside = aside.isel({dim: np.zeros(labels.shape, int)}).drop_vars(
-                    [dim], errors="ignore"
-                )
-            else:
+            if not all((x == x.isel({dim: 0})).all() for x in arrays):
                 raise ValueError(
                     f"idata labels {dim} otherwise in posterior than in {SET_ASIDE}; {_ALIKE}"
                 ) from error
+            aside = aside.isel({dim: np.zeros(labels.shape, int)}).drop_vars([dim], errors="ignore")
     shared = [name for name in aside.coords if name in posterior.coords]
     whole = xr.merge([posterior, aside.drop_vars(shared)], join="exact", compat="override")
     return groups | {"posterior": whole}
@@ -145,10 +142,8 @@ def _followed(
         if all(dim in edited.coords for dim in names.values()):
             array = array.reset_coords(drop=True).rename(names)
             array = array.sel({dim: edited[dim].values for dim in names.values()})
-            parts = ["part"] * ("part" in array.dims)
-            return array.transpose(
-                *(d for d in DRAWS if d in array.dims), *edited.dims[2:], *parts
-            ).values
+            draws, parts = ([d for d in dims if d in array.dims] for dims in (DRAWS, ["part"]))
+            return array.transpose(*draws, *edited.dims[2:], *parts).values
     return None
 
 
@@ -165,15 +160,14 @@ def _laid_out(
 
 def _follow_in_batches(means: xr.Dataset, text: str, rank: int, edited: xr.DataArray) -> xr.Dataset:
     name, arrays = batch_name(OBSERVABLE + text), {}
-    for key in (name, MARK + name) if name in means else ():
-        if key in means:
-            theirs = axes(observable_name(text), rank)
-            values = _followed(means[key], axes(name, rank), edited, theirs)
-            # Under new labels the elements may still be in their places, which the marks show.
-            is_in_place = MARK + name in means and means[key].dims[2 : 2 + rank] == axes(name, rank)
-            if values is None and not is_in_place:
-                raise edit_of_batches(f"observable {text!r}")
-            arrays[key] = means[key].values if values is None else values
+    own, theirs = axes(name, rank), axes(observable_name(text), rank)
+    for key in (key for key in (name, MARK + name) if name in means and key in means):
+        values = _followed(means[key], own, edited, theirs)
+        # Under new labels the elements may still be in their places, which the marks show.
+        is_in_place = MARK + name in means and means[key].dims[2 : 2 + rank] == own
+        if values is None and not is_in_place:
+            raise edit_of_batches(f"observable {text!r}")
+        arrays[key] = means[key].values if values is None else values
     if name not in arrays or arrays[name].shape != (*edited.shape, 2):
         raise edit_of_batches(f"observable {text!r}")
     return _laid_out(means, name, edited.shape[2:], arrays)
@@ -192,9 +186,7 @@ def _follow_in_description(description: Description, text: str, edited: xr.DataA
     shape = description["observables"].get(text, [])
     own = axes(observable_name(text), len(shape))
     numbered = np.arange(np.prod(shape, dtype=int)).reshape(shape)
-    labelled = xr.DataArray(
-        numbered, {dim: range(n) for dim, n in zip(own, shape, strict=True)}, own
-    )
+    labelled = xr.DataArray(numbered, [np.arange(n) for n in shape], own)
     places = _followed(labelled, own, edited, own) if text in description["observables"] else None
     kept: Json = {}
     if places is not None:
@@ -230,9 +222,8 @@ def _follow(groups: Groups, description: Description, text: str) -> None:
 def settled(groups: Groups) -> Groups:
     """``groups`` as a run would have made them. A group that needs no change is not copied."""
     stats = groups.get("sample_stats", xr.Dataset())
-    if "description" not in stats.attrs or not any(
-        x.size for x in stats.data_vars.variables.values()
-    ):
+    has_draws = any(x.size for x in stats.data_vars.variables.values())
+    if "description" not in stats.attrs or not has_draws:
         return groups  # its readers say what is missing
     description = from_attributes(stats.attrs)
     groups = {name: _in_order(name, group) for name, group in groups.items()}
@@ -245,13 +236,9 @@ def settled(groups: Groups) -> Groups:
         raise edit_of_batches("weights")
     for text in dict.fromkeys([*shapes, *observables_in(posterior)]):
         keys, name = part_names(text), batch_name(OBSERVABLE + text)
-        if (
-            text in shapes
-            and all(
-                is_untouched(posterior, key, observable_name(text), shapes[text]) for key in keys
-            )
-            and (means is None or is_untouched(means, name, name, shapes[text]))
-        ):
+        places = [(posterior, key, observable_name(text)) for key in keys]
+        places += [] if means is None else [(means, name, name)]
+        if text in shapes and all(is_untouched(*place, shapes[text]) for place in places):
             continue
         is_changed, present = True, [key for key in keys if key in posterior]
         if len(present) == 1:
@@ -270,8 +257,5 @@ def settled(groups: Groups) -> Groups:
 def is_settled(groups: Groups) -> bool:
     """Whether ``groups`` are laid out as a run makes them."""
     with suppress(ValueError):
-        return all(
-            settled_group is groups.get(name, settled_group)
-            for name, settled_group in settled(groups).items()
-        )
+        return all(group is groups.get(name, group) for name, group in settled(groups).items())
     return False

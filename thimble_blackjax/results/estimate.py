@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import importlib.util
+import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -111,12 +112,6 @@ class Estimate:
         return np.array2string(texts, separator=", ", formatter={"all": str})
 
 
-def _finite_or_none(value: object) -> object:
-    if isinstance(value, list):
-        return [_finite_or_none(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 class Estimates(Mapping[str, Estimate]):
     """An `Estimate` for each observable and for ``"average_phase"``. Prints as a table."""
 
@@ -136,10 +131,8 @@ class Estimates(Mapping[str, Estimate]):
 
     def to_dict(self) -> dict[str, Json]:
         """Strict JSON: a complex number is ``[re, im]``, and one that is not finite is None."""
-        return {
-            name: {key: _finite_or_none(value) for key, value in plain(vars(entry)).items()}
-            for name, entry in self.items()
-        }
+        text = json.dumps(plain({name: vars(entry) for name, entry in self.items()}))
+        return json.loads(text, parse_constant=lambda _: None)
 
     def to_xarray(self) -> xr.Dataset:
         """Each attribute of the estimates, along the dimension ``observable``.

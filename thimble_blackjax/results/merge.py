@@ -39,10 +39,8 @@ def _check_compatible(descriptions: Sequence[Description]) -> None:
                         f"runs[{index}] has {key}={theirs.get(key)!r} but runs[0] has "
                         f"{key}={ours.get(key)!r}; merge only runs with {remedy}."
                     )
-        if (
-            changes(first.get(SELECTED, {}), other.get(SELECTED, {}))
-            or first.get(SELECTED, {}).keys() != other.get(SELECTED, {}).keys()
-        ):
+        ours, theirs = first.get(SELECTED, {}), other.get(SELECTED, {})
+        if changes(ours, theirs) or ours.keys() != theirs.keys():
             raise ValueError(
                 f"runs[{index}] holds other elements of its observables than runs[0]; merge the "
                 "whole runs, and select afterwards."
@@ -174,9 +172,7 @@ def merge(runs: Iterable[Run], *, trim: bool = False) -> InferenceData:
         new = start + np.arange(len(old))
         for number, member in enumerate(description.get("runs") or [description | {"chains": old}]):
             chains = new[np.isin(old, member["chains"])]
-            members.append(
-                {key: member.get(key) for key in ("seed", "report")} | {"chains": chains}
-            )
+            members.append({k: member.get(k) for k in ("seed", "report")} | {"chains": chains})
             tuning = run.get("tuning", xr.Dataset())
             tunings.append({"tuning": tuning.isel(run=number, missing_dims="ignore")})
         groups[index] = {
@@ -192,16 +188,13 @@ def merge(runs: Iterable[Run], *, trim: bool = False) -> InferenceData:
     merged["tuning"] = _stack("tuning", tunings)
     flow_times = {(member["report"] or {}).get("flow_time") for member in members}
     signed = next((one for one in descriptions if "signature" in one), descriptions[0])
-    description = (
-        signed
-        | {
-            "seed": [member["seed"] for member in members],
-            "settings": (descriptions[0].get("settings") or {}) | {"num_chains": start},
-            "report": {"flow_time": flow_times.pop() if len(flow_times) == 1 else None},
-            "stop_reason": "merged",
-            "runs": members,
-            "assume": sorted({word for one in descriptions for word in one.get("assume", ())}),
-        }
-        | ({"batch_size": batch_size} if batch_size > 1 else {})
-    )
+    description = signed | {
+        "seed": [member["seed"] for member in members],
+        "settings": (descriptions[0].get("settings") or {}) | {"num_chains": start},
+        "report": {"flow_time": flow_times.pop() if len(flow_times) == 1 else None},
+        "stop_reason": "merged",
+        "runs": members,
+        "assume": sorted({word for one in descriptions for word in one.get("assume", ())}),
+    }
+    description |= {"batch_size": batch_size} if batch_size > 1 else {}
     return from_datasets(with_marks(with_description(merged, description)))

@@ -24,6 +24,7 @@ from thimble_blackjax.results.container import (
     Groups,
     batch_size_of,
     description_of,
+    tuning_group,
     with_description,
 )
 from thimble_blackjax.results.description import Description, differences
@@ -153,9 +154,8 @@ class Checkpoint(Draws):
                 content = file.read_bytes()
                 if hashlib.sha256(content[_DIGEST_BYTES:]).digest() == content[:_DIGEST_BYTES]:
                     saved = unpack(content[_DIGEST_BYTES:])
-                    return (
-                        None if differences(saved["run"], self.description) else saved["training"]
-                    )
+                    if not differences(saved["run"], self.description):
+                        return saved["training"]
             return None
 
         def write(training: Json) -> None:
@@ -237,7 +237,11 @@ class Checkpoint(Draws):
     def begin(self, plan: Plan) -> None:
         """Store the warm-up's result. Only now is a file that is to be overwritten given up."""
         super().begin(plan._replace(report=_with_checkpoint_remedies(plan.report)))
-        groups = {"posterior": xr.Dataset(), "sample_stats": xr.Dataset(), **self._tuning_group()}
+        groups = {
+            "posterior": xr.Dataset(),
+            "sample_stats": xr.Dataset(),
+            **tuning_group(self._view),
+        }
         groups[RESUME] = self._resume_group(whole_plan=True)
         self._remove_parts()
         self._write_head(with_description(groups, self.description))

@@ -23,6 +23,7 @@ from thimble_blackjax.results.container import (
     in_batches_of,
     records_of,
     to_datasets,
+    tuning_group,
     with_description,
     with_position_apart,
 )
@@ -245,9 +246,8 @@ class Draws:
             draws = piece["sample_stats"]["draw"].values
             if draws[0] != reached or batch_size_of(piece) != self.batch_size:
                 break
-            places = _copy_into(
-                joined, thinned(without_marks(piece), self.thin), num_rows, self.thin
-            )
+            arrays = thinned(without_marks(piece), self.thin)
+            places = _copy_into(joined, arrays, num_rows, self.thin)
             # A piece lives on as a view of the whole, so a failure from here on loses nothing.
             if release and num_rows == self.num_rows and index < len(self._pieces):
                 self._pieces[index] = places
@@ -258,7 +258,7 @@ class Draws:
                 "checkpoint was changed or lost a piece while its run went on; repeat the call, "
                 "which makes the missing draws again."
             )
-        groups = {"posterior": xr.Dataset()} | joined | self._tuning_group()
+        groups = {"posterior": xr.Dataset()} | joined | tuning_group(self._view)
         return with_description(groups, self.description)
 
     def rehearse(self, num_rows: int) -> Groups:
@@ -291,10 +291,6 @@ class Draws:
         )
         groups.pop("tuning", None)
         return groups
-
-    def _tuning_group(self) -> Groups:
-        groups = to_datasets({"phase": np.empty((0, 0))}, self.description, self._view)
-        return {name: group for name, group in groups.items() if name == "tuning"}
 
     def _resume_group(self, *, whole_plan: bool) -> xr.Dataset:
         assert self.plan is not None

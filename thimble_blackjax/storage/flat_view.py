@@ -18,7 +18,6 @@ from thimble_blackjax.contours.preconditioned import PreconditionedFlow
 from thimble_blackjax.measure.integral.annealing import Schedule
 from thimble_blackjax.measure.integral.bridge import Bridge, Divide
 from thimble_blackjax.measure.integral.reference import Mixture, Windows
-from thimble_blackjax.samplers.base import Sampler
 from thimble_blackjax.samplers.guided import GuidedHMC
 from thimble_blackjax.samplers.hmc import HMC, Heating, Stretch
 from thimble_blackjax.samplers.jumps import Modes
@@ -179,16 +178,12 @@ def migrated(kernel: str, flat: Flat) -> Tuning:
     return Tuning(contour, sampler, flat.get("units"), flat.get("pins"), measurements)
 
 
-def _kernel(sampler: Sampler) -> str:
-    names = {kind: name for name, kind in _KERNELS.items()}
-    return (STORED_NAMES | names)[type(sampler)]
-
-
 def to_parameters(tuning: Tuning, flow_time: float, given: Contour | None) -> dict[str, object]:
     """The dict that `warm_up` returns: the view without its padding, and what it belongs to."""
     flat = flattened(tuning)
     cut = {key: flat[key][: max(flat["num_rungs"], 2)] for key in _PER_RUNG if key in flat}
-    names = {"kernel": _kernel(tuning.sampler), "flow_time": np.float64(flow_time)}
+    kernels = STORED_NAMES | {kind: name for name, kind in _KERNELS.items()}
+    names = {"kernel": kernels[type(tuning.sampler)], "flow_time": np.float64(flow_time)}
     # Keys that are paths do not say which kinds they belong to.
     has_paths = flat.keys() - {key for keys in _KEYS.values() for key in keys.values()} - {"walls"}
     names |= {"tuning": tuning} if has_paths else {}

@@ -149,8 +149,8 @@ def _untuned(
     return bridge, random.permutation(unseen), mixture is not bulk
 
 
-def _schedule(num_steps: int, step_size: float = _FIRST_STEP_SIZE, power: float = 1.0) -> Schedule:
-    return Schedule(np.int64(num_steps), np.float64(step_size), np.float64(power))
+def _schedule(num_steps: int) -> Schedule:
+    return Schedule(np.int64(num_steps), np.float64(_FIRST_STEP_SIZE), np.float64(1))
 
 
 def tune_bridge(
