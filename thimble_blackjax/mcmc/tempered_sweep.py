@@ -1,5 +1,6 @@
 """Local steps at the target, followed by one tempered transition."""
 
+import functools
 from collections.abc import Callable, Mapping
 
 import jax
@@ -10,7 +11,7 @@ from blackjax.types import PRNGKey
 
 from thimble_blackjax._core.types import Count, Counts, Levels, PyTree, RealScalar
 from thimble_blackjax.mcmc._rungs import make_rungs, step_count
-from thimble_blackjax.mcmc.tempered_transition import TemperedInfo, TemperedState, init, transition
+from thimble_blackjax.mcmc.tempered_transition import TemperedInfo, TemperedState, init, sweep
 from thimble_blackjax.mcmc.transport import TransportFn
 
 __all__ = ["TemperedInfo", "TemperedState", "as_top_level_api", "build_kernel", "init"]
@@ -26,23 +27,7 @@ def build_kernel(
     ``kernel(rng_key, state, logdensity_fn, ladder, mcmc_parameters, num_mcmc_steps=1,
     num_rungs=None, num_local_steps=10)``. Every array and count may be traced.
     """
-
-    def kernel(
-        rng_key: PRNGKey,
-        state: TemperedState,
-        logdensity_fn: Callable,
-        ladder: Levels,
-        mcmc_parameters: Mapping[str, PyTree],
-        num_mcmc_steps: Counts = 1,
-        num_rungs: Count | None = None,
-        num_local_steps: Count = 10,
-    ) -> tuple[TemperedState, TemperedInfo]:
-        rungs = make_rungs(ladder, mcmc_parameters, num_mcmc_steps, num_rungs)
-        num_local_steps = step_count("num_local_steps", num_local_steps)
-        moves = mcmc_step_fn, mcmc_init_fn, transport_fn
-        return transition(rng_key, state.position, logdensity_fn, *moves, rungs, num_local_steps)
-
-    return kernel
+    return functools.partial(sweep, mcmc_step_fn, mcmc_init_fn, transport_fn)
 
 
 def _random_walk_step(

@@ -5,6 +5,7 @@ proposal walks down the ladder to a level where modes merge and back up, and is 
 sum of its log-weights. Only the target has to be exact; the other levels are guides.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -17,13 +18,13 @@ from blackjax.types import Array, ArrayLikeTree, ArrayTree, PRNGKey
 from thimble_blackjax._core.types import Count, Counts, Levels, PyTree
 from thimble_blackjax.mcmc._extras import WithExtras
 from thimble_blackjax.mcmc._rungs import (
-    Rungs,
     Work,
     as_levels,
     explore,
     hop,
     make_rungs,
     mean_acceptance,
+    step_count,
 )
 from thimble_blackjax.mcmc.transport import TransportFn
 
@@ -102,21 +103,26 @@ class _Excursion(NamedTuple):
     work: Work
 
 
-def transition(
-    rng_key: PRNGKey,
-    position: ArrayTree,
-    logdensity_fn: Callable,
+def sweep(
     mcmc_step_fn: Callable,
     mcmc_init_fn: Callable,
     transport_fn: TransportFn | None,
-    rungs: Rungs,
-    num_local_steps: Array | int,
+    rng_key: PRNGKey,
+    state: TemperedState,
+    logdensity_fn: Callable,
+    ladder: Levels,
+    mcmc_parameters: Mapping[str, PyTree],
+    num_mcmc_steps: Counts = 1,
+    num_rungs: Count | None = None,
+    num_local_steps: Count = 10,
 ) -> tuple[TemperedState, TemperedInfo]:
     """Local steps at the target, then a walk out and back, whose end is accepted or rejected.
 
     One loop serves every rung and both directions, so the inner kernel and the transport are each
     compiled once, whatever the ladder's length. It stops at the first impossible hop.
     """
+    rungs = make_rungs(ladder, mcmc_parameters, num_mcmc_steps, num_rungs)
+    num_local_steps = step_count("num_local_steps", num_local_steps)
     walk_key, accept_key = jax.random.split(rng_key)
     far = rungs.size - 1
 
@@ -158,8 +164,8 @@ def transition(
     length = len(rungs.levels)
     path = _Excursion(
         visit=jnp.zeros((), int),
-        start=position,
-        position=position,
+        start=state.position,
+        position=state.position,
         log_weight=jnp.zeros(()),
         increments=jnp.full((2, length - 1), jnp.nan, float),
         acceptance=jnp.zeros(length),
@@ -203,21 +209,7 @@ def build_kernel(
     num_rungs=None)``. Every array and count may be traced, so new values need no compilation;
     only concrete ones are checked.
     """
-
-    def kernel(
-        rng_key: PRNGKey,
-        state: TemperedState,
-        logdensity_fn: Callable,
-        ladder: Levels,
-        mcmc_parameters: Mapping[str, PyTree],
-        num_mcmc_steps: Counts = 1,
-        num_rungs: Count | None = None,
-    ) -> tuple[TemperedState, TemperedInfo]:
-        rungs = make_rungs(ladder, mcmc_parameters, num_mcmc_steps, num_rungs)
-        moves = mcmc_step_fn, mcmc_init_fn, transport_fn
-        return transition(rng_key, state.position, logdensity_fn, *moves, rungs, num_local_steps=0)
-
-    return kernel
+    return functools.partial(sweep, mcmc_step_fn, mcmc_init_fn, transport_fn, num_local_steps=0)
 
 
 def as_top_level_api(

@@ -17,11 +17,7 @@ from thimble_blackjax._core.types import InferenceData
 from thimble_blackjax.measure import batches, readings
 from thimble_blackjax.measure.batches import BATCH, DIVERGING, OBSERVABLE, Arrays, Rows
 from thimble_blackjax.results._arviz import old_arviz
-from thimble_blackjax.results.description import (
-    Description,
-    from_attributes,
-    with_description,
-)
+from thimble_blackjax.results.description import Description, from_attributes, with_description
 from thimble_blackjax.results.edits import is_untouched, settled, with_posterior_whole
 from thimble_blackjax.results.names import (
     BATCHES,

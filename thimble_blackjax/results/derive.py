@@ -9,12 +9,7 @@ from numpy.typing import ArrayLike
 
 from thimble_blackjax._core.precision import float64
 from thimble_blackjax.results.container import Run
-from thimble_blackjax.results.estimate import (
-    Analysis,
-    Estimate,
-    checked_groups,
-    entry_of,
-)
+from thimble_blackjax.results.estimate import Analysis, Estimate, checked_groups, entry_of
 from thimble_blackjax.results.findings import SamplingWarning
 from thimble_blackjax.stats import propagation
 from thimble_blackjax.stats.ratio import Ratio

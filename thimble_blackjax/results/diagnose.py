@@ -108,10 +108,7 @@ def _stuck_findings(stats: xr.Dataset, further: Iterable[np.ndarray]) -> Iterato
         if all((values[row] == values[row, 0]).all() for values in series)
     ]
     if stuck:
-        yield Finding(
-            "stuck",
-            f"Chains {stuck} never moved.",
-        )
+        yield Finding("stuck", f"Chains {stuck} never moved.")
 
 
 def _mixing_findings(

@@ -49,10 +49,6 @@ def label(critical_action: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return labels, np.array(actions, dtype=complex)[order]
 
 
-def _count_changes(labels: np.ndarray) -> int:
-    return sum(int(np.count_nonzero(np.diff(chain[chain >= 0]))) for chain in labels)
-
-
 def _missed_shares(
     critical_action: np.ndarray, home: complex, census: Sequence[Sequence[float]]
 ) -> np.ndarray:
@@ -72,7 +68,7 @@ def thimble_findings(critical_action: np.ndarray, report: Json) -> Iterator[Find
     labels, actions = label(critical_action)
     if not len(actions):
         return
-    changes = _count_changes(labels)
+    changes = sum(np.count_nonzero(np.diff(chain[chain >= 0])) for chain in labels)
     moves = f"changed thimble only {changes} times" if changes else "never changed thimble"
     missed = _missed_shares(critical_action, actions[0], report.get("thimbles") or [])
     if missed.sum() >= _MIN_SHARE:
