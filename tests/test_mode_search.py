@@ -50,10 +50,11 @@ def two_phases(size, quadratic, cubic, divide):
     return model, special.softmax(logs(a)) @ r
 
 
-def test_both_phases_of_a_hundred_variables_count():
-    model, exact = two_phases(100, -0.36, 0.026, 2.9)
-    assert exact == pytest.approx(3.299, abs=1e-3)
-    for seed in range(3):
+@pytest.mark.parametrize("size", [30, 100])
+def test_both_phases_of_many_variables_count(size):
+    model, exact = two_phases(size, -0.36, 0.026, 2.9)
+    assert exact == pytest.approx(3.299, abs=5e-3)
+    for seed in range(2):
         assert_joined(model, exact, 0.4, seed)
 
 

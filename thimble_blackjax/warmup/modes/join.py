@@ -71,14 +71,17 @@ def _join_modes(chains: PilotChains) -> list[Note]:
         is_complete = labels.max() < count
     firsts = np.unique(labels, return_index=True)[1]
     centers = downhill(chains, chains.state.position[firsts], chains.variances[firsts]).position
-    if len(centers) <= limit:
-        chains.modes = _fit(chains, labels)
+    # Many minima may be copies of a few, along which a continuous symmetry lets the chains drift.
+    kinds = basins(chains, joins_copies=True) if (are_many := len(centers) > limit) else labels
+    if 0 < kinds.max() < limit or not are_many:
+        chains.modes = _fit(chains, kinds)
     else:
-        _share(chains, labels, total)
+        _share(chains, labels, max(total, len(centers)))
     verdict = long_verdict(chains)
     # While each search finds new modes there are more, which jumps would not reach.
-    if verdict.is_joined and (is_complete or chains.modes is None):
+    if verdict.is_joined and (is_complete or are_many):
         return []
+    chains.modes = None if are_many else chains.modes
     # The run's own checks see slow chains, unless all of them are likely to start in one mode.
     is_slow = verdict.are_crossing and (verdict.r_hat < SLOW_R_HAT or len(centers) > MAX_MODES / 2)
     resize(chains)

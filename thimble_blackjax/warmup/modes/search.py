@@ -78,7 +78,8 @@ def _lows(chains: PilotChains, centers: Positions, limit: int) -> tuple[Evaluati
     exact, inexact = images(model, centers, widths, chains.stretch is not None, limit)
     inexact = inexact[(abs(nearest_image(inexact - center, model.period)) > 2 * widths).any(axis=1)]
     dips = [part[: total // 2] for part in _dips(chains, center, widths)]
-    starts = np.vstack([model.starts[1:], exact, inexact[: total // 8], *dips])
+    # Beside a phase that breaks a symmetry there may be one near the origin, which keeps it.
+    starts = np.vstack([model.starts[1:], center / 10, exact, inexact[: total // 8], *dips])
     count = total // 4 + (total // 4 - len(starts)) % (total // 2)  # to fill whole batches
     reach = np.minimum(np.geomspace(2, 100, count)[:, None] * widths, model.period)
     is_moved = random.uniform(size=reach.shape) < random.uniform(0.2, 2, (count, 1))
