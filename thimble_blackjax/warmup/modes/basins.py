@@ -74,11 +74,12 @@ def basins(chains: PilotChains, joins_copies: bool) -> np.ndarray:
     for chain in np.argsort(heights):
         if has_stalled[chain] and heights[chain] == heights[labels == labels[chain]].min():
             link(chain, may_slide=True)
-    # A barrier may also be one of volume, as between two phases. It leaves a gap in the action.
-    # So does a funnel, but that has no bottom.
+    # A barrier may also be one of volume, as round a pit in a plateau or between two phases. Those
+    # leave a gap in the action. So does a funnel, but that has no bottom.
     series, labels = chains.run(24).action.real[..., None], 2 * labels
     for own in [labels == label for label in np.unique(labels)]:
-        labels[own] += beyond_gap(series[own]) & ~has_stalled[own].any()
+        is_plateau = ~has_stalled[own] & (heights[own] > heights[own].min() + 4 * _BARRIER)
+        labels[own] += is_plateau | beyond_gap(series[own]) & ~has_stalled[own].any()
     return np.unique(labels, return_inverse=True)[1]
 
 

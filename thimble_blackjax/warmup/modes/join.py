@@ -60,7 +60,7 @@ def _join_modes(chains: PilotChains) -> list[Note]:
     labels, is_complete = basins(chains, joins_copies), False
     if not labels.any():
         if size <= _DENSE:  # the chains are slow, as between a spike and a broad tail
-            chains.modes = _fit(chains, chains.step_sizes > np.median(chains.step_sizes))
+            chains.modes = _fit(chains, chains.step_sizes.argsort().argsort() < len(labels) / 2)
         return []
     for _ in range(MAX_SEARCHES - 1):  # from the modes just found, which may have more neighbours
         if is_complete or (count := labels.max() + 1) > limit:
@@ -130,9 +130,6 @@ def _fit(chains: PilotChains, labels: np.ndarray) -> Modes:
     check_time(chains.deadline)
     draws = chains.run(48, SLOW)
     owned = [draws.take(groups == group) for group in range(count)]
-    # A chain that has strayed onto a plateau would blur its mode.
-    reach = 6 + 3 * np.sqrt(chains.model.size)
-    owned = [own.take(own.action.real < np.median(own.action.real) + reach) for own in owned]
     modes = modes_of(
         chains.model, [own.position for own in owned], [-own.action.real.mean() for own in owned]
     )
