@@ -8,6 +8,7 @@ from small_models import assert_agrees, run
 
 import thimble_blackjax as tb
 from thimble_blackjax.warmup.candidates import flows, plane
+from thimble_blackjax.warmup.flows import guided
 from thimble_blackjax.warmup.settings import Settings
 from thimble_blackjax.warmup.task import Task
 
@@ -33,6 +34,17 @@ def test_a_users_loop_may_replace_the_position(oscillator):
     assert set(state) == {"position"}
     moved, record = tb.tuned_step(oscillator, parameters)(jax.random.key(1), state)
     assert set(moved) == {"position"} and np.isfinite(record["lp"])
+
+
+def test_one_slow_trial_does_not_rule_the_flow_out(oscillator, monkeypatch):
+    tuned, slowness = guided.tuned, [{"autocorrelation": 100.0}]
+
+    def slow_at_first(*arguments):
+        return tuned(*arguments)._replace(**(slowness.pop() if slowness else {}))
+
+    monkeypatch.setattr(guided, "tuned", slow_at_first)
+    _, info = tb.warm_up(oscillator).run(jax.random.key(0))
+    assert info["contour"] == "preconditioned flow" and not slowness
 
 
 def test_a_dense_complex_gaussian_beyond_the_linear_family():

@@ -118,13 +118,11 @@ class Intervals:
             step = float(np.clip(step, length / MAX_INTEGRATION_STEPS / 8, length))
 
             positions, info = rounds.joined(done[len(done) // 3 :])
-            angles, acceptance = (
-                abs(positions[..., -1]) / volume.radius,
-                info.acceptance_rate.mean(),
-            )
+            angles = abs(positions[..., -1]) / volume.radius
+            acceptance = float(info.acceptance_rate.mean())
             failed_share = float(np.mean(info.is_unsolved | info.is_irreversible))
             is_spread = bool(min(np.mean(angles < 1), np.mean(angles > np.pi - 1)) > 0.1)
-            is_over = is_spread and abs(float(acceptance) - _TARGET_ACCEPTANCE) < 0.15
+            is_over = is_spread and abs(acceptance - _TARGET_ACCEPTANCE) < 0.15
             if may_give_up and failed_share > MAX_FAILED_SHARE:  # a near miss may be chance
                 is_over = failed_share > 1.5 * MAX_FAILED_SHARE
             if is_past(self.deadline) or (is_over and len(done) >= rounds.MIN_ROUNDS):

@@ -91,6 +91,8 @@ def tune(task: Task, base: PilotRun, to_beat: float = math.inf) -> Tuned | None:
     task.hooks.foresee(Setup(model, trial.flow, trial.sampler), states)
     for time in _TIMES if base.is_normalisable else _OSCILLATORY_TIMES:
         trial = guided.tuned(task, base, trial, time)
+        if best is None and trial.autocorrelation > _MAX_AUTOCORRELATION:
+            trial = guided.tuned(task, base, trial, time)  # a chain may have been slow to settle
         cost = trial.autocorrelation * work_fn(trial.sampler.num_integration_steps)
         left = score.work_left(cost, trial.average_phase)
         is_slow = trial.autocorrelation > _MAX_AUTOCORRELATION
