@@ -7,7 +7,8 @@ from thimble_blackjax.contours.binding import ContourLike
 from thimble_blackjax.measure.integral.measurement import Integration
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.results.integral import Integral
-from thimble_blackjax.run.sample import finished, make_job
+from thimble_blackjax.run.sample import Ends, Output, finished, make_job
+from thimble_blackjax.warmup.settings import Settings
 
 
 def integrate(
@@ -70,4 +71,18 @@ def integrate(
     >>> abs(result.value - 1 / (1 - 30j)) < 4 * abs(result.error)
     True
     """
-    return finished(make_job(locals(), (Integration(),)), Integral.of)
+    settings = Settings(
+        method=method,
+        flow_time=flow_time,
+        num_chains=num_chains,
+        ladder=ladder,
+        num_rungs=num_rungs,
+        num_rung_steps=num_rung_steps,
+        num_local_steps=num_local_steps,
+        plane=plane,
+        speed_limit=speed_limit,
+    )
+    ends = Ends(num_draws, target_error, max_seconds)
+    output = Output(checkpoint, overwrite, thin_fields, progress_bar)
+    job = make_job(model, seed, contour, settings, ends, output, (Integration(),))
+    return finished(job, Integral.of)

@@ -1,12 +1,11 @@
 """The one call that takes a model to a result."""
 
-import dataclasses
 import os
 import sys
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from thimble_blackjax._core import checks
 from thimble_blackjax._core.types import InferenceData, Levels, PyTree
@@ -26,8 +25,24 @@ from thimble_blackjax.storage.checkpoint import checked_path
 from thimble_blackjax.warmup.settings import Settings
 
 MAX_SEED = 2**63 - 1
-_SETTINGS = {field.name for field in dataclasses.fields(Settings)} - {"contour"}
 _Result = TypeVar("_Result")
+
+
+class Ends(NamedTuple):
+    """The arguments of `sample` that end a run, as they were given."""
+
+    num_draws: int | None
+    target_error: float | dict[str, float] | None
+    max_seconds: float | None
+
+
+class Output(NamedTuple):
+    """Those that say what it keeps and shows."""
+
+    checkpoint: str | os.PathLike[str] | None
+    overwrite: bool
+    thin_fields: int | str | None
+    progress_bar: bool
 
 
 def sample(
@@ -132,7 +147,20 @@ def sample(
     >>> abs(plaquette.value - plaquette.exact) < 4 * abs(plaquette.error)
     True
     """
-    return finished(make_job(locals()), lambda run: run)
+    settings = Settings(
+        method=method,
+        flow_time=flow_time,
+        num_chains=num_chains,
+        ladder=ladder,
+        num_rungs=num_rungs,
+        num_rung_steps=num_rung_steps,
+        num_local_steps=num_local_steps,
+        plane=plane,
+        speed_limit=speed_limit,
+    )
+    ends = Ends(num_draws, target_error, max_seconds)
+    output = Output(checkpoint, overwrite, thin_fields, progress_bar)
+    return finished(make_job(model, seed, contour, settings, ends, output), lambda run: run)
 
 
 def finished(job: Job, present: Callable[[InferenceData], _Result]) -> _Result:
@@ -160,19 +188,24 @@ def finished(job: Job, present: Callable[[InferenceData], _Result]) -> _Result:
             return present(from_datasets(outcome.groups))
 
 
-def make_job(arguments: Mapping[str, Any], measurements: tuple[Measurement, ...] = ()) -> Job:
-    """Check the ``arguments`` of `sample`, all given by name, and the job's size."""
-    settings = Settings(**{name: arguments[name] for name in arguments.keys() & _SETTINGS})
-    model, checkpoint = arguments["model"], arguments["checkpoint"]
+def make_job(
+    model: Model,
+    seed: int,
+    contour: ContourLike | None,
+    settings: Settings,
+    ends: Ends,
+    output: Output,
+    measurements: tuple[Measurement, ...] = (),
+) -> Job:
+    """Check every argument of `sample`, and the job's size."""
     check_model(model)
-    seed = checked_seed(arguments["seed"])
-    settings = settings.on(arguments["contour"], model)
-    ends = arguments["num_draws"], arguments["target_error"], arguments["max_seconds"]
+    seed = checked_seed(seed)
+    settings = settings.on(contour, model)
     goal = make_goal(model.observables, *ends, [one.reading for one in measurements])
+    checkpoint, overwrite, thin_fields, progress_bar = output
     path = None if checkpoint is None else checked_path(checkpoint)
-    overwrite = checks.flag("overwrite", arguments["overwrite"])
-    progress_bar = checks.flag("progress_bar", arguments["progress_bar"])
-    thin_fields = arguments["thin_fields"]
+    overwrite = checks.flag("overwrite", overwrite)
+    progress_bar = checks.flag("progress_bar", progress_bar)
     if isinstance(thin_fields, str):
         checks.choice("thin_fields", thin_fields, ["auto"])
     elif thin_fields is None or isinstance(thin_fields, bool):

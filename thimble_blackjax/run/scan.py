@@ -1,16 +1,12 @@
-"""One run at each point of a grid of parameters, with a seed and a file name of its own."""
+"""One run at each point of a grid of parameters."""
 
-import hashlib
 import inspect
-import itertools
 import json
 import math
-import numbers
 import os
-import re
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,22 +18,22 @@ from thimble_blackjax._core.labels import plain
 from thimble_blackjax.measure.integral.measurement import Integration
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.results.findings import SamplingWarning
+from thimble_blackjax.run import grid as grids
 from thimble_blackjax.run import interrupts, rescue, table
 from thimble_blackjax.run.distributed import Team, current_team, error_message, raise_if_error
 from thimble_blackjax.run.job import Job, run
 from thimble_blackjax.run.progress import progress
-from thimble_blackjax.run.sample import checked_seed, make_job, sample
+from thimble_blackjax.run.sample import Ends, Output, checked_seed, make_job, sample
 from thimble_blackjax.storage.checkpoint import ConflictError, checked_path
+from thimble_blackjax.warmup.settings import Settings
 
-Point = dict[str, Any]
-
-MAX_POINTS = 100_000
 _POINTS_TRIED = 16
 _DEFAULTS = {
     name: parameter.default
     for name, parameter in inspect.signature(sample).parameters.items()
     if name not in ("model", "seed", "checkpoint")
 }
+_SETTINGS = _DEFAULTS.keys() & inspect.signature(Settings).parameters.keys() - {"contour"}
 
 
 def scan(
@@ -85,22 +81,25 @@ def scan(
     >>> table["value_re"].sel(observable="plaquette").dims
     ('mu',)
     """
-    axes, seed = _checked_axes(grid), checked_seed(seed)
+    axes, seed = grids.checked_axes(grid), checked_seed(seed)
     fixed = {} if fixed is None else fixed
     varied = _check_names(model_fn, axes, fixed, sample_options)
     options = {**_DEFAULTS, **sample_options}
     measurements = (Integration(),) if checks.flag("integral", integral) else ()
     folder = None if checkpoint is None else checked_path(checkpoint)
 
-    def job_at(point: Point) -> Job:
+    def job_at(point: grids.Point) -> Job:
         arguments = {name: value for name, value in point.items() if name not in varied}
         model, own = model_fn(**fixed, **arguments), options | {key: point[key] for key in varied}
-        own |= {"model": model, "seed": _point_seed(seed, point), "progress_bar": False}
-        return make_job(own | {"checkpoint": folder and folder / _file_name(point)}, measurements)
+        settings = Settings(**{name: own[name] for name in _SETTINGS})
+        ends = Ends(*(own[name] for name in Ends._fields))
+        path = folder and folder / grids.file_name(point)
+        output = Output(path, own["overwrite"], own["thin_fields"], progress_bar=False)
+        own_seed = grids.point_seed(seed, point)
+        return make_job(model, own_seed, own["contour"], settings, ends, output, measurements)
 
     call = json.dumps(plain({"fixed": fixed, "options": sample_options}))
-    points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    team = current_team()
+    points, team = grids.points(axes), current_team()
     _check_some_point(job_at, points)
     try:
         _make_folder(folder)
@@ -119,63 +118,11 @@ def scan(
         point, row = troubled[0]
         warning = SamplingWarning(
             f"{len(troubled)} of {len(points)} points need a look; read the result's `findings`. "
-            f"At {_label(point)}: {row.get('findings', 'not run')}"
+            f"At {grids.label(point)}: {row.get('findings', 'not run')}"
         )
         vars(warning)["table"] = result  # in case warnings are errors
         warnings.warn(warning, stacklevel=2)
     return result
-
-
-def _text(value: object) -> str:
-    """One spelling for 1 and 1.0, and for 0.3 and 0.1 + 0.2."""
-    return f"{value + 0.0:.12g}" if isinstance(value, float) else str(value)
-
-
-def _checked_axes(grid: object) -> dict[str, list[Any]]:
-    """``grid`` as lists of plain values, or a one-line error."""
-    if not isinstance(grid, Mapping) or not grid or not all(isinstance(n, str) for n in grid):
-        raise ValueError('grid must map parameter names to values; pass {"mu": [0.8, 1.0]}, say.')
-    axes = {}
-    for name, values in grid.items():
-        listed = isinstance(values, Iterable) and not isinstance(values, str | Mapping | set)
-        if not listed or getattr(values, "ndim", 1) != 1:
-            raise ValueError(f"grid[{name!r}] must be a list; put a single value in `fixed`.")
-        axis = [
-            value.item() if getattr(value, "shape", None) == () else value
-            for value in itertools.islice(values, MAX_POINTS + 1)
-        ]
-        finite = all(isinstance(x, numbers.Real) and math.isfinite(x) for x in axis)
-        if not axis or not (finite or all(isinstance(value, str) for value in axis)):
-            raise ValueError(
-                f"grid[{name!r}] must hold finite real numbers or else strings; pass at least one."
-            )
-        axis = [value if isinstance(value, int | str) else float(value) for value in axis]
-        if len(set(map(_text, axis))) < len(axis):
-            raise ValueError(f"grid[{name!r}] repeats a value; give each once.")
-        axes[name] = axis
-    if math.prod(map(len, axes.values())) > MAX_POINTS:
-        raise ValueError(f"grid has more than the limit of {MAX_POINTS} points; split the scan.")
-    return axes
-
-
-def _label(point: Point) -> str:
-    """Such as ``mu=0.8,n_sites=16``."""
-    return ",".join(f"{name}={_text(point[name])}" for name in sorted(point))
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()
-
-
-def _point_seed(seed: int, point: Point) -> int:
-    """From the point's values and not its place, so that a finer grid reuses what is done."""
-    return int(_digest(f"{seed} {_label(point)}")[:13], 16)  # 52 bits: exact as a float too
-
-
-def _file_name(point: Point) -> str:
-    """Readable and safe on any file system; the digest tells apart what the cleaning does not."""
-    readable = re.sub(r"[^A-Za-z0-9_=,.+-]", "_", _label(point))[:100].lstrip(".")
-    return f"{readable}.{_digest(_label(point))[:8]}.nc"
 
 
 def _check_names(
@@ -210,7 +157,7 @@ def _check_names(
     return varied
 
 
-def _check_some_point(job_at: Callable[[Point], Job], points: list[Point]) -> None:
+def _check_some_point(job_at: Callable[[grids.Point], Job], points: list[grids.Point]) -> None:
     """Raise before any work if points from all over the grid fail alike: the call is wrong."""
     errors = []
     for point in points[:: math.ceil(len(points) / _POINTS_TRIED)] + points[-1:]:
@@ -235,8 +182,8 @@ def _make_folder(folder: Path | None) -> None:
 
 
 def _run_points(
-    job_at: Callable[[Point], Job],
-    points: list[Point],
+    job_at: Callable[[grids.Point], Job],
+    points: list[grids.Point],
     team: Team,
     progress_bar: bool,
     checkpointed: bool,
@@ -247,7 +194,7 @@ def _run_points(
     with progress(progress_bar and team.rank == 0, total=len(own), unit="point") as bar:
         try:
             for index, point in enumerate(own):
-                bar.set_description_str(_label(point), refresh=index == 0)
+                bar.set_description_str(grids.label(point), refresh=index == 0)
                 rows[index], number = _run_point(job_at, point, checkpointed)
                 if number is not None:
                     interrupts.resume(number)
@@ -261,7 +208,7 @@ def _run_points(
 
 
 def _run_point(
-    job_at: Callable[[Point], Job], point: Point, checkpointed: bool
+    job_at: Callable[[grids.Point], Job], point: grids.Point, checkpointed: bool
 ) -> tuple[table.Row, int | None]:
     """A point's row, and the signal that came meanwhile, if any."""
     job, number = None, None
