@@ -46,7 +46,11 @@ def _sites(code: Program, size: int) -> list[Site]:
 
 def sites(model: FlatModel) -> list[Site]:
     """Where the action, then the observables, can be singular. None means that all are entire."""
-    return _sites(model.action_code, model.size) + _sites(model.observable_code, model.size)
+    return _sites(model.action_code, model.size) + observable_sites(model)
+
+
+def observable_sites(model: FlatModel) -> list[Site]:
+    return _sites(model.observable_code, model.size)
 
 
 def _marked(action: Program, observables: Program, field: jax.Array) -> tuple:

@@ -44,7 +44,7 @@ class Inspection(NamedTuple):
 
 def batch_size(size: int) -> int:
     """Points in one compiled call. A pilot run has two such batches of chains."""
-    return 32 if size <= 16 else 16 if size <= 256 else 8 if size <= 2048 else 4
+    return 32 if size <= 16 else 16 if size <= 256 else 8 if size <= 1024 else 4
 
 
 _largest_arrays: weakref.WeakKeyDictionary[object, int] = weakref.WeakKeyDictionary()

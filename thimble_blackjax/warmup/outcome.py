@@ -11,8 +11,8 @@ from thimble_blackjax.geometry.stationary import Stationary, stationary_at
 from thimble_blackjax.samplers.base import Setup
 from thimble_blackjax.samplers.hmc import HMC
 from thimble_blackjax.tracing.flat import FlatModel
+from thimble_blackjax.warmup import score
 from thimble_blackjax.warmup.notes import Note
-from thimble_blackjax.warmup.score import OPEN_ENDED
 
 
 class PilotRun(NamedTuple):
@@ -29,12 +29,17 @@ class PilotRun(NamedTuple):
     stationary: Stationary | None = None  # if the weight does not decay
     rough_phase: float = 0.0  # a guess, for a phase that is lost in noise
     draw_work: float = math.inf
-    num_draws: float = OPEN_ENDED  # that the goal would need if the average phase were 1
+    num_draws: float = score.OPEN_ENDED  # that the goal would need if the average phase were 1
     log_gain: float = 0.0  # of the average phase, by training
 
     @property
     def is_normalisable(self) -> bool:
         return self.hmc is not None
+
+    @property
+    def work_left(self) -> float:
+        """The score of going on with this contour."""
+        return score.work_left(self.draw_work, self.average_phase, self.num_draws)
 
     @property
     def plane(self) -> Plane:

@@ -44,8 +44,8 @@ class Candidate(NamedTuple):
 
 def can_pay(offer: Offer, pilot: PilotRun) -> bool:
     """Whether the work that a candidate could save is more than its price."""
-    now = score.work_left(pilot.draw_work, pilot.average_phase, pilot.num_draws)
-    return now - score.work_left(*offer[1:], pilot.num_draws) > offer.price
+    hoped = score.work_left(offer.draw_work, offer.average_phase, pilot.num_draws)
+    return pilot.work_left - hoped > offer.price
 
 
 def search(task: Task, best: Best, table: Iterable[Candidate]) -> Best:

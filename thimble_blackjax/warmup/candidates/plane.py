@@ -18,8 +18,8 @@ from thimble_blackjax.warmup.pilot.density import evaluate
 from thimble_blackjax.warmup.presets import Start
 from thimble_blackjax.warmup.search import Best
 from thimble_blackjax.warmup.task import Task
+from thimble_blackjax.warmup.training import retreat
 from thimble_blackjax.warmup.training.necks import clear_of_necks
-from thimble_blackjax.warmup.training.retreat import lower_errors
 from thimble_blackjax.warmup.training.trainer import Training, as_training, train
 
 REDUCTIONS = (0.7, 0.4, 0.2, 0.0)  # of an automatic contour that proves unsound
@@ -145,10 +145,13 @@ def with_modes(task: Task, training: Training) -> tuple[Training, list[Note]]:
 def finished(task: Task, training: Training, obstacle: Obstacle | None) -> Best:
     """A trained contour with its modes joined and its errors lowered."""
     training, notes = with_modes(task, training)
-    obstacle = training.obstacle or obstacle
+    obstacle, pilot = training.obstacle or obstacle, None
     if may_go_on := training.origin is not None:
-        training = lower_errors(training, task.guard)
-    pilot = summary.summarise(training.chains, notes, task.errors)
+        if task.errors and (price := retreat.price(training.chains)) > score.SECOND:
+            look = summary.summarise(training.chains, notes, task.errors)
+            pilot = look if look.work_left < price else None
+        training = training if pilot else retreat.lower_errors(training, task.guard)
+    pilot = pilot or summary.summarise(training.chains, notes, task.errors)
     pilot = pilot._replace(log_gain=training.log_gain)
     return Best(pilot, pilot, training.chains, None, training if may_go_on else None, obstacle)
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from thimble_blackjax._core.types import Complexes
 from thimble_blackjax.geometry.deformation import Guard
-from thimble_blackjax.geometry.markers import sites
+from thimble_blackjax.geometry.markers import observable_sites, sites
+from thimble_blackjax.warmup import score
 from thimble_blackjax.warmup.clock import is_past
-from thimble_blackjax.warmup.pilot.chains import SLOW
+from thimble_blackjax.warmup.pilot.chains import SLOW, PilotChains
 from thimble_blackjax.warmup.pilot.density import sensitivities
 from thimble_blackjax.warmup.pilot.summary import centres, numerator_error, observables_at
 from thimble_blackjax.warmup.training.trainer import Training, log_gain_between, moved
@@ -32,6 +33,12 @@ def _measure(training: Training) -> tuple[Complexes, list[Complexes], Complexes]
 def _squared_errors(weights: Complexes, values: list[Complexes], means: list) -> np.ndarray:
     pairs = zip(values, means, strict=True)
     return np.array([np.sum(abs(numerator_error(weights, *pair)) ** 2) for pair in pairs])
+
+
+def price(chains: PilotChains) -> float:
+    """The work of `lower_errors` if it tries both ways; none if an observable may have poles."""
+    work = score.draw_work(chains.model, chains.contour, chains.num_integration_steps)
+    return 0.0 if observable_sites(chains.model) else 3 * _NUM_DRAWS * len(chains.step_sizes) * work
 
 
 @np.errstate(all="ignore")
