@@ -7,10 +7,14 @@ import sys
 import time
 
 
-def timed(script, *arguments, limit=None):
-    """The JSON that ``script --one arguments`` prints, and its seconds; None past ``limit``."""
+def timed(script, *arguments, limit=None, checkout=None):
+    """The JSON that ``script --one arguments`` prints, and its seconds; None past ``limit``.
+
+    The package comes from ``checkout`` if that is given.
+    """
     command = [sys.executable, script, "--one", *map(str, arguments)]
     environment, start = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}, time.perf_counter()
+    environment |= {"PYTHONPATH": checkout} if checkout else {}
     try:
         output = subprocess.check_output(command, env=environment, timeout=limit)
     except subprocess.TimeoutExpired:

@@ -1,13 +1,15 @@
 """What a user waits for an answer: from process start, with no compilation cache.
 
 Run on an idle machine: python benchmarks/waits.py [CASE ...] [--seeds 0 1 2] [--langevin]
-Each run is a process of its own. ``--langevin`` also gives complex Langevin the same goal.
+Each run is a process of its own. ``--langevin`` also gives complex Langevin the same goal,
+and ``--against FOLDER`` gives it to the package in another checkout, such as an earlier release.
 It exits with status 1 if a result is over 3 sigma from its reference, or has a finding.
 """
 
 import argparse
 import resource
 import sys
+import time
 import warnings
 
 import fresh
@@ -17,6 +19,7 @@ import lattice_actions as lattices
 import numpy as np
 
 import thimble_blackjax as tb
+from thimble_blackjax.run import job
 
 
 def half_line():
@@ -71,6 +74,7 @@ CASES = {
     "u1-8x8": (lattices.u1_gauge, "plaquette", {}, None),
 }
 HOPELESS = {"u1-8x8"}
+SECONDS = "seconds to start + to sample"
 
 
 def describe(value, error, model, name, known):
@@ -85,18 +89,28 @@ def describe(value, error, model, name, known):
     return {"value": f"{np.ravel(value)[0].real:.5f}", "error": largest, "pull": np.max(pulls)}
 
 
+def stopwatch(module, name):
+    """A function that gives the seconds since this one of the module was first called."""
+    starts, function = [], getattr(module, name)
+    setattr(module, name, lambda *given: starts.append(time.perf_counter()) or function(*given))
+    return lambda: {"sampling": time.perf_counter() - min(starts, default=time.perf_counter())}
+
+
 def measure(case, seed, method):
     make, name, options, known = CASES[case]
     model = make()
     if method == "langevin":
         target = options.get("target_error", 0.01 * np.max(np.abs(model.exact.get(name, 1.0))))
         target = target[name] if isinstance(target, dict) else target
+        sampling = stopwatch(langevin, "_fill_bin")
         value, error, _ = langevin.run(model, name, target, seed, 120)
-        return describe(value, error, model, name, known)
+        return describe(value, error, model, name, known) | sampling()
     warnings.simplefilter("ignore")  # the findings go into the table
+    sampling = stopwatch(job, "segments")
     idata = tb.sample(model, seed=seed, progress_bar=False, **options)
     estimates = tb.estimate(idata)
     return describe(estimates[name].value, estimates[name].error, model, name, known) | {
+        **sampling(),
         "contour": idata.attrs["contour"],
         "phase": abs(estimates["average_phase"].value),
         "findings": sorted({finding.code for finding in tb.diagnose(idata).findings}),
@@ -108,7 +122,7 @@ def cells(result):
     return [
         f"{result['value']} ± {result['error']:.2g}",
         f"{result['pull']:.1f}σ",
-        f"{result['seconds']:.0f}",
+        f"{result['seconds'] - result['sampling']:.1f} + {result['sampling']:.1f}",
     ]
 
 
@@ -117,11 +131,13 @@ def main():
     parser.add_argument("cases", nargs="*", help=", ".join(CASES))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--langevin", action="store_true")
+    parser.add_argument("--against", metavar="FOLDER")
     arguments, misses = parser.parse_args(), []
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"{unknown.pop()!r} is no case; choose from {', '.join(CASES)}.")
-    names = ["case", "seed", "contour", "phase", "result", "pull", "seconds", "MB", "findings"]
-    names += ["Langevin", "pull", "seconds"] * arguments.langevin
+    names = ["case", "seed", "contour", "phase", "result", "pull", SECONDS, "MB", "findings"]
+    names += ["Langevin", "pull", SECONDS] * arguments.langevin
+    names += ["other checkout", "pull", SECONDS, "share"] * bool(arguments.against)
     print("| " + " | ".join(names) + " |\n" + "|---" * len(names) + "|")
     for case in arguments.cases or CASES:
         for seed in arguments.seeds:
@@ -131,6 +147,9 @@ def main():
             row += (
                 cells(fresh.timed(__file__, case, seed, "langevin")) if arguments.langevin else []
             )
+            if arguments.against:
+                other = fresh.timed(__file__, case, seed, "sample", checkout=arguments.against)
+                row += [*cells(other), f"{ours['seconds'] / other['seconds']:.2f}"]
             print("| " + " | ".join(row) + " |", flush=True)
             if ours["pull"] > 3 or bool(ours["findings"]) != (case in HOPELESS):
                 misses.append(case)

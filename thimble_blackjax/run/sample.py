@@ -78,7 +78,8 @@ def sample(
     model
         The action and its observables.
     seed
-        A whole number. It fixes the draws, whatever the cores, processes and interruptions.
+        A whole number. With the other arguments it fixes the draws, whatever the cores, processes
+        and interruptions.
     contour
         The contour to sample on: one of `contours`, or a function from a real position to a
         complex one, such as ``lambda x: x + 0.3j * jnp.cos(x)``. It is checked, and refused if it

@@ -27,11 +27,10 @@ from thimble_blackjax.stats.ratio import (
     weigh,
 )
 from thimble_blackjax.stats.tails import skew_shortfall
+from thimble_blackjax.warmup.score import NEGLIGIBLE_ERROR, RELATIVE_ERROR
 
 DEFAULT_SECONDS = 600.0
 MAX_DRAWS = 2**31 - 1
-_RELATIVE_ERROR = 0.01
-_NEGLIGIBLE_ERROR = 0.002  # of an observable's spread
 _NEGLIGIBLE_PHASE = 1e-3  # an error at which a measurement that may be zero is done
 # With fewer, the error bar is noisy, and stopping when it dips would make it too small.
 _MIN_ESS = 400
@@ -185,7 +184,7 @@ def _default_error(entry: Estimate, values: np.ndarray, moduli: np.ndarray) -> n
     # The tail of a correlator need not be more precise than its head.
     scale = np.maximum(size, np.minimum(spread, size.max(initial=0.0)))
     scale = np.where(size <= 3 * np.abs(entry.error), np.maximum(scale, spread), scale)
-    return np.maximum(_RELATIVE_ERROR * scale, _NEGLIGIBLE_ERROR * spread)
+    return np.maximum(RELATIVE_ERROR * scale, NEGLIGIBLE_ERROR * spread)
 
 
 @np.errstate(all="ignore")
@@ -224,7 +223,7 @@ def shortfall(
         entry, own = estimates[name], keys[name].removeprefix(OBSERVABLE)
         is_log = name in analysis.measured and name in LOGS
         wanted = target or (
-            _RELATIVE_ERROR if is_log else _default_error(entry, draws[name], np.abs(weights))
+            RELATIVE_ERROR if is_log else _default_error(entry, draws[name], np.abs(weights))
         )
         error = np.maximum(np.real(entry.error), np.imag(entry.error))
         exact = error <= ROUNDING * (1.0 if is_log else np.abs(entry.value))

@@ -13,6 +13,7 @@ from thimble_blackjax.tracing.flat import FlatModel
 
 Errors = Mapping[str, float | None]  # a goal: each observable's error, or None for the default
 
+RELATIVE_ERROR, NEGLIGIBLE_ERROR = 0.01, 0.002  # the default: of a mean, or else of a spread
 SECOND = 2.5e9  # the work that two cores do in about a second
 OPEN_ENDED = 1e15  # the draws that a run without a goal is taken to need
 _STEP_WORK = 2000  # of a leapfrog step and its share of a draw, beside the log-density

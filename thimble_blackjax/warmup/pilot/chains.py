@@ -1,7 +1,10 @@
 """Short HMC chains that run side by side on the host, and tune the sampler as they go.
 
 The leapfrog is NumPy's and not BlackJAX's, so that the action is compiled once for every contour
-and temperature tried. For a Hubbard model written as a Python loop that saves 6 s each time.
+and temperature tried. `window_adaptation` takes 3 to 6 s for each, and these chains under half a
+second. Step sizes follow the acceptance at a fixed gain, which after 45 trajectories leaves half
+the scatter of dual averaging, and needs no restart when the contour moves. `adaptation.py` among
+the benchmarks measures both.
 """
 
 import copy

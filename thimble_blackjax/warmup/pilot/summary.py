@@ -19,7 +19,6 @@ from thimble_blackjax.warmup.pilot.density import Evaluation
 EASY_PHASE = 0.6  # above it no richer family could save much more than its own compilation
 GLANCE_DRAWS = 32  # of each chain
 _NOISY_PHASE = 0.1
-_RELATIVE_ERROR, _NEGLIGIBLE_ERROR = 0.01, 0.002  # the default goal: of a mean, or of a spread
 _NUM_DRAWS = 2048  # of all chains together, in one run
 _MAX_PHASE_DRAWS = 2**15  # for a phase that is slow to show; fewer for a large model
 _SOUND_PHASE = 10.0  # errors from zero, for the pilot's estimates to judge another run
@@ -79,7 +78,9 @@ def _draws_needed(chains: PilotChains, draws: Evaluation, errors: score.Errors |
     for name, own, centre in zip(chains.model.names, values, centres(weights, values), strict=True):
         error = numerator_error(weights, own, centre)
         least = np.nan_to_num(abs(centre) - 2 * abs(error) / phase[0])
-        default = np.maximum(_RELATIVE_ERROR * least, _NEGLIGIBLE_ERROR * own.std(axis=(0, 1)))
+        default = np.maximum(
+            score.RELATIVE_ERROR * least, score.NEGLIGIBLE_ERROR * own.std(axis=(0, 1))
+        )
         shortfall = np.maximum(error.real, error.imag) / (errors.get(name, np.inf) or default)
         factors.append(np.max(np.where(error == 0, 0, shortfall), initial=0) ** 2)
     return float(np.fmin(np.max(factors) * weights.size, score.OPEN_ENDED))
