@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import thimble_blackjax as tb
+from thimble_blackjax.geometry.stationary import find_stationary
 
 
 def action(position):
@@ -43,3 +44,13 @@ def test_starts_are_mapped_to_free_variables_and_survive_copies():
 def test_a_bad_start_is_named(starts, message):
     with pytest.raises(ValueError, match=message):
         model_with(other_starts=starts)
+
+
+def test_the_search_for_stationary_points_begins_there_too():
+    def action(x):
+        return -1j * jnp.sum((x - 3) * (x - 3) * (x / 3 - 101) / 100)
+
+    far = np.full(70, 203.0)
+    model = tb.Model(action, np.full(70, 3.1), other_starts=[far + 0.1], assume="convergent")
+    positions = find_stationary(model.flat, np.zeros(70)).positions
+    np.testing.assert_allclose(np.sort(positions.mean(axis=1)), [3, 203], atol=1e-6)
