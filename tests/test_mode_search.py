@@ -91,7 +91,10 @@ def test_a_frequency_is_found_anywhere_in_its_range():
         period={"p": 2 * np.pi},
         bounds={"f": (0.5, 10)},
     )
-    assert_joined(model, 4.6, 0.01)
+    chains = settled(model)
+    assert join.join_modes(chains) == []
+    # By quadrature, all but 0.14% of the weight lies there. The rest is an alias at 0.99.
+    assert np.mean(abs(observables_at(chains, chains.run(60))[0] - 4.6) < 0.05) > 0.99
 
 
 def test_a_peak_off_the_axes_of_a_box_is_found():
