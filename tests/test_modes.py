@@ -104,3 +104,12 @@ def test_images_that_a_method_does_not_join_are_named():
     idata, _, codes = run(lens(10.0, 20.0, 10.0), method="local", flow_time=0.1, num_draws=20)
     assert "separate_modes" in codes
     assert "x = 10" in str(tb.diagnose(idata))
+
+
+def test_mirror_images_that_stay_apart_spoil_only_the_integral(monkeypatch):
+    monkeypatch.setattr(join, "_fit", lambda chains, labels: None)
+    monkeypatch.setattr(heating, "_MAX_HALVINGS", 1)
+    model = tb.Model(lambda x: 5 * (x * x - 4) ** 2, 2.0, {"O": lambda x: x * x})
+    assert "separate_modes" not in run(model, num_draws=200)[2]
+    result = tb.integrate(model, seed=0, num_draws=200, progress_bar=False)
+    assert "separate_modes" in {finding.code for finding in tb.diagnose(result).findings}
