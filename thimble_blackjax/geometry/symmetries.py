@@ -86,11 +86,8 @@ def images(
     symmetries, orbit = Moves(*(part[is_exact] for part in moves)), list(centers)
     for center in orbit:
         for image in symmetries(center) if len(orbit) <= limit else ():
-            if (
-                (abs(nearest_image(image - np.array(orbit), model.period)) > 2 * widths)
-                .any(axis=1)
-                .all()
-            ):
+            offsets = np.asarray(nearest_image(image - np.array(orbit), model.period))
+            if (abs(offsets) > 2 * widths).any(axis=1).all():
                 orbit.append(image)
     nearest = np.argsort(np.where(is_exact, np.inf, there))[: np.count_nonzero(~is_exact)]
     return np.array(orbit)[len(centers) : limit + 1], moves(centers[0])[nearest]
