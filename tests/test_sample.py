@@ -57,13 +57,14 @@ def test_float64_without_the_global_flag(reference):
         assert_same_run(sample(num_draws=600), reference)
 
 
-def test_another_parameter_seed_or_length_compiles_nothing(reference, caplog):
-    with jax.log_compiles():
-        sample(gaussian(0.7), seed=11, num_draws=77)
-        assert not [line for line in caplog.messages if "jit(block)" in line]
-        chains._block_function.cache_clear()
-        sample(num_draws=5)
-        assert [line for line in caplog.messages if "Compiling jit(block)" in line]
+def test_another_parameter_seed_or_length_compiles_nothing(reference, caplog, request):
+    request.addfinalizer(lambda: jax.config.update("jax_log_compiles", False))
+    jax.config.update("jax_log_compiles", True)  # for every thread
+    sample(gaussian(0.7), seed=11, num_draws=77)
+    assert not [line for line in caplog.messages if "jit(block)" in line]
+    chains._block_function.cache_clear()
+    sample(num_draws=5)
+    assert [line for line in caplog.messages if "Compiling jit(block)" in line]
 
 
 def test_target_error_stops_at_the_first_check_that_meets_it():

@@ -26,7 +26,7 @@ from thimble_blackjax.stats.ratio import (
     unit_of,
     weigh,
 )
-from thimble_blackjax.stats.tails import skew_shortfall
+from thimble_blackjax.stats.tails import AMPLE_CARRIERS, skew_shortfall
 from thimble_blackjax.warmup.score import NEGLIGIBLE_ERROR, RELATIVE_ERROR
 
 DEFAULT_SECONDS = 600.0
@@ -233,7 +233,8 @@ def shortfall(
             tail, skewness = tail_of(rows, own, estimates[own], constant)
             ess = np.ravel(entry.ess)
             least = np.nan_to_num(_LEAST_ESS_PER_SKEW * skewness**2 / ess)
-            needs = skew_shortfall(skewness, ess), least, _DOUBT * tail.is_in_doubt()
+            to_settle = np.fmin(_DOUBT, AMPLE_CARRIERS / tail.carriers) * tail.is_in_doubt()
+            needs = skew_shortfall(skewness, ess), least, to_settle
             doubt = np.max(needs, initial=doubt)
         elif keys[name] in records and stage is Stage.RESIGNED:
             is_heavy = goal.is_default and tail_of(rows, own, estimates[own], constant)[0].is_heavy(
