@@ -154,7 +154,11 @@ def test_a_function_as_the_contour_with_a_checkpoint(tmp_path):
     idata, entry, codes = run(LINK, contour=bent, num_draws=2000, checkpoint=path)
     assert_agrees(entry, COSINE, 0.02)
     assert not codes and idata.attrs["contour"] == "function"
-    assert abs(tb.estimate(idata)["average_phase"].value) == pytest.approx(0.99959, abs=2e-4)
+    # Each draw's phase, since their mean rests on the one draw in 5,000 that has the other sign.
+    x = idata.posterior["x"].values
+    weights = np.exp(-LINK.action(bent(x))) * (1 + 0.574j * np.sin(x) - 0.2012j * np.sin(2 * x))
+    phases = np.exp(-1j * idata.sample_stats["phase"].values)
+    np.testing.assert_allclose(phases, weights / abs(weights), atol=1e-9)
     np.testing.assert_array_equal(
         idata.sample_stats["lp"], run(LINK, contour=bent, num_draws=2000)[0].sample_stats["lp"]
     )

@@ -27,14 +27,14 @@ def two_wells():
         ("training", 5),
         *(("modes", n) for n in range(1, 1000, 140)),
         ("training shift + linear", 5),
-        ("training shift + site by site", 100),
+        ("site by site", 100),
     ],
 )
 def test_little_is_evaluated_after_the_deadline(stage, delay, monkeypatch):
     probe, model, since, stages = density.probe, two_wells(), [], []
 
     def ticking(*arguments):
-        since.extend([1] * any(name.startswith(stage) for name in stages))
+        since.extend([1] * any(stage in name for name in stages))
         return probe(*arguments)
 
     monkeypatch.setattr(density, "probe", ticking)

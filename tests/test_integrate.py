@@ -101,16 +101,19 @@ def test_a_weight_far_from_a_gaussian_is_annealed():
     assert_agrees(result.log_value, result.log_error, 120 * special.gammaln(0.5), 1e-3)
 
 
-def test_the_copies_of_a_broken_symmetry_all_count(tmp_path):
-    def action(x):
+@pytest.mark.parametrize("mirror", [0.0, 7.0])
+def test_the_copies_of_a_broken_symmetry_all_count(tmp_path, mirror):
+    def action(y):
+        x = y - mirror
         return 1.5 * (x[0] ** 2 - 4) ** 2 + jnp.sum((x[1:] - x[0] / 2) ** 2) / 2
 
-    model = tb.Model(action, np.full(40, 2.0))
+    model = tb.Model(action, np.full(40, mirror + 2))
     integrate(model, num_draws=602, checkpoint=tmp_path / "run.nc")
     result = integrate(model, num_draws=1000, checkpoint=tmp_path / "run.nc")
     exact = (2 * np.pi) ** 19.5 * quad(lambda t: np.exp(-1.5 * (t * t - 4) ** 2), -4, 4)[0]
     assert_agrees(result.value, result.error, exact, 0.05)
-    assert result.run.tuning["bridge_jump_share"] > 0
+    # Warm-up finds the image under a change of sign. Any other copy is left to the bridge's jumps.
+    assert (result.run.tuning["bridge_jump_share"] > 0) == bool(mirror)
 
 
 def test_zero_is_a_valid_result():

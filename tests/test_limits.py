@@ -92,8 +92,13 @@ def test_a_batched_run_is_the_same_however_it_was_stopped(
     options["checkpoint"] = tmp_path / "run.nc"
     sample(num_draws=1100, checkpoint=options["checkpoint"], thin_fields=thin_fields)
     monkeypatch.setattr(draws, "PIECE_BYTES", 150_000)
-    monkeypatch.setattr(chains, "_BUFFER_DRAWS", 37)
     add = draws.Draws.add
+
+    def short_segments(source, *rest):
+        source.capacity = 37
+        return chains.segments(source, *rest)
+
+    monkeypatch.setattr(job, "segments", short_segments)
 
     def failing(self, segment):
         add(self, segment)

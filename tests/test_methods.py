@@ -38,8 +38,8 @@ def test_the_papers_protocol_finds_every_thimble():
     # that varies tenfold between seeds. This one has no pole.
     model, exact = several_thimbles(lambda x: x * x)
     steps = {"num_rungs": 12, "num_rung_steps": 2, "num_local_steps": 5}
-    _, entry, codes = run(model, flow_time=3.0, method="paper", num_draws=2500, **steps)
-    assert_agrees(entry, exact, 0.35)
+    _, entry, codes = run(model, flow_time=3.0, method="paper", num_draws=5000, **steps)
+    assert_agrees(entry, exact, 0.25)
     assert not codes
     trapped = run(model, flow_time=3.0, method="local", num_draws=500)[1]
     assert abs((trapped.value - exact).real) > 5 * entry.error.real
