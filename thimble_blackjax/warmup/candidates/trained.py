@@ -26,7 +26,6 @@ from thimble_blackjax.warmup.training.trainer import Training, as_training, newt
 
 _LEAST_SAVING = 0.3  # of log(work to a given error), for a family to be kept
 _HOPE = 2.0  # how many times its first step's promise a family may gain
-_AMPLE_PHASE = 0.2  # a family that promises this is likely the last
 _HOPED_PHASE, _TRAINING_DRAWS = 0.9, 10_000
 
 
@@ -59,7 +58,7 @@ class Family(NamedTuple):
             if saved["num_families"] > number:
                 return best
             training = snapshots.restored(saved, training, task.history)
-        elif (training := self.added(task, training, is_forced=False)) is None:
+        elif (training := self.added(task, training, self._ample_phase(best.pilot))) is None:
             return best
         elif snapshots:
             snapshots.save(training, number, task.history)
@@ -71,7 +70,14 @@ class Family(NamedTuple):
         training = training._replace(forgone=1.0)
         return best._replace(pilot=pilot, chains=training.chains, training=training)
 
-    def added(self, task: Task, training: Training, is_forced: bool) -> Training | None:
+    def _ample_phase(self, pilot: PilotRun) -> float:
+        """The average phase at which the whole goal takes less work than training on would."""
+        share = score.work_left(pilot.draw_work, 1.0, pilot.num_draws) / self.offer(pilot).price
+        return min(math.sqrt(share), summary.EASY_PHASE)
+
+    def added(
+        self, task: Task, training: Training, ample_phase: float, is_forced: bool = False
+    ) -> Training | None:
         """The better of the contour with this layer and without; None if it promises nothing.
 
         A layer that ``is_forced`` is kept if it gains anything at all.
@@ -93,7 +99,7 @@ class Family(NamedTuple):
         promise = 2 * newton_step(slopes).gain  # which is most of the final gain
         if not is_forced and _HOPE * promise < price:
             return None
-        is_likely_last = summary.rough_phase(draws) > _AMPLE_PHASE * math.exp(-promise / 2)
+        is_likely_last = summary.rough_phase(draws) > ample_phase * math.exp(-_HOPE * promise / 2)
 
         def fit(begun: Training) -> Training:
             if is_likely_last and promise > price:
@@ -101,7 +107,7 @@ class Family(NamedTuple):
             return train(begun, task.guard, task.observe)
 
         if isinstance(layer, Linear):
-            richer = train_stencil(training, layer, slopes, fit)
+            richer = train_stencil(training, layer, slopes, fit, ample_phase)
         else:
             richer = fit(training._replace(contour=wider, chains=chains.on(wider)))
         price = _log_draw_work(richer.chains) - _log_draw_work(chains) + _LEAST_SAVING
@@ -152,6 +158,8 @@ def best_contour(
     for family in FAMILIES:
         is_there = any(isinstance(layer, family.kind) for layer in training.contour.layers)
         if not is_there and (forced is None or family.kind in forced):
-            training = family.added(task, training, forced is not None) or training
+            training = (
+                family.added(task, training, summary.EASY_PHASE, forced is not None) or training
+            )
     # Chains that keep to one mode would train a contour for that mode alone.
     return plane.with_modes(task, training)[0].contour
