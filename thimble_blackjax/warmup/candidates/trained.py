@@ -16,7 +16,6 @@ from thimble_blackjax.warmup.candidates import plane
 from thimble_blackjax.warmup.clock import is_past
 from thimble_blackjax.warmup.outcome import PilotRun
 from thimble_blackjax.warmup.pilot import start, summary
-from thimble_blackjax.warmup.pilot.chains import PilotChains
 from thimble_blackjax.warmup.pilot.density import sensitivities
 from thimble_blackjax.warmup.presets import Start
 from thimble_blackjax.warmup.search import Best, Offer
@@ -27,10 +26,6 @@ from thimble_blackjax.warmup.training.trainer import Training, as_training, newt
 _LEAST_SAVING = 0.3  # of log(work to a given error), for a family to be kept
 _HOPE = 2.0  # how many times its first step's promise a family may gain
 _HOPED_PHASE, _TRAINING_DRAWS = 0.9, 10_000
-
-
-def _log_draw_work(chains: PilotChains) -> float:
-    return math.log(score.draw_work(chains.model, chains.contour, chains.num_integration_steps))
 
 
 class Family(NamedTuple):
@@ -110,7 +105,7 @@ class Family(NamedTuple):
             richer = train_stencil(training, layer, slopes, fit, ample_phase)
         else:
             richer = fit(training._replace(contour=wider, chains=chains.on(wider)))
-        price = _log_draw_work(richer.chains) - _log_draw_work(chains) + _LEAST_SAVING
+        price = math.log(richer.chains.draw_work() / chains.draw_work()) + _LEAST_SAVING
         pays = 2 * (richer.log_gain - training.log_gain) > (0 if is_forced else price)
         return richer if pays else training
 

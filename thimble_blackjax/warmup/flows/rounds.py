@@ -13,12 +13,12 @@ from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_ave
 from thimble_blackjax._core.compiling import jit
 from thimble_blackjax._core.precision import float64
 from thimble_blackjax._core.types import Positions, PyTree
+from thimble_blackjax.warmup.pilot.chains import TARGET_ACCEPTANCE
 
 Tree = TypeVar("Tree")
 
 NUM_CHAINS = 4
 MIN_ROUNDS, MAX_ROUNDS = 4, 12  # in which something is measured
-TARGET_ACCEPTANCE = 0.8
 CLEAR_PHASE = 6.0  # errors from zero
 
 

@@ -84,13 +84,7 @@ def long_verdict(chains: PilotChains) -> Verdict:
     return verdict
 
 
-def select(chains: PilotChains, chosen: np.ndarray) -> None:
-    """Replace the chains by the chosen ones, however many those are."""
-    chains.step_sizes, chains.variances = chains.step_sizes[chosen], chains.variances[chosen]
-    chains.state = chains.state.take(chosen)
-
-
 def resize(chains: PilotChains) -> None:
     """Return to the usual number of chains."""
     if (count := len(chains.step_sizes)) != (total := chains.count(chains.model)):
-        select(chains, np.resize(chains.random.permutation(count), total))
+        chains.select(np.resize(chains.random.permutation(count), total))

@@ -15,7 +15,6 @@ from thimble_blackjax.warmup.modes.agreement import (
     are_split,
     long_verdict,
     resize,
-    select,
 )
 from thimble_blackjax.warmup.modes.basins import basins, downhill
 from thimble_blackjax.warmup.modes.heating import add_heating
@@ -118,7 +117,7 @@ def _share(chains: PilotChains, labels: np.ndarray, total: int) -> np.ndarray:
     members = [np.flatnonzero(labels == label) for label in np.unique(labels)]
     turns, groups = np.divmod(np.arange(total), len(members))
     pairs = zip(turns, groups, strict=True)
-    select(chains, np.array([members[group][turn % len(members[group])] for turn, group in pairs]))
+    chains.select(np.array([members[group][turn % len(members[group])] for turn, group in pairs]))
     return groups
 
 

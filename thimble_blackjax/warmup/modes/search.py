@@ -10,7 +10,7 @@ from thimble_blackjax._core.types import Positions, Reals
 from thimble_blackjax.geometry.obstacle import show
 from thimble_blackjax.geometry.symmetries import images
 from thimble_blackjax.warmup.clock import check_time
-from thimble_blackjax.warmup.modes.agreement import SMALL, select
+from thimble_blackjax.warmup.modes.agreement import SMALL
 from thimble_blackjax.warmup.modes.basins import DESCENT_STEPS, downhill
 from thimble_blackjax.warmup.modes.weights import survivors
 from thimble_blackjax.warmup.pilot.chains import FAST, MEDIUM, PilotChains
@@ -107,7 +107,7 @@ def spread(chains: PilotChains, num_known: int, limit: int) -> tuple[Evaluation,
         bottoms = downhill(chains, chains.state.position[:num_known], chains.variances[0])
         lows, exact = _lows(chains, bottoms.position, limit)
         scouts = chains.on(chains.contour)
-        select(scouts, np.zeros(len(lows.action), int))
+        scouts.select(np.zeros(len(lows.action), int))
         scouts.state, scouts.step_sizes = lows, np.full(len(lows.action), usual)
         scouts.run(16, FAST)
         chains.state = _joined(chains.state, scouts.state)
@@ -115,13 +115,13 @@ def spread(chains: PilotChains, num_known: int, limit: int) -> tuple[Evaluation,
         chains.variances = np.vstack([chains.variances, scouts.variances])
         draws = chains.run(12, MEDIUM)
         check_time(chains.deadline)
-        select(chains, kept := survivors(chains, draws, total))
+        chains.select(kept := survivors(chains, draws, total))
         chains.step_sizes, draws = np.minimum(chains.step_sizes, 10 * usual), draws.take(kept)
         if kept[0] < total:
             break
         # The chains were in a valley that weighs nothing, so begin again from the deepest.
         order, num_known = np.argsort(draws.action.real.mean(axis=1)), 1
-        select(chains, np.resize(order, max(total, len(order))))
+        chains.select(np.resize(order, max(total, len(order))))
         chains.settle(3, np.zeros(len(chains.step_sizes), int))
         draws = chains.run(12, MEDIUM)
     return draws, len(exact) > 0 and chains.model.size > SMALL and chains.stretch is None

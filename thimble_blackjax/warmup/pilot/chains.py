@@ -22,6 +22,7 @@ from thimble_blackjax.mcmc.refined_hmc import MAX_REFINEMENTS
 from thimble_blackjax.samplers.hmc import HMC, Heating, Stretch, jitter
 from thimble_blackjax.samplers.jumps import Modes
 from thimble_blackjax.tracing.flat import FlatModel
+from thimble_blackjax.warmup import score
 from thimble_blackjax.warmup.clock import is_past
 from thimble_blackjax.warmup.pilot.density import Evaluation, evaluate
 
@@ -78,6 +79,9 @@ class PilotChains:
         """The longest run whose draws fit in a few hundred megabytes."""
         return max(16, _MAX_NUMBERS // self.variances.size)
 
+    def draw_work(self) -> float:
+        return score.draw_work(self.model, self.contour, self.num_integration_steps)
+
     def on(self, contour: Contour) -> "PilotChains":
         """A copy of the chains on another contour."""
         moved = copy.copy(self)
@@ -85,8 +89,11 @@ class PilotChains:
         return moved
 
     def keep(self, chosen: np.ndarray) -> None:
-        """Replace the chains by copies of the chosen ones."""
-        chosen = np.resize(chosen, len(self.step_sizes))
+        """Replace the chains by as many copies of the chosen ones."""
+        self.select(np.resize(chosen, len(self.step_sizes)))
+
+    def select(self, chosen: np.ndarray) -> None:
+        """Replace the chains by the chosen ones, however many those are."""
         self.state = self.state.take(chosen)
         self.step_sizes, self.variances = self.step_sizes[chosen], self.variances[chosen]
 

@@ -139,7 +139,7 @@ def glance(chains: PilotChains, notes: Sequence[Note], errors: score.Errors | No
         tuple(notes),
         gradients,
         rough_phase=rough_phase(draws),
-        draw_work=score.draw_work(model, chains.contour, chains.num_integration_steps),
+        draw_work=chains.draw_work(),
         num_draws=_draws_needed(chains, draws, errors),
     )
 

@@ -9,7 +9,6 @@ import numpy as np
 from thimble_blackjax._core.types import Complexes
 from thimble_blackjax.geometry.deformation import Guard
 from thimble_blackjax.geometry.markers import observable_sites, sites
-from thimble_blackjax.warmup import score
 from thimble_blackjax.warmup.clock import is_past
 from thimble_blackjax.warmup.pilot.chains import SLOW, PilotChains
 from thimble_blackjax.warmup.pilot.density import sensitivities
@@ -37,8 +36,9 @@ def _squared_errors(weights: Complexes, values: list[Complexes], means: list) ->
 
 def price(chains: PilotChains) -> float:
     """The work of `lower_errors` if it tries both ways; none if an observable may have poles."""
-    work = score.draw_work(chains.model, chains.contour, chains.num_integration_steps)
-    return 0.0 if observable_sites(chains.model) else 3 * _NUM_DRAWS * len(chains.step_sizes) * work
+    if observable_sites(chains.model):
+        return 0.0
+    return 3 * _NUM_DRAWS * len(chains.step_sizes) * chains.draw_work()
 
 
 @np.errstate(all="ignore")
