@@ -28,6 +28,7 @@ def integrate(
     num_local_steps: int | None = None,
     plane: str | float | PyTree = "auto",
     speed_limit: float | str | None = "auto",
+    control_variates: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     thin_fields: int | str | None = "auto",
@@ -81,6 +82,7 @@ def integrate(
         num_local_steps=num_local_steps,
         plane=plane,
         speed_limit=speed_limit,
+        control_variates=control_variates,
     )
     ends = Ends(num_draws, target_error, max_seconds)
     output = Output(checkpoint, overwrite, thin_fields, progress_bar)

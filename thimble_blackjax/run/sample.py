@@ -62,6 +62,7 @@ def sample(
     num_local_steps: int | None = None,
     plane: str | float | PyTree = "auto",
     speed_limit: float | str | None = "auto",
+    control_variates: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     thin_fields: int | str | None = "auto",
@@ -115,6 +116,8 @@ def sample(
     speed_limit
         The size of the gradient above which the flow slows down, as it does beside zeros of the
         weight; None for the paper's own flow, the default of ``"paper"`` and ``"local"``.
+    control_variates
+        Whether the run may lower its errors with Schwinger-Dyson residuals, where those save time.
     checkpoint
         A file to save to as the run goes. The same call again resumes it; a call that asks for
         more extends it.
@@ -158,6 +161,7 @@ def sample(
         num_local_steps=num_local_steps,
         plane=plane,
         speed_limit=speed_limit,
+        control_variates=control_variates,
     )
     ends = Ends(num_draws, target_error, max_seconds)
     output = Output(checkpoint, overwrite, thin_fields, progress_bar)

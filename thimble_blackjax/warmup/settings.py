@@ -30,6 +30,7 @@ class Settings:
     num_local_steps: int | None = None
     plane: PyTree = AUTO
     speed_limit: float | str | None = AUTO
+    control_variates: bool = True
     contour: Contour | None = None  # one that is neither a plane nor a flow; see `on`
 
     def __post_init__(self) -> None:
@@ -44,6 +45,7 @@ class Settings:
         for name, minimum in (("num_rungs", 2), ("num_rung_steps", 1), ("num_local_steps", 1)):
             if getattr(self, name) is not None:
                 put(name, checks.integer(name, getattr(self, name), minimum))
+        put("control_variates", checks.flag("control_variates", self.control_variates))
         put("plane", _plane(self.plane))
         if self.ladder is not None:
             ladder = _ladder(self.ladder, self.flow_time, self.num_rungs)
@@ -126,7 +128,7 @@ class Settings:
         stored = {
             name: list(value) if isinstance(value, tuple) else value
             for name, value in vars(self).items()
-            if name != "contour"
+            if name not in ("contour", "control_variates")
         }
         stored["method"] = self.preset.stored_name
         return stored | ({} if self.contour is None else {"contour": digest(self.contour, model)})
