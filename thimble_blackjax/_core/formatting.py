@@ -49,7 +49,7 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-def element_name(name: str, index: Sequence[int]) -> str:
+def element_name(name: str, index: Sequence[object]) -> str:
     """``name``, or ``name[1, 2]`` for an element of an array."""
     return f"{name}[{', '.join(map(str, index))}]" if len(index) else name
 

@@ -17,12 +17,19 @@ from thimble_blackjax._core.types import InferenceData
 from thimble_blackjax.measure import batches, readings
 from thimble_blackjax.measure.batches import BATCH, DIVERGING, OBSERVABLE, Arrays, Rows
 from thimble_blackjax.results._arviz import old_arviz
-from thimble_blackjax.results.description import Description, from_attributes, with_description
+from thimble_blackjax.results.coords import labelled, numbered
+from thimble_blackjax.results.description import (
+    Description,
+    from_attributes,
+    shown_layout,
+    with_description,
+)
 from thimble_blackjax.results.edits import is_untouched, settled, with_posterior_whole
 from thimble_blackjax.results.names import (
     BATCHES,
     DRAWS,
     EVERY_DRAW,
+    FIELD_GROUPS,
     PARTS,
     SET_ASIDE,
     Groups,
@@ -47,7 +54,6 @@ class HoldsRun:
 # What a user passes as a run. The containers of both ArviZ versions map names to groups.
 Run = Mapping[str, Any] | HoldsRun
 
-_FIELD_GROUPS = {"position": "thinned_position", "field": "flowed_field", "proposal": "proposal"}
 _CHECKS = {"identities": ("identity",), "critical_action": ()}
 
 
@@ -56,7 +62,7 @@ def _batch_variable(key: str, values: np.ndarray) -> _Variable:
     return DRAWS + further, values
 
 
-def _labelled(
+def _dataset(
     variables: Mapping[str, _Variable], chains: np.ndarray, draws: np.ndarray
 ) -> xr.Dataset:
     sizes = {dim: n for dims, x in variables.values() for dim, n in zip(dims, x.shape, strict=True)}
@@ -102,10 +108,11 @@ def to_datasets(
     shapes = dict(description.get("observables", {}))
     for key, values in records.items():
         if key == "position" and thin_fields == 1:
-            variables["posterior"].update(_leaves(values, description["layout"], False))
-        elif key in _FIELD_GROUPS:
-            leaves = _leaves(values, description["layout"], key != "position")
-            fields[_FIELD_GROUPS[key]] = _labelled(leaves, chain, draw[draw % thin_fields == 0])
+            variables["posterior"].update(_leaves(values, shown_layout(description), False))
+        elif key in FIELD_GROUPS:
+            layout = shown_layout(description) if key == "position" else description["layout"]
+            leaves = _leaves(values, layout, key != "position")
+            fields[FIELD_GROUPS[key]] = _dataset(leaves, chain, draw[draw % thin_fields == 0])
         elif key.startswith(OBSERVABLE):
             text = key.removeprefix(OBSERVABLE)
             name, shapes[text] = observable_name(text), values.shape[2:]
@@ -122,7 +129,7 @@ def to_datasets(
         else:
             variables["sample_stats"][key] = (DRAWS, values)
 
-    groups = {name: _labelled(content, chain, draw) for name, content in variables.items()}
+    groups = {name: _dataset(content, chain, draw) for name, content in variables.items()}
     groups |= fields | tuning_group(tuning)
     groups = {name: g for name, g in groups.items() if g.data_vars or name == "posterior"}
     return with_description(groups, {**description, "observables": shapes})
@@ -146,7 +153,7 @@ def with_position_apart(groups: Groups) -> Groups:
         return groups
     position = posterior[leaves].drop_attrs()
     rest = posterior.drop_vars([*leaves, *set(position.dims) - set(DRAWS)])
-    return groups | {"posterior": rest, _FIELD_GROUPS["position"]: position}
+    return groups | {"posterior": rest, FIELD_GROUPS["position"]: position}
 
 
 def with_divergences(runs: Sequence[Groups]) -> list[Groups]:
@@ -171,8 +178,8 @@ def _is_degenerate(variable: xr.Variable) -> bool:
 
 
 def for_arviz(groups: Mapping[str, xr.Dataset]) -> Groups:
-    """Move degenerate variables out of the posterior. `datasets` puts them back."""
-    groups = dict(groups)
+    """Label the axes, and move degenerate variables out of the posterior. `datasets` undoes it."""
+    groups = labelled(dict(groups))
     posterior = groups.get("posterior", xr.Dataset())
     names = [name for name, x in posterior.data_vars.variables.items() if _is_degenerate(x)]
     if names:
@@ -205,7 +212,7 @@ def groups_of(idata: Run) -> Groups:
 
 def datasets(idata: Run) -> Groups:
     """The groups as `to_datasets` makes them, with a user's edits carried through them all."""
-    return settled(with_posterior_whole(groups_of(idata)))
+    return settled(numbered(with_posterior_whole(groups_of(idata))))
 
 
 def description_of(idata: Run) -> Description:
@@ -290,13 +297,13 @@ def in_batches_of(size: int, groups: Groups, thin_fields: int = 1) -> Groups:
     if DIVERGING in rows:
         result["sample_stats"][DIVERGING] = (DRAWS, rows[DIVERGING])
     means = {batch_name(k): _batch_variable(k, x) for k, x in rows.items() if k.startswith(BATCH)}
-    result[BATCHES] = _labelled(means, stats["chain"].values, firsts // factor)
+    result[BATCHES] = _dataset(means, stats["chain"].values, firsts // factor)
     return with_marks(with_description(result, description_of(groups) | {"batch_size": size}))
 
 
 def field_of(idata: Run, key: str) -> np.ndarray | None:
     """The stored ``field`` or ``proposal`` as complex (chain, draw, N), if the run has it."""
-    group = datasets(idata).get(_FIELD_GROUPS[key])
+    group = datasets(idata).get(FIELD_GROUPS[key])
     if group is None:
         return None
     leaves = []
@@ -304,7 +311,7 @@ def field_of(idata: Run, key: str) -> np.ndarray | None:
         name = leaf_name(text)
         if not is_untouched(group, name, name, shape):
             raise ValueError(
-                f"idata has an edited or missing {name!r} in {_FIELD_GROUPS[key]}; to plot fields, "
+                f"idata has an edited or missing {name!r} in {FIELD_GROUPS[key]}; to plot fields, "
                 "select only chains and draws."
             )
         leaves.append(from_pairs(group.variables[name].values))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from thimble_blackjax._core.deferred import at_hand
 from thimble_blackjax._core.labels import plain
 from thimble_blackjax._core.types import Json
 from thimble_blackjax.model.signature import changes, same_model, signature_of
+from thimble_blackjax.results.names import leaf_name
 from thimble_blackjax.stats.pairs import to_pairs
 
 if TYPE_CHECKING:
@@ -48,16 +49,39 @@ def describe(model: Model, **extra: object) -> Description:
             "signature": signature,
             "constant": constant,
             "assume": model.assume,
+            **_labels(model),
             **extra,
         }
     )
+
+
+def _labels(model: Model) -> Description:
+    """The entries that only some models have: the stored variables, and the names of axes."""
+    from thimble_blackjax.model.dims import fitting  # reading a run needs no JAX
+
+    entries: Description = {} if model._shown is None else {"shown": model._shown.layout}
+    arrays = {"variables": dict(entries.get("shown", model.layout)), "observables": model._shapes}
+    dims, coords = model._labels
+    if used := {dim for own in dims.values() for dim in own if dim}:
+        entries["dims"] = {
+            kind: {k: [d and leaf_name(d) for d in own] for k, own in fitting(dims, shapes).items()}
+            for kind, shapes in arrays.items()
+        }
+        entries["coords"] = {leaf_name(dim): x for dim, x in coords.items() if dim in used}
+    return entries
+
+
+def shown_layout(description: Description) -> Sequence[tuple[str, Sequence[int]]]:
+    """The name and shape of each variable that is stored as the position."""
+    return description.get("shown") or description["layout"]
 
 
 def differences(stored: Description, asked: Description) -> list[str]:
     """How a stored run differs from the one asked for, in words."""
 
     def options(run: Description) -> dict[str, object]:
-        return {key: run.get(key) for key in ("seed", "thin_fields")} | (run.get("settings") or {})
+        keys = ("seed", "thin_fields", "shown")
+        return {key: run.get(key) for key in keys} | (run.get("settings") or {})
 
     return same_model(stored, asked) + changes(options(stored), options(asked))
 

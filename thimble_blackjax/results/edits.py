@@ -14,6 +14,7 @@ import numpy as np
 from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax._core.types import Json
 from thimble_blackjax.measure.batches import OBSERVABLE
+from thimble_blackjax.results.coords import follow_labels, observable_axes
 from thimble_blackjax.results.description import Description, from_attributes, with_description
 from thimble_blackjax.results.names import (
     BATCHES,
@@ -230,6 +231,7 @@ def settled(groups: Groups) -> Groups:
     _check_draws(groups, description)
     posterior = groups.setdefault("posterior", xr.Dataset())
     means, shapes = groups.get(BATCHES), dict(description["observables"])
+    named = {text: observable_axes(description, text) for text in shapes}
     # Without its batches a run is one of single draws, far apart.
     is_changed = means is None and description.pop("batch_size", 1) > 1
     if means is not None and not all(name in means for name in ("weight", "modulus", "log_scale")):
@@ -248,6 +250,7 @@ def settled(groups: Groups) -> Groups:
             )
         if present:
             _follow(groups, description, text)
+            follow_labels(description, text, named.get(text, []), posterior[keys[0]])
         else:
             _forget(description, text)
             del description["observables"][text]

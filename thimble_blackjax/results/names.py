@@ -10,6 +10,7 @@ Groups = dict[str, "xr.Dataset"]
 
 BATCHES, RESUME, SET_ASIDE = "batches", "resume", "posterior_degenerate"
 EVERY_DRAW = ("posterior", "sample_stats", "checks", BATCHES)  # the groups never thinned
+FIELD_GROUPS = {"position": "thinned_position", "field": "flowed_field", "proposal": "proposal"}
 DRAWS = ("chain", "draw")
 PARTS = ("re", "im")
 _RESERVED = re.compile(r"(chain|draw|part|unweighted_.*|.*_dim_\d+|\.)")

@@ -193,9 +193,9 @@ class Checkpoint(Draws):
             )
         self.stop_reason = stored.pop("stop_reason", None)
         # What an older run did not note, such as its signature, it takes from the model that
-        # extends it; likewise exact values, which may have been corrected since.
+        # extends it; likewise exact values and labels, which may have been corrected since.
         ours = self.description
-        self.description = ours | stored
+        self.description = ours | stored | {k: ours[k] for k in ("dims", "coords") if k in ours}
         self.description["exact"] = _fitting(stored) | ours["exact"]
         self.description["assume"] = sorted({*stored.get("assume", ()), *ours.get("assume", ())})
         self.description["report"] = _with_checkpoint_remedies(stored["report"])

@@ -16,6 +16,7 @@ import numpy as np
 from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax._core.types import Json
 from thimble_blackjax.measure import batches, readings
+from thimble_blackjax.model.dims import Shown
 from thimble_blackjax.results.container import (
     EVERY_DRAW,
     Groups,
@@ -153,8 +154,8 @@ class Draws:
         self.plan = plan
         self.description = {**self.description, "report": plan.report}
 
-    def add(self, segment: Segment) -> None:
-        """Take the next draws."""
+    def add(self, segment: Segment, shown: Shown | None = None) -> None:
+        """Take the next draws, with their positions as the model shows them."""
         assert self.plan is not None
         with self._whole():
             self.plan = self.plan._replace(states=segment.states)
@@ -163,6 +164,8 @@ class Draws:
             if self.batch_size > 1:
                 records = batches.complete_batches(records, self._unpaired, readings.BY_MODULUS)
             if count := records["phase"].shape[1]:
+                if shown and self.thin:
+                    records["position"] = shown(records["position"])
                 self._add_rows(records, count)
 
     @contextmanager

@@ -35,7 +35,11 @@ def with_digests(group: xr.Dataset) -> xr.Dataset:
     """``group`` with the digests of its variables, coordinates and description as an attribute."""
     arrays = {str(name): variable.values for name, variable in group.variables.items()}
     variables = {name: [_form(values), digest_of(values)] for name, values in arrays.items()}
-    text = json.dumps({"description": _description_digest(group), "variables": variables})
+    listed: dict[str, object] = {"description": _description_digest(group), "variables": variables}
+    # A model's own labels may come in any order, which a reader has to restore.
+    ranks = {str(k): arrays[str(k)].argsort().argsort() for k in group.xindexes if k != "part"}
+    ranks = {name: x.tolist() for name, x in ranks.items() if (np.diff(x) < 0).any()}
+    text = json.dumps(listed | ({"ranks": ranks} if ranks else {}))
     # The list has a digest of its own, or damage to a name or a shape in it would pass as a cut.
     return group.assign_attrs({DIGESTS: f"{digest_of(np.array(text, object))} {text}"})
 
@@ -98,8 +102,9 @@ def damaged_part(group: xr.Dataset) -> str | None:
     for name in map(str, group.xindexes):
         labels = group.variables[name].values
         if is_changed(name, labels):
-            if not is_changed(name, np.sort(labels)):
-                group = group.sortby(name)  # reordered on purpose
+            order = np.argsort(labels)[stored.get("ranks", {}).get(name, slice(None))]
+            if not is_changed(name, labels[order]):
+                group = group.isel({name: order})  # reordered on purpose
             elif not _is_evenly_spaced(labels):  # else numbered anew on purpose
                 return f"coordinate {name!r}"
     changed = (

@@ -20,6 +20,7 @@ from thimble_blackjax.results.container import (
     with_description,
     with_divergences,
 )
+from thimble_blackjax.results.coords import numbered
 from thimble_blackjax.results.description import from_attributes
 from thimble_blackjax.results.edits import is_settled, with_posterior_whole
 from thimble_blackjax.results.names import BATCHES
@@ -87,9 +88,8 @@ def read_groups(path: PathLike) -> Groups:
                 "restore it from a copy."
             )
     from_attributes(stats, source)
-    return with_posterior_whole(
-        {name: without_digests(g).drop_encoding() for name, g in groups.items()}
-    )
+    groups = {name: without_digests(g).drop_encoding() for name, g in groups.items()}
+    return numbered(with_posterior_whole(groups))
 
 
 def join(pieces: Sequence[Groups]) -> Groups:
