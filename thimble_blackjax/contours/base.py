@@ -16,6 +16,15 @@ from thimble_blackjax.tracing.flat import FlatModel
 Action = TypeVar("Action", jax.Array, np.ndarray)
 
 
+@jax.custom_jvp
+def _finite(value: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(value), value, -jnp.inf)
+
+
+# With a slope that is always 1, the gradient's constant factors leave the loop of a trajectory.
+_finite.defjvps(lambda tangent, *_: tangent)
+
+
 class Contour(Value):
     """A map from the real domain into complex space, over whose image we integrate.
 
@@ -53,8 +62,7 @@ class Contour(Value):
     def logdensity(self, position: Position, model: FlatModel) -> jax.Array:
         """The log-density that is sampled: -Re S_eff, or -inf where that is not finite."""
         field, log_det_jacobian = self.transform_and_log_det(position, model)
-        value = -effective_action(model.action(field), log_det_jacobian).real
-        return jnp.where(jnp.isfinite(value), value, -jnp.inf)
+        return _finite(-effective_action(model.action(field), log_det_jacobian).real)
 
     def for_model(self, model: Model) -> Self:
         """This contour with its parameters checked against ``model`` and laid out for it."""

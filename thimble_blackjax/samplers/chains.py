@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from thimble_blackjax._core import compiling
+from thimble_blackjax._core.keys import quick_key
 from thimble_blackjax._core.precision import float64
 from thimble_blackjax.geometry.probe import joined_values
 from thimble_blackjax.samplers.base import Record, Setup, State
@@ -56,7 +57,7 @@ class Source(Protocol):
 def seed_keys(seed: int) -> tuple[jax.Array, jax.Array]:
     """The keys of the warm-up and of the draws, whatever generator JAX is set to use."""
     root = jax.random.key(seed, impl="threefry2x32")
-    return jax.random.fold_in(root, 0), jax.random.fold_in(root, 1)
+    return jax.random.fold_in(root, 0), quick_key(seed)
 
 
 def available_cores() -> int:
@@ -104,10 +105,11 @@ def _block_function() -> Callable[..., tuple[State, Record]]:
             state, buffer = carry
             # Keyed by the draw's number, so blocks, threads and interruptions change nothing.
             state, record = draw(setup, jax.random.fold_in(key, first + index), state)
-            return state, jax.tree.map(lambda all_, one: all_.at[index].set(one), buffer, record)
+            put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+            return state, jax.tree.map(put, buffer, record)
 
         buffer = jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), record)
-        return jax.lax.fori_loop(0, count, step, (state, buffer))
+        return jax.lax.fori_loop(np.uint32(0), jnp.uint32(count), step, (state, buffer))
 
     return compiling.jit(block)
 

@@ -66,9 +66,9 @@ class Family(NamedTuple):
         return best._replace(pilot=pilot, chains=training.chains, training=training)
 
     def _ample_phase(self, pilot: PilotRun) -> float:
-        """The average phase at which the whole goal takes less work than training on would."""
+        """The average phase at which halving the goal's work would not repay more training."""
         share = score.work_left(pilot.draw_work, 1.0, pilot.num_draws) / self.offer(pilot).price
-        return min(math.sqrt(share), summary.EASY_PHASE)
+        return min(math.sqrt(share / 2), summary.EASY_PHASE)
 
     def added(
         self, task: Task, training: Training, ample_phase: float, is_forced: bool = False

@@ -14,6 +14,7 @@ import numpy as np
 
 from thimble_blackjax._core.arrays import select
 from thimble_blackjax._core.compiling import jit
+from thimble_blackjax._core.keys import quick_key
 from thimble_blackjax._core.types import Array, Count, Flag, Position, Positions, RealScalar
 from thimble_blackjax.contours.surface import Point, Surfaces
 from thimble_blackjax.geometry.probe import probe
@@ -75,7 +76,7 @@ def _move(
             lifts.append(lift(surfaces, base, flow_time, width, keep_start | ~is_first))
             return lifts[0][0]._replace(is_lift=jnp.array(False))
 
-        point, info = step_fn(jax.random.key(seed + index), point, point_fn, step_size)
+        point, info = step_fn(quick_key(seed + index), point, point_fn, step_size)
         point = select(is_first, lifts[0][0], point)
         volume = jnp.linalg.slogdet(surfaces.plane.along(point.jacobian))[1]
         base = jnp.where(keep_start, point.position, surfaces.plane.project(point.field))

@@ -11,6 +11,7 @@ import numpy as np
 from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
 
 from thimble_blackjax._core.compiling import jit
+from thimble_blackjax._core.keys import quick_key
 from thimble_blackjax._core.precision import float64
 from thimble_blackjax._core.types import Positions, PyTree
 from thimble_blackjax.warmup.pilot.chains import TARGET_ACCEPTANCE
@@ -48,7 +49,7 @@ class StepSize:
 
 @functools.partial(jit, static_argnames=("kernel", "length"))
 def _chain(seed: int, position: jax.Array, tuning: tuple, kernel: Callable, length: int) -> PyTree:
-    return kernel(jax.random.split(jax.random.key(seed), length), position, *tuning)
+    return kernel(jax.random.split(quick_key(seed), length), position, *tuning)
 
 
 class Rounds(NamedTuple):

@@ -22,6 +22,7 @@ _NOISY_PHASE = 0.1
 _NUM_DRAWS = 2048  # of all chains together, in one run
 _MAX_PHASE_DRAWS = 2**15  # for a phase that is slow to show; fewer for a large model
 _SOUND_PHASE = 10.0  # errors from zero, for the pilot's estimates to judge another run
+_SHOWN_PHASE = 6.0  # errors from zero
 _SOUND_R_HAT = 1.1
 _CHECK_DRAWS = 256  # of each chain
 # A distance's 99th percentile over its median is 3.8 for a Gaussian, and 6.6 for an exponential.
@@ -54,6 +55,12 @@ def raw_phase(draws: Evaluation) -> float:
 def rough_phase(draws: Evaluation) -> float:
     """The average phase if Im S_eff were Gaussian: no measurement, but it needs few draws."""
     return float(np.exp(-np.var(draws.action.imag) / 2))
+
+
+def likely_phase(draws: Evaluation) -> float:
+    """The measured phase, or while noise hides that, the rough one as far as the draws allow it."""
+    phase, error = average_phase(draws.action)
+    return phase or min(rough_phase(draws), raw_phase(draws) + 2 * error)
 
 
 def centres(weights: Complexes, values: list[Complexes]) -> list[Complexes]:
@@ -138,17 +145,22 @@ def glance(chains: PilotChains, notes: Sequence[Note], errors: score.Errors | No
         *average_phase(draws.action),
         tuple(notes),
         gradients,
-        rough_phase=rough_phase(draws),
+        rough_phase=likely_phase(draws),
         draw_work=chains.draw_work(),
         num_draws=_draws_needed(chains, draws, errors),
     )
 
 
 def with_phase_resolved(pilot: PilotRun, chains: PilotChains, is_brief: bool) -> PilotRun:
-    """The summary after one further run, or as many as the average phase needs and is worth."""
+    """The summary after as many further runs as the average phase needs and is worth.
+
+    A brief look ends when the rough phase should have shown, at a tenth of the draws of a run.
+    """
     length, parts = _run_length(chains), []
     most = _MAX_PHASE_DRAWS / max(1, chains.model.size / 32) / len(chains.step_sizes)
-    for _ in range(1) if is_brief else range(length, int(most), 4 * length):
+    if is_brief:
+        most = length * (2 + (_SHOWN_PHASE * pilot.phase_error / pilot.rough_phase) ** 2)
+    for _ in range(length, int(most), 4 * length):
         if pilot.average_phase or is_past(chains.deadline):
             break
         parts.append(chains.run(4 * length).action)

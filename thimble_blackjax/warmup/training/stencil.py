@@ -9,7 +9,7 @@ from thimble_blackjax.contours.linear import Linear
 from thimble_blackjax.contours.trained import Trained
 from thimble_blackjax.warmup.clock import is_past
 from thimble_blackjax.warmup.pilot.density import sensitivities
-from thimble_blackjax.warmup.pilot.summary import GLANCE_DRAWS, average_phase
+from thimble_blackjax.warmup.pilot.summary import GLANCE_DRAWS, likely_phase
 from thimble_blackjax.warmup.training.trainer import Training, newton_step
 
 _USEFUL_OFFSET, _USEFUL_SHARE = 0.03, 0.02  # of log(average phase), and of the gain so far
@@ -56,7 +56,7 @@ def train_stencil(
         begun = training._replace(contour=contour, chains=training.chains.on(contour))
         training = train(begun)
         draws = training.chains.run(GLANCE_DRAWS)
-        if is_past(deadline) or average_phase(draws.action)[0] > ample_phase:
+        if is_past(deadline) or likely_phase(draws) > ample_phase:
             break
         wider = training.contour.with_layer(layer.holding(training.contour.layers[-2]))
         slopes = sensitivities(training.chains.model, wider, draws)
