@@ -179,6 +179,8 @@ def to_inference_data(
     moved = np.diff(vectors, axis=1, prepend=np.nan).astype(bool).any(axis=2)
     defaults = {"acceptance_rate": moved * 1.0, "flow_evaluations": moved * int(time > 0)}
     records = _records(model.flat, laid_out, vectors) | defaults | given
+    if model._shown:
+        records["position"] = model._shown(records["position"])
     if not time:
         records.pop("critical_action", None)
     settings = {"method": "external", "flow_time": time, "num_chains": len(vectors)}

@@ -24,6 +24,7 @@ from thimble_blackjax.geometry import (
 )
 from thimble_blackjax.geometry.newton import critical_shift
 from thimble_blackjax.geometry.obstacle import Cause, Obstacle
+from thimble_blackjax.model.dims import GivenCoords, GivenDims, Labelled
 from thimble_blackjax.model.guarded import GuardedDict
 from thimble_blackjax.model.signature import fingerprint
 from thimble_blackjax.model.starts import checked_starts, with_starts
@@ -42,7 +43,7 @@ _CLOSURES = ("action", "observables", "exact", "_exact_log_integral")  # in a sh
 _MAX_ELEMENTS = 2**24  # of all observables together
 
 
-class Model:
+class Model(Labelled):
     """The integral of ``observable * exp(-action)`` over real variables.
 
     Parameters
@@ -60,6 +61,9 @@ class Model:
         end may be an array, and None or infinite if it is open. Every contour keeps the ends.
     other_starts
         A list of further positions, each near a mode that the warm-up's search might miss.
+    dims, coords
+        As in ArviZ: names for the axes of variables and observables, such as
+        ``{"theta": ["school"]}``, and the labels along them, such as ``{"school": ["A", "B"]}``.
     exact
         Known expectation values by name. They are printed beside the estimates, never sampled on.
     exact_log_integral
@@ -85,7 +89,8 @@ class Model:
     Notes
     -----
     The functions are traced once, and the arrays that they capture are copied. Afterwards only
-    ``name``, ``exact``, ``exact_log_integral``, ``assume`` and new ``parameters`` may be set.
+    ``name``, ``dims``, ``coords``, ``exact``, ``exact_log_integral``, ``assume`` and new
+    ``parameters`` may be set.
 
     Examples
     --------
@@ -108,6 +113,8 @@ class Model:
         *,
         bounds: PyTree = None,
         other_starts: Sequence[PyTree] | None = None,
+        dims: GivenDims | None = None,
+        coords: GivenCoords | None = None,
         exact: Mapping[str, ArrayLike] | None = None,
         exact_log_integral: complex | Callable[[], complex | None] | None = None,
         name: str = "model",
@@ -139,12 +146,55 @@ class Model:
         names, widths = tuple(self.observables), np.ones(self.size)
         flat = FlatModel(*self._traced(), start, periods, widths, names, bounds=self._bounds)
         self._shapes = _observable_shapes(flat)
+        self._label(dims, coords)
         self.exact = exact  # type: ignore[assignment]
         flat = with_starts(soundness.checked(flat, self.assume), self.other_starts)
         self._kink = deformation.kink(flat)
         self._flat = flat
         if self._kink:
             warnings.warn(_kink_warning(self._kink), stacklevel=3)
+
+    @classmethod
+    def from_numpyro(
+        cls,
+        model: Callable[..., object],
+        model_args: Sequence[object] = (),
+        model_kwargs: Mapping[str, object] | None = None,
+        observables: Mapping[str, Callable[[dict[str, jax.Array]], ArrayLike]] | None = None,
+    ) -> Self:
+        """The posterior of a NumPyro model, whose integral is the marginal likelihood.
+
+        Draws and observables are in the constrained variables, by site name, and plates name their
+        dimensions. A ``numpyro.factor`` may be complex. ``action``, ``initial_position`` and
+        contours take NumPyro's unconstrained variables.
+
+        Parameters
+        ----------
+        model, model_args, model_kwargs
+            The model and what it is called with. Arrays among these are taken in 64 bits.
+        observables
+            Functions of a dict of the latent and deterministic sites, by name. They are estimated
+            in place of the latent sites. The deterministic sites always are.
+
+        Raises
+        ------
+        ValueError
+            If a latent site is discrete, a plate is subsampled, or the density is nowhere finite.
+        ImportError
+            Without NumPyro, which the extra ``numpyro`` installs.
+
+        Examples
+        --------
+        >>> import numpyro, numpyro.distributions as dist
+        >>> def counts(y):
+        ...     rate = numpyro.sample("rate", dist.Gamma(2.0, 1.0))
+        ...     numpyro.sample("y", dist.Poisson(rate), obs=y)
+        >>> tb.Model.from_numpyro(counts, (np.array([3, 1, 4]),))
+        Model('counts'; 1 variables; ['rate'])
+        """
+        from thimble_blackjax.model.from_numpyro import converted  # it imports NumPyro
+
+        return converted(cls, model, model_args, model_kwargs, observables)
 
     @property
     def flat(self) -> FlatModel:

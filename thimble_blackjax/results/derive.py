@@ -9,7 +9,13 @@ from numpy.typing import ArrayLike
 
 from thimble_blackjax._core.precision import float64
 from thimble_blackjax.results.container import Run
-from thimble_blackjax.results.estimate import Analysis, Estimate, checked_groups, entry_of
+from thimble_blackjax.results.estimate import (
+    Analysis,
+    Estimate,
+    Estimates,
+    checked_groups,
+    entry_of,
+)
 from thimble_blackjax.results.findings import SamplingWarning
 from thimble_blackjax.stats import propagation
 from thimble_blackjax.stats.ratio import Ratio
@@ -28,13 +34,14 @@ _NOT_LINEAR = (
 class _Recorder(Means):
     """Means that note which of them are read, so that only those are varied."""
 
-    def __init__(self, entries: Mapping[str, Estimate], changed: Means | None = None) -> None:
+    def __init__(self, entries: Estimates, changed: Means | None = None) -> None:
         self._entries, self._changed = entries, changed or {}
         self.read: dict[str, Estimate] = {}
 
     def __getitem__(self, name: str) -> np.ndarray:
+        name, index = self._entries._locate(name)
         entry = self.read[name] = self._entries[name]
-        return np.array(self._changed.get(name, entry.value)).reshape(np.shape(entry.value))[()]
+        return np.array(self._changed.get(name, entry.value)).reshape(np.shape(entry.value))[index]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._entries)
@@ -78,7 +85,8 @@ def derive(idata: Run, function: Callable[[Means], ArrayLike]) -> Estimate:
     function
         Takes a mapping from the names in `estimate` to their complex values, and returns a number
         or an array. It may use NumPy, SciPy or JAX, and need not be holomorphic. It is called a few
-        times for each element that it depends on, of which there may be 2,048.
+        times for each element that it depends on, of which there may be 2,048. The name of a row,
+        such as ``"theta[Choate]"``, gives one element.
 
     Returns
     -------

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
 from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax._core.findings import Finding
-from thimble_blackjax._core.formatting import element_name
 from thimble_blackjax._core.types import Json
 from thimble_blackjax.measure.batches import OBSERVABLE, Arrays, Rows
 from thimble_blackjax.measure.readings import LOGS, readings_of
@@ -58,9 +57,7 @@ _BIAS_PER_SHARE = 20.0
 _WORLDVOLUME_BIAS_PER_SHARE = 2.0
 
 
-def _extreme(
-    estimates: Mapping[str, Estimate], key: str, pick: Callable, default: float
-) -> tuple[float, str]:
+def _extreme(estimates: Estimates, key: str, pick: Callable, default: float) -> tuple[float, str]:
     """The ``min`` or ``max`` of one attribute over all elements, with that element's name."""
     found = []
     for name, entry in estimates.items():
@@ -74,7 +71,7 @@ def _extreme(
             end = "]" if axis == numbers.ndim - 1 else ","
             _, index = pick((f"{i}{end}", i) for i in np.unique(tied[:, axis]).tolist())
             tied = tied[tied[:, axis] == index]
-        found.append((float(number), element_name(name, tied[0].tolist())))
+        found.append((float(number), estimates._elements.name(name, tied[0].tolist())))
     return pick(found, default=(default, ""))
 
 
@@ -111,9 +108,7 @@ def _stuck_findings(stats: xr.Dataset, further: Iterable[np.ndarray]) -> Iterato
         yield Finding("stuck", f"Chains {stuck} never moved.")
 
 
-def _mixing_findings(
-    estimates: Mapping[str, Estimate], max_r_hat: float, min_ess: int
-) -> Iterator[Finding]:
+def _mixing_findings(estimates: Estimates, max_r_hat: float, min_ess: int) -> Iterator[Finding]:
     r_hat, name = _extreme(estimates, "r_hat", max, 1.0)
     if r_hat > max_r_hat:
         yield Finding(
@@ -130,14 +125,15 @@ def _mixing_findings(
         )
 
 
-def _unvaried_findings(unvaried: Arrays) -> Iterator[Finding]:
+def _unvaried_findings(unvaried: Arrays, estimates: Estimates) -> Iterator[Finding]:
     if unvaried:
         name, mask = next(iter(unvaried.items()))
         others = sum(int(mask.sum()) for mask in unvaried.values()) - 1
         more = f" The same holds for {others} more." * bool(others)
+        element = estimates._elements.name(name, np.argwhere(mask)[0].tolist())
         yield Finding(
             "unvaried",
-            f"{element_name(name, np.argwhere(mask)[0].tolist())!r} depends on the position, but "
+            f"{element!r} depends on the position, but "
             f"has changed too seldom, if at all, to have an error.{more}",
             "Draw more. For a rare event, integrate over its region alone, with bounds and "
             "tb.integrate. If the value is constant, write it as a number.",
@@ -247,7 +243,7 @@ def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
     rows, runs, estimates = analysis.rows, analysis.runs, analysis.estimates
     readings, unvaried = readings_of(rows), analysis.unvaried
     # Only the means: what a measurement adds may overflow, or be zero, and still be right.
-    means = Estimates({name: estimates[name] for name in (*rows.observables, AVERAGE_PHASE)})
+    means = estimates._only((*rows.observables, AVERAGE_PHASE))
     may_vanish = any(reading.zero_remark for reading in readings)
     yield from (f for f in _value_findings(means) if not (may_vanish and f.code == "sign_problem"))
     for reading, (own, report) in itertools.product(readings, runs):
@@ -256,7 +252,7 @@ def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
     series += [rows[key] for reading in readings for key in reading.places]
     yield from _stuck_findings(stats, series)
     yield from _repeat_findings(analysis.redundancy)
-    yield from _unvaried_findings(unvaried)
+    yield from _unvaried_findings(unvaried, estimates)
     labels, identities = check_of(groups, "critical_action"), check_of(groups, "identities")
     if labels is not None:
         for own, report in runs:
@@ -266,7 +262,7 @@ def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
     if identities is not None and not any(report.get("is_piecewise") for _, report in runs):
         yield from consistency.identity_findings(identities, rows.weights)
     names = [*rows.observables, *(name for reading in readings for name in reading.watched)]
-    ratios = {name: estimates[name] for name in names} or estimates
+    ratios = estimates._only(names) or estimates
     mixing = list(_mixing_findings(ratios, MAX_R_HAT, MIN_ESS))
     mixing = mixing or list(_mixing_findings(means, *_PHASE_LIMITS))
     yield from mixing or _level_findings(stats, runs)

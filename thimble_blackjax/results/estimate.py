@@ -6,7 +6,7 @@ import functools
 import importlib.util
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,6 +28,7 @@ from thimble_blackjax.results.container import (
     records_of,
     weights_in,
 )
+from thimble_blackjax.results.coords import Elements, observable_axes
 from thimble_blackjax.stats import variation
 from thimble_blackjax.stats.pairs import from_pairs
 from thimble_blackjax.stats.ratio import (
@@ -113,15 +114,33 @@ class Estimate:
 
 
 class Estimates(Mapping[str, Estimate]):
-    """An `Estimate` for each observable and for ``"average_phase"``. Prints as a table."""
+    """An `Estimate` for each observable and for ``"average_phase"``. Prints as a table.
 
-    def __init__(self, entries: Mapping[str, Estimate], remark: str = "") -> None:
-        self._entries, self._remark = dict(entries), remark
+    One element of an array is also found by the name of its row, such as ``"theta[Choate]"``.
+    """
+
+    def __init__(
+        self, entries: Mapping[str, Estimate], remark: str = "", elements: Elements | None = None
+    ) -> None:
+        self._entries, self._remark, self._elements = dict(entries), remark, elements or Elements()
+
+    def _only(self, names: Iterable[str]) -> Estimates:
+        return Estimates({name: self[name] for name in names}, self._remark, self._elements)
+
+    def _locate(self, text: str) -> tuple[str, tuple[int, ...]]:
+        """The entry that ``text`` names, and the index if it names one element."""
+        if text in self._entries:
+            return text, ()
+        for name, entry in self._entries.items():
+            if index := self._elements.find(str(text), name, np.shape(entry.value)):
+                return name, index
+        raise KeyError(f"observable {text!r} is unknown; {checks.suggestion(text, self)}")
 
     def __getitem__(self, name: str) -> Estimate:
-        if name not in self._entries:
-            raise KeyError(f"observable {name!r} is unknown; {checks.suggestion(name, self)}")
-        return self._entries[name]
+        name, index = self._locate(name)
+        entry = self._entries[name]
+        arrays = {key: x for key, x in vars(entry).items() if index and np.ndim(x)}
+        return replace(entry, **{k: x[index].item() for k, x in arrays.items()}) if index else entry
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._entries)
@@ -134,37 +153,44 @@ class Estimates(Mapping[str, Estimate]):
         text = json.dumps(plain({name: vars(entry) for name, entry in self.items()}))
         return json.loads(text, parse_constant=lambda _: None)
 
-    def to_xarray(self) -> xr.Dataset:
+    def to_xarray(self, name: str | None = None) -> xr.Dataset:
         """Each attribute of the estimates, along the dimension ``observable``.
 
         The elements of an array are labelled ``name[i, j]``. An unknown exact value is NaN.
+        Given a ``name``, it holds that estimate alone, along the model's ``dims`` and ``coords``.
         To read its complex numbers back from a netCDF file, pass ``engine="h5netcdf"``.
         """
         from thimble_blackjax.results._complex_dataset import ComplexDataset  # it needs xarray
 
+        entries = self._entries if name is None else {name: self[name]}
         labels = [
-            formatting.element_name(name, index)
-            for name, entry in self.items()
+            self._elements.name(key, index)
+            for key, entry in entries.items()
             for index in np.ndindex(np.shape(entry.value))
         ]
 
         def column(key: str) -> np.ndarray:
             pieces = []
-            for entry in self.values():
+            for entry in entries.values():
                 numbers = complex("nan+nanj") if vars(entry)[key] is None else vars(entry)[key]
                 pieces.append(np.broadcast_to(numbers, np.shape(entry.value)).ravel())
             return np.concatenate(pieces)
 
-        columns = {key: ("observable", column(key)) for key in vars(next(iter(self.values())))}
+        columns = {key: column(key) for key in vars(next(iter(self.values())))}
+        coords = {"observable": labels}
+        if name is not None:
+            axes = self._elements.axes(name, np.shape(self[name].value))
+            coords = {dim + "_" * (dim in columns): list(marks) for dim, marks in axes}
+        shape = [len(marks) for marks in coords.values()]
         kind = ComplexDataset if importlib.util.find_spec("netCDF4") else xr.Dataset
-        return kind(columns, {"observable": labels})
+        return kind({key: (list(coords), x.reshape(shape)) for key, x in columns.items()}, coords)
 
     def _rows(self) -> list[list[str]]:
         rows = [["observable", "estimate", "exact", "off by", "r_hat", "ess", "net_ess"]]
         for name, entry in self.items():
             indices = list(np.ndindex(np.shape(entry.value)))
             for index in indices[:_MAX_ELEMENTS_SHOWN]:
-                rows.append([formatting.element_name(name, index), *entry._cells(index)])
+                rows.append([self._elements.name(name, index), *entry._cells(index)])
             if len(indices) > _MAX_ELEMENTS_SHOWN:
                 rest = f"{len(indices) - _MAX_ELEMENTS_SHOWN} more"
                 rows.append([f"{name}[...]", rest, "", "", "", "", ""])
@@ -269,6 +295,12 @@ class Analysis:
         }
         self.unvaried = self._unvaried()
         self.estimates = self._estimates(description.get("exact", {}))
+        self.estimates._elements = Elements(
+            {
+                name: observable_axes(description, self.observable_in(name))
+                for name in self.estimates
+            }
+        )
 
     @classmethod
     def of(cls, groups: Groups) -> Analysis:

@@ -40,7 +40,9 @@ class Integral(HoldsRun):
         names = description_of(run)["observables"]
         observables = {name: entries[INTEGRAL_OF + name] for name in names}
         shown = (INTEGRAL, LOG_INTEGRAL, *(INTEGRAL_OF + name for name in names))
-        table = Estimates({name: entries[name] for name in shown}, entries._remark)
+        table = Estimates(
+            {name: entries[name] for name in shown}, entries._remark, entries._elements
+        )
         return cls(whole.value, whole.error, log.value, log.error, observables, run, table)
 
     def __repr__(self) -> str:

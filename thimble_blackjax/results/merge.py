@@ -21,6 +21,7 @@ from thimble_blackjax.results.container import (
     with_divergences,
     with_position_apart,
 )
+from thimble_blackjax.results.coords import shared_labels
 from thimble_blackjax.results.description import Description
 from thimble_blackjax.results.edits import SELECTED
 from thimble_blackjax.results.estimate import checked_groups
@@ -196,5 +197,6 @@ def merge(runs: Iterable[Run], *, trim: bool = False) -> InferenceData:
         "runs": members,
         "assume": sorted({word for one in descriptions for word in one.get("assume", ())}),
     }
+    description |= shared_labels(descriptions)
     description |= {"batch_size": batch_size} if batch_size > 1 else {}
     return from_datasets(with_marks(with_description(merged, description)))

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from thimble_blackjax._core.findings import Finding
-from thimble_blackjax._core.formatting import element_name
 from thimble_blackjax.measure.batches import OBSERVABLE, Arrays, Rows
 from thimble_blackjax.results.estimate import AVERAGE_PHASE, Estimate, Estimates
 from thimble_blackjax.stats import tails
@@ -75,7 +74,7 @@ def tail_findings(records: Rows, estimates: Estimates, skipped: Arrays) -> Itera
             if (heavy := np.flatnonzero(tail.is_heavy(count))).size:
                 worst = heavy[tail.shape[heavy].argmax()]
                 place = list(map(int, np.unravel_index(worst, np.shape(entry.value))))
-                found.append((tail.shape[worst], repr(element_name(name, place))))
+                found.append((tail.shape[worst], repr(estimates._elements.name(name, place))))
     if found:
         index, name = max(found)
         yield Finding(

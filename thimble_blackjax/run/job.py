@@ -261,7 +261,7 @@ def _draw(
             restart(bar, "sampling", draws.num_draws)
             clock.deadline = max(deadline, time.monotonic() + share)
             for segment in segments(chains, draws.num_draws, last, next_check):
-                draws.add(segment)
+                draws.add(segment, job.model._shown)
                 pace = segment.seconds / segment.num_draws
                 bar.update(segment.num_draws)
                 # To go on means waiting for the next segment, and for the calls begun after it.
