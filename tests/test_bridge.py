@@ -14,6 +14,7 @@ from thimble_blackjax.measure.integral import bridge as passes
 from thimble_blackjax.measure.integral.reference import Mixture, Windows
 from thimble_blackjax.measure.integral.reference_fit import fit_mixture, fit_windows
 from thimble_blackjax.samplers.base import Setup
+from thimble_blackjax.samplers.chains import Raw
 from thimble_blackjax.samplers.hmc import HMC
 from thimble_blackjax.stats import bridge
 from thimble_blackjax.stats.ratio import mean_of
@@ -53,7 +54,7 @@ def poor_bridge(num_steps, count=20_000):
 def measured(setup, num_steps):
     """log Z and its error."""
     tuned, points = poor_bridge(num_steps)
-    records = tuned.records(setup, jax.random.key(0), 0, 0, points)
+    records = tuned.records(setup, jax.random.key(0), 0, 0, Raw(points, points))
     ones = np.ones((1, len(points)))
     terms = bridge.Terms(
         ones, records[bridge.FORWARD][None], records[bridge.REVERSE][None], ones[0, :1]

@@ -5,27 +5,30 @@ stores and that adds entries to each record. Its `Reading` turns those into resu
 """
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import jax
 
-from thimble_blackjax._core.types import Json, Positions, PRNGKey
+from thimble_blackjax._core.types import Json, PRNGKey
 from thimble_blackjax._core.value import Value
 from thimble_blackjax.measure.reading import Reading
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.samplers.base import Setup
-from thimble_blackjax.samplers.chains import Arrays, Chains
+from thimble_blackjax.samplers.chains import Arrays, Chains, Raw
 from thimble_blackjax.warmup.outcome import Tuned
 
 
 class Recorder(Value):
     """A fitted measurement."""
 
+    is_shown: ClassVar[bool] = True  # in a result's group ``tuning``
+
     def drawing(self, setup: Setup) -> Setup:
         """The setup that makes the draws, if the measurement needs further moves."""
         return setup
 
-    def records(self, setup: Setup, key: PRNGKey, chain: int, first: int, raw: Positions) -> Arrays:
-        """Its entries for consecutive draws of one chain, given their `raw_point`s."""
+    def records(self, setup: Setup, key: PRNGKey, chain: int, first: int, raw: Raw) -> Arrays:
+        """Its entries for consecutive draws of one chain."""
         raise NotImplementedError
 
 
@@ -52,7 +55,7 @@ def measuring_chains(
     """Chains whose records have the entries of all these measurements."""
     keys = [jax.random.fold_in(key, 2**32 - 1 - n) for n in range(len(recorders))]  # of no chain
 
-    def entries(chain: int, first: int, raw: Positions) -> Arrays:
+    def entries(chain: int, first: int, raw: Raw) -> Arrays:
         found: Arrays = {}
         for recorder, own in zip(recorders, keys, strict=True):
             found |= recorder.records(setup, own, chain, first, raw)

@@ -22,13 +22,15 @@ Arrays = dict[str, np.ndarray]  # each (chain, draw, ...)
 BATCH = "batch/"
 OBSERVABLE = "observable/"
 DIVERGING = "diverging"
+# Residuals whose reweighted means vanish: two that test a run, and one for each observable element.
+IDENTITIES, CONTROLS = RESIDUALS = "identities", "controls"
 _SCALE, _MODULUS, _WEIGHT = (BATCH + name for name in ("log_scale", "modulus", "weight"))
 _LEAST_WEIGHT = 1e-30  # of a batch's mean modulus; real weights of either sign can cancel exactly
 
 
 def is_weighted(key: str) -> bool:
     """Whether a record's entry is averaged with the weight."""
-    return key.startswith(OBSERVABLE) or key == "identities"
+    return key.startswith(OBSERVABLE) or key in RESIDUALS
 
 
 def _aligned(factors: np.ndarray, values: np.ndarray) -> np.ndarray:

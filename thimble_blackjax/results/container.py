@@ -15,7 +15,7 @@ import numpy as np
 from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax._core.types import InferenceData
 from thimble_blackjax.measure import batches, readings
-from thimble_blackjax.measure.batches import BATCH, DIVERGING, OBSERVABLE, Arrays, Rows
+from thimble_blackjax.measure.batches import BATCH, CONTROLS, DIVERGING, OBSERVABLE, Arrays, Rows
 from thimble_blackjax.results._arviz import old_arviz
 from thimble_blackjax.results.coords import labelled, numbered
 from thimble_blackjax.results.description import (
@@ -54,7 +54,7 @@ class HoldsRun:
 # What a user passes as a run. The containers of both ArviZ versions map names to groups.
 Run = Mapping[str, Any] | HoldsRun
 
-_CHECKS = {"identities": ("identity",), "critical_action": ()}
+_CHECKS = {"identities": ("identity",), "controls": ("control",), "critical_action": ()}
 
 
 def _batch_variable(key: str, values: np.ndarray) -> _Variable:
@@ -230,7 +230,8 @@ def _unchecked_rows(groups: Groups) -> Rows:
     stats, keys = groups["sample_stats"], ("phase", "log_weight", *readings.KEYS)
     rows = Rows({key: stats[key].values for key in keys if key in stats})
     if BATCHES in groups:
-        names = ["log_scale", "modulus", "weight", "identities", DIVERGING, *readings.BY_MODULUS]
+        names = ["log_scale", "modulus", "weight", DIVERGING, *batches.RESIDUALS]
+        names += readings.BY_MODULUS
         names += [OBSERVABLE + text for text in description_of(groups)["observables"]]
         means, keys = groups[BATCHES].variables, tuple(BATCH + name for name in names)
         rows |= {key: means[batch_name(key)].values for key in keys if batch_name(key) in means}
@@ -260,6 +261,8 @@ def records_of(idata: Run) -> Rows:
     for text in description_of(groups)["observables"]:
         parts = [groups["posterior"].variables[name].values for name in part_names(text)]
         rows[OBSERVABLE + text] = from_pairs(np.stack(parts, axis=-1))
+    if CONTROLS in (checks := groups.get("checks", xr.Dataset())) and "part" in checks.dims:
+        rows[CONTROLS] = from_pairs(checks.variables[CONTROLS].values)
     return rows
 
 

@@ -30,7 +30,8 @@ _SEGMENT_SECONDS = 0.2
 # A compiled call returns a buffer of fixed size, of which it fills the start.
 _BUFFER_BYTES = 2**21
 _BUFFER_DRAWS = 4096
-_POINT = "point"
+# Entries that only the measurements see. The field is among them if it has bounds.
+_RAW = {"raw/point": "point", "raw/field": "field", "raw/gradient": "gradient"}
 _JOINED = "observables"  # all of them end to end, on their way from a compiled block
 
 
@@ -44,6 +45,14 @@ class Segment(NamedTuple):
     @property
     def num_draws(self) -> int:
         return self.records["phase"].shape[1]
+
+
+class Raw(NamedTuple):
+    """Consecutive draws of one chain in the free variables, as the measurements get them."""
+
+    point: np.ndarray  # see `raw_point`
+    field: np.ndarray  # in the user's units
+    gradient: np.ndarray | None = None  # of the action, in the sampler's units
 
 
 class Source(Protocol):
@@ -85,8 +94,9 @@ def _block_function() -> Callable[..., tuple[State, Record]]:
 
     def one_draw(setup: Setup, key: jax.Array, state: State) -> tuple[State, Record]:
         state, record = setup.draw(key, state)
-        point = raw_point(setup, state, record)
-        record = setup.model.record_within_bounds(record) | {_POINT: point}
+        raw: Record = {"raw/point": raw_point(setup, state, record)}
+        raw |= {} if setup.model.bounds is None else {"raw/field": record["field"]}
+        record = setup.model.record_within_bounds(record) | raw
         if len(setup.model.names) > MANY_RESULTS:  # XLA compiles the writing of each entry apart
             values = [record.pop(f"observable/{name}").ravel() for name in setup.model.names]
             record[_JOINED] = joined_values(values)
@@ -147,8 +157,8 @@ class Chains:
     """Some of a plan's chains, run by one thread per core (XLA releases the GIL).
 
     Chains are not vmapped: their solvers take different numbers of steps, and under vmap all
-    would wait for the slowest at every step. ``entries(chain, first, points)`` gives further
-    entries for consecutive records of a chain, from their `raw_point`s.
+    would wait for the slowest at every step. ``entries(chain, first, raw)`` gives further
+    entries for consecutive records of a chain.
     """
 
     def __init__(
@@ -157,7 +167,7 @@ class Chains:
         starts: Arrays,
         key: jax.Array,
         indices: Sequence[int],
-        entries: Callable[[int, int, np.ndarray], Arrays] = lambda chain, first, points: {},
+        entries: Callable[[int, int, Raw], Arrays] = lambda chain, first, raw: {},
     ) -> None:
         self._entries = entries
         self._block = _block_function()
@@ -196,10 +206,11 @@ class Chains:
         state = previous.result().states
         start = time.perf_counter()
         state, buffer = self._call(slot, first, count, state)
+        raw = {name: buffer.pop(key)[:count] for key, name in _RAW.items() if key in buffer}
         records = {name: values[:count].copy() for name, values in buffer.items()}
-        points = records.pop(_POINT)
         with float64():
-            records |= self._entries(self._indices[slot], first, points)
+            draws = Raw(**{"field": records["field"]} | raw)
+            records |= self._entries(self._indices[slot], first, draws)
         return Segment(records, state, time.perf_counter() - start)
 
     def submit(self, first: int, count: int) -> Callable[[], Segment]:

@@ -29,9 +29,10 @@ from thimble_blackjax.results.container import (
     with_position_apart,
 )
 from thimble_blackjax.results.description import Description
-from thimble_blackjax.results.names import RESUME
+from thimble_blackjax.results.names import BATCHES, RESUME
 from thimble_blackjax.results.seals import with_marks, with_resume_sealed, without_marks
 from thimble_blackjax.samplers.chains import Arrays, Segment, num_bytes
+from thimble_blackjax.stats.pairs import to_pairs
 from thimble_blackjax.storage.flat_view import flattened
 from thimble_blackjax.storage.packing import pack, unpack
 from thimble_blackjax.storage.plans import Plan
@@ -75,7 +76,14 @@ def thinned(piece: Groups, thin: int) -> Groups:
 
 
 def _essentials(records: Arrays) -> Arrays:
-    prefixes = ("phase", "log_weight", batches.OBSERVABLE, batches.BATCH, *readings.KEYS)
+    prefixes: tuple[str, ...] = (
+        "phase",
+        "log_weight",
+        batches.OBSERVABLE,
+        batches.BATCH,
+        batches.CONTROLS,
+    )
+    prefixes += readings.KEYS
     return {key: values for key, values in records.items() if key.startswith(prefixes)}
 
 
@@ -215,6 +223,21 @@ class Draws:
             self.num_rows, self.num_bytes = self.num_rows // factor, self.num_bytes / factor
             self._unpaired = [None] * (size.bit_length() - 1)
             self._replace_pieces(groups)
+            self._clear_pending()
+
+    def amend(self, plan: Plan, notes: Json, blanks: Arrays) -> None:
+        """Go on with a plan that measures more. The rows so far get the entries ``blanks``."""
+        self._essentials = None
+        groups = self._joined(self.num_rows, release=True)
+        if self.batch_size > 1:
+            blanks = blanks | {batches.BATCH + key: to_pairs(x) for key, x in blanks.items()}
+        phases = {"phase": groups["sample_stats"]["phase"].values}
+        added = to_datasets(blanks | phases, self.description, {})
+        for name in added.keys() & {"checks", BATCHES}:
+            groups[name] = groups[name].assign(added[name].data_vars)
+        with self._whole():
+            self.plan, self.description = plan, self.description | notes
+            self._replace_pieces(with_description(groups, self.description))
             self._clear_pending()
 
     def save(self, *, if_due: bool = False) -> None:

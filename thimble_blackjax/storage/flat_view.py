@@ -137,6 +137,8 @@ def flattened(value: Tuning | Contour) -> dict[str, np.ndarray]:
         flat[key] = np.asarray(array)
         return array
 
+    if isinstance(value, Tuning):
+        value = value._replace(measurements=tuple(x for x in value.measurements if x.is_shown))
     if type(value) in STORED_NAMES:
         _mapped(value, note, "", True)
     if flat.keys() >= set(_WALLS):

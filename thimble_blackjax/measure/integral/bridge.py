@@ -14,6 +14,7 @@ from thimble_blackjax.measure.base import Recorder
 from thimble_blackjax.measure.integral.annealing import Annealing, Jumping, Schedule, points_of
 from thimble_blackjax.measure.integral.reference import Mixture, Windows
 from thimble_blackjax.samplers.base import Setup
+from thimble_blackjax.samplers.chains import Raw
 from thimble_blackjax.stats.bridge import FORWARD, LOG_SCALE, REVERSE, SIDE
 
 _NUMBERS_PER_CALL, _MAX_PASSES_PER_CALL = 2**15, 512
@@ -74,17 +75,17 @@ class Bridge(Recorder):
         return np.concatenate(found)
 
     def records(
-        self, setup: Setup, key: PRNGKey, chain: int, first: int, raw: Positions
+        self, setup: Setup, key: PRNGKey, chain: int, first: int, raw: Raw
     ) -> dict[str, np.ndarray]:
-        points, numbers = points_of(setup, raw), first + np.arange(len(raw))
+        points, numbers = points_of(setup, raw.point), first + np.arange(len(raw.point))
         is_due = numbers % self.stride == 0
         logs = self.log_weights(setup, key, chain, numbers[is_due], points[is_due])
-        terms = np.zeros((len(raw), 2))
+        terms = np.zeros((len(points), 2))
         terms[is_due] = special.expit((logs - self.log_scale) * [1, -1])
         return {
             FORWARD: terms[:, 0],
             REVERSE: terms[:, 1],
-            LOG_SCALE: np.full(len(raw), self.log_scale),
+            LOG_SCALE: np.full(len(points), self.log_scale),
             SIDE: self.divide.sides(points, np.asarray(self.windows.period)),
         }
 

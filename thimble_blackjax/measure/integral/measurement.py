@@ -90,7 +90,13 @@ class Integration(Measurement):
                 pool.submit(
                     float64()(likely.log_weights), setup, bridge_key, 0, np.arange(1), point
                 )
-            chains = Chains(drawing, starts, draw_key, range(count), lambda _, __, x: {"point": x})
+            chains = Chains(
+                drawing,
+                starts,
+                draw_key,
+                range(count),
+                lambda _, __, raw: {"point": raw.point.copy()},
+            )
             with closing(chains):
                 pilot, ends = _pilot(chains, setup, deadline)
         bridge, overlap = tune_bridge(setup, pilot, bridge_key, deadline)
