@@ -17,7 +17,7 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(eq_default=False, field_specifiers=(static,))
+@dataclass_transform(eq_default=False, field_specifiers=(static, dataclasses.field))
 class Value:
     """Every subclass becomes a frozen dataclass and a JAX pytree, whose leaves are its fields."""
 

@@ -40,6 +40,11 @@ class Rungs(NamedTuple):
     num_steps: Array
     parameters: dict[str, PyTree]
 
+    @property
+    def used_levels(self) -> Array:
+        """With NaN in the padding."""
+        return jnp.where(jnp.arange(len(self.levels)) < self.size, self.levels, jnp.nan)
+
     def parameters_at(self, rung: Array) -> dict[str, PyTree]:
         def pick(leaf: PyTree) -> PyTree:
             # Scalars pass untouched, because some must stay static (a function, a tree depth).

@@ -68,7 +68,9 @@ class _ParallelFields(NamedTuple):
     num_failures: Array
 
 
-class ParallelInfo(WithExtras, _ParallelFields, extras=("log_ratios", "num_nans", "is_prior_cut")):
+class ParallelInfo(
+    WithExtras, _ParallelFields, extras=("log_ratios", "num_nans", "is_prior_cut", "ladder")
+):
     """What happened in one step, in which every gap is tried once.
 
     Attributes
@@ -84,7 +86,7 @@ class ParallelInfo(WithExtras, _ParallelFields, extras=("log_ratios", "num_nans"
     barrier
         The sum of the gaps' rejection probabilities. Its mean over steps estimates the
         communication barrier, from below; about twice as many gaps is efficient.
-    num_evaluations, num_failures, num_nans
+    num_evaluations, num_failures, num_nans, ladder
         As in `TemperedInfo`.
     log_ratios
         For each gap, the log-ratio of the density nearer the target to the farther one, at the
@@ -97,6 +99,7 @@ class ParallelInfo(WithExtras, _ParallelFields, extras=("log_ratios", "num_nans"
     log_ratios: Array
     num_nans: Array
     is_prior_cut: Array
+    ladder: Array
 
 
 def init_replicas(
@@ -228,6 +231,7 @@ def build_kernel(
             num_nans=work.num_nans,
             log_ratios=jnp.where(indices[1:, None] < rungs.size, ratios, jnp.nan),
             is_prior_cut=_is_prior_cut(logdensity_fn, rungs, state.replicas, replicas),
+            ladder=rungs.used_levels,
         )
         return init_replicas(replicas, logdensity_fn, ladder)._replace(headings=headings), info
 

@@ -42,6 +42,7 @@ def build_kernel(max_refinements: Count) -> Callable:
 
     ``is_divergent`` in its info says that even the shortest steps diverged. Without refinement it
     is never set, since the tuned steps alone also diverge on harmless things, such as a steep tail.
+    Its ``energy`` is that of the state kept, as in Stan, and not that of the proposal.
     """
     return hmc.build_kernel(build_proposal=functools.partial(_build_proposal, max_refinements))
 
@@ -117,11 +118,12 @@ def _build_proposal(
             _Search(zero, jnp.array(False), start, jnp.zeros(()), jnp.array(True), zero),
         )
         end, end_energy = search.end, energy(search.end)
-        change = safe_energy_diff(energy(start), end_energy)
+        change = safe_energy_diff(start_energy := energy(start), end_energy)
         log_ratio = jnp.where(search.is_reversible, change, -jnp.inf)
         state, (is_accepted, rate, _) = static_binomial_sampling(rng_key, log_ratio, start, end)
         is_divergent = (search.error > divergence_threshold) & ~is_accepted & (max_refinements > 0)
-        outcome = rate, is_accepted, is_divergent, end_energy, end, search.num_steps
+        kept_energy = jnp.where(is_accepted, end_energy, start_energy)
+        outcome = rate, is_accepted, is_divergent, kept_energy, end, search.num_steps
         return state, hmc.HMCInfo(start.momentum, *outcome), None
 
     return generate

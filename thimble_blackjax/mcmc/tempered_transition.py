@@ -50,7 +50,7 @@ class _TemperedFields(NamedTuple):
     return_log_weights: Array
 
 
-class TemperedInfo(WithExtras, _TemperedFields, extras=("num_nans",)):
+class TemperedInfo(WithExtras, _TemperedFields, extras=("num_nans", "ladder")):
     """What happened in one tempered transition.
 
     Attributes
@@ -75,9 +75,12 @@ class TemperedInfo(WithExtras, _TemperedFields, extras=("num_nans",)):
         How often a rung's log-density was NaN, at a position or a step beyond it. No chain enters
         such a place. The usual cause is ``beta * log_likelihood`` at 0 × -inf: write
         ``jnp.where(beta > 0, beta * log_likelihood, 0.0)``.
+    ladder
+        The rungs' levels, with NaN in the padding.
     """
 
     num_nans: Array
+    ladder: Array
 
     @property
     def local_acceptance_rate(self) -> Array:
@@ -189,6 +192,7 @@ def sweep(
         outward_log_weights=path.increments[0],
         return_log_weights=path.increments[1],
         num_nans=path.work.num_nans,
+        ladder=rungs.used_levels,
     )
     return init(position, logdensity_fn, rungs.levels), info
 

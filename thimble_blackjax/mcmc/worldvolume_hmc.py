@@ -22,6 +22,7 @@ from thimble_blackjax.mcmc._constraint_solver import (
     approximate_inverse,
     find_root,
 )
+from thimble_blackjax.mcmc._extras import WithExtras
 
 __all__ = ["WorldvolumeState", "WorldvolumeInfo", "init", "build_kernel", "as_top_level_api"]
 
@@ -38,7 +39,16 @@ class WorldvolumeState(NamedTuple):
     logdensity: jax.Array
 
 
-class WorldvolumeInfo(NamedTuple):
+class _WorldvolumeFields(NamedTuple):
+    acceptance_rate: jax.Array
+    is_accepted: jax.Array
+    is_unsolved: jax.Array
+    is_irreversible: jax.Array
+    proposal: WorldvolumeState
+    flow_evaluations: jax.Array
+
+
+class WorldvolumeInfo(WithExtras, _WorldvolumeFields, extras=("energy", "num_integration_steps")):
     """What one trajectory did.
 
     Attributes
@@ -53,14 +63,12 @@ class WorldvolumeInfo(NamedTuple):
         Where the trajectory ended.
     flow_evaluations
         The single vectors flowed: fields, tangents and their adjoints.
+    energy, num_integration_steps
+        The Hamiltonian of the state that was kept, and the steps that were taken.
     """
 
-    acceptance_rate: jax.Array
-    is_accepted: jax.Array
-    is_unsolved: jax.Array
-    is_irreversible: jax.Array
-    proposal: WorldvolumeState
-    flow_evaluations: jax.Array
+    energy: jax.Array
+    num_integration_steps: jax.Array
 
 
 class _Node(NamedTuple):
@@ -188,8 +196,10 @@ def build_kernel() -> Callable:
             state, (accepted, rate, _) = static_binomial_sampling(
                 accept_key, log_ratio, state, proposal
             )
+            fields = rate, accepted, end.unsolved, end.irreversible, proposal, end.evaluations
+            energy = jnp.where(accepted, end.energies[1], end.energies[0])
             return state, WorldvolumeInfo(
-                rate, accepted, end.unsolved, end.irreversible, proposal, end.evaluations
+                *fields, energy=energy, num_integration_steps=end.steps - 1
             )
 
     return kernel

@@ -1,6 +1,6 @@
 """Chains spread over a team. Process 0 warms up, decides and saves; the others only draw."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
 
 import jax
@@ -14,6 +14,7 @@ from thimble_blackjax.results.description import describe, differences
 from thimble_blackjax.run import interrupts
 from thimble_blackjax.run.distributed import Team, error_message, raise_if_error
 from thimble_blackjax.samplers.chains import Chains, Segment, seed_keys
+from thimble_blackjax.samplers.moves import Move
 from thimble_blackjax.storage.plans import Plan
 
 
@@ -23,9 +24,11 @@ def _share(plan: Plan, rank: int, size: int) -> np.ndarray:
     return np.array_split(np.arange(num_chains), size)[rank]
 
 
-def _own_chains(team: Team, model: Model, contour: Contour | None, plan: Plan, seed: int) -> Chains:
+def _own_chains(
+    team: Team, model: Model, contour: Contour | None, plan: Plan, seed: int, moves: Sequence[Move]
+) -> Chains:
     indices = _share(plan, team.rank, team.size).tolist()
-    setup, recorders = plan.tuning.setup(model.flat, contour), plan.tuning.measurements
+    setup, recorders = plan.tuning.setup(model.flat, contour, moves), plan.tuning.measurements
     return measuring_chains(setup, recorders, plan.states, seed_keys(seed)[1], indices)
 
 
@@ -40,13 +43,14 @@ class TeamChains:
         plan: Plan,
         seed: int,
         signals: list[int],
+        moves: Sequence[Move] = (),
     ) -> None:
         self._team, self._signals = team, signals
         self._helpers = [rank for rank in team.others if _share(plan, rank, team.size).size]
         self._unread = dict.fromkeys(self._helpers, 0)
         if self._helpers:
             team.send(self._helpers, {"plan": plan.to_stored(), "run": describe(model, seed=seed)})
-        self._own = _own_chains(team, model, contour, plan, seed)
+        self._own = _own_chains(team, model, contour, plan, seed, moves)
         self.capacity = self._own.capacity
 
     def _reply(self, rank: int) -> Json:
@@ -83,7 +87,13 @@ class TeamChains:
 
 
 def serve(
-    team: Team, model: Model, contour: Contour | None, seed: int, *, checkpointed: bool
+    team: Team,
+    model: Model,
+    contour: Contour | None,
+    seed: int,
+    *,
+    checkpointed: bool,
+    moves: Sequence[Move] = (),
 ) -> Json:
     """Draw what process 0 asks for, and return its last message."""
     failure = None
@@ -98,7 +108,7 @@ def serve(
                             "make the same call in every process."
                         )
                     plan = Plan.from_stored(order["plan"])
-                    chains = _own_chains(team, model, contour, plan, seed)
+                    chains = _own_chains(team, model, contour, plan, seed, moves)
                     stack.enter_context(closing(chains))
                 elif failure is None:
                     segment = chains.submit(*order["draws"])()

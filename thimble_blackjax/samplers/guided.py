@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from blackjax.mcmc import hmc
 
-from thimble_blackjax._core.types import Count, Flag, Position, PRNGKey, RealMatrix, RealScalar
+from thimble_blackjax._core.types import Count, Position, PRNGKey, RealMatrix, RealScalar
 from thimble_blackjax._core.value import stored
 from thimble_blackjax.contours.base import Contour, effective_action
 from thimble_blackjax.contours.preconditioned import PreconditionedFlow
 from thimble_blackjax.mcmc import refined_hmc
-from thimble_blackjax.samplers.base import Record, Sampler, State
+from thimble_blackjax.samplers.base import Record, Sampler, State, for_arviz
 from thimble_blackjax.samplers.hmc import jitter
 from thimble_blackjax.samplers.records import record_field, trajectory_statistics
 from thimble_blackjax.tracing.flat import FlatModel
@@ -50,6 +50,10 @@ class GuidedHMC(Sampler):
 
     label = "guided hmc"
 
+    def state_at(self, position: Position, model: FlatModel, contour: Contour) -> State:
+        assert isinstance(contour, PreconditionedFlow)
+        return state_at(position, model, contour)
+
     def move(
         self, rng_key: PRNGKey, state: State, model: FlatModel, contour: PreconditionedFlow
     ) -> tuple[State, jax.Array]:
@@ -58,7 +62,7 @@ class GuidedHMC(Sampler):
 
     def _move(
         self, rng_key: PRNGKey, state: State, model: FlatModel, contour: PreconditionedFlow
-    ) -> tuple[State, jax.Array, Flag]:
+    ) -> tuple[State, jax.Array, hmc.HMCInfo]:
         jitter_key, hmc_key, test_key = jax.random.split(rng_key, 3)
         size, length = jitter(*jax.random.uniform(jitter_key, (2,)))
 
@@ -79,15 +83,16 @@ class GuidedHMC(Sampler):
         chance = jnp.exp(jnp.minimum(log_ratio, 0.0))
         is_accepted = jax.random.uniform(test_key) < chance
         state = {name: jnp.where(is_accepted, proposal[name], state[name]) for name in state}
-        return state, jnp.stack([info.acceptance_rate, chance]), info.is_divergent
+        return state, jnp.stack([info.acceptance_rate, chance]), info
 
     def step(
         self, rng_key: PRNGKey, state: State, model: FlatModel, contour: Contour
     ) -> tuple[State, Record]:
         assert isinstance(contour, PreconditionedFlow)
         start = state if "guide" in state else state_at(state["position"], model, contour)
-        end, chances, is_divergent = self._move(rng_key, start, model, contour)
+        end, chances, info = self._move(rng_key, start, model, contour)
         field = jax.lax.complex(*end["field_parts"])
         record = record_field(model, end["position"], field, end["logdensity"], end["phase"])
-        counts = trajectory_statistics(chances.prod(), is_divergent)
+        counts = trajectory_statistics(chances.prod(), info.is_divergent)
+        counts |= for_arviz(info.energy, self.step_size, info.num_integration_steps)
         return {name: end[name] for name in state}, record | counts

@@ -14,6 +14,7 @@ from thimble_blackjax._core.types import (
     Position,
     Positions,
     PRNGKey,
+    PyTree,
     RealMatrix,
     Reals,
     RealScalar,
@@ -22,7 +23,7 @@ from thimble_blackjax._core.types import (
 from thimble_blackjax._core.value import stored
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.mcmc import refined_hmc, tempered_sweep
-from thimble_blackjax.samplers.base import Record, Sampler, State
+from thimble_blackjax.samplers.base import Record, Sampler, State, for_arviz
 from thimble_blackjax.samplers.jumps import Modes, metropolis
 from thimble_blackjax.samplers.records import StepInfo, record_position, trajectory_statistics
 from thimble_blackjax.tracing.flat import FlatModel
@@ -49,12 +50,14 @@ class Stretch(NamedTuple):
     variances: RealVector  # as factors
 
 
-class Move(NamedTuple):
+class Step(NamedTuple):
     """Where one move led, and how it went."""
 
     position: Position
     acceptance_rate: RealScalar
     is_divergent: Flag
+    energy: RealScalar
+    num_steps: Count  # of the leapfrog
 
 
 def jitter(size: RealVector, length: RealVector) -> tuple[RealVector, RealVector]:
@@ -85,12 +88,17 @@ class HMC(Sampler):
         self, rng_key: PRNGKey, state: State, model: FlatModel, contour: Contour
     ) -> tuple[State, Record]:
         start = hmc.HMCState(**state) if "logdensity" in state else None
-        position, rate, is_divergent = self.move(rng_key, state["position"], model, contour, start)
-        record, slope = record_position(model, contour, contour.wrap(position, model.period))
+        end = self.move(rng_key, state["position"], model, contour, start)
+        record, slope = record_position(model, contour, contour.wrap(end.position, model.period))
         # The record needs the gradient anyway. Keeping it saves one, and a third of the compiling.
         known = hmc.HMCState(record["position"], record["lp"], -slope)._asdict()
-        counts = trajectory_statistics(rate, is_divergent)
+        counts = trajectory_statistics(end.acceptance_rate, end.is_divergent)
+        energy = end.energy if self.heating is None else -record["lp"]
+        counts |= for_arviz(energy, self.step_size, end.num_steps)
         return {name: known[name] for name in state}, record | counts
+
+    def state_at(self, position: Position, model: FlatModel, contour: Contour) -> State:
+        return dict(hmc.init(position, lambda x: contour.logdensity(x, model))._asdict())
 
     def first_states(
         self, positions: Positions, logdensities: Reals, slopes: Reals
@@ -107,7 +115,7 @@ class HMC(Sampler):
         model: FlatModel,
         contour: Contour,
         start: hmc.HMCState | None = None,
-    ) -> Move:
+    ) -> Step:
         """One reversible move.
 
         ``start`` holds the log-density and its gradient at the position, if those are known.
@@ -116,26 +124,31 @@ class HMC(Sampler):
         def logdensity_fn(position: Position) -> jax.Array:
             return contour.logdensity(position, model)
 
-        def local_move(key: PRNGKey) -> Move:
+        def local_move(key: PRNGKey) -> Step:
             if self.heating is not None:
                 return self._tempered(key, position, logdensity_fn, self.heating)
             first = start or hmc.init(position, logdensity_fn)
             tuning = self.step_size, self.max_refinements
             state, info = self._trajectory(key, first, logdensity_fn, *tuning)
-            return Move(state.position, info.acceptance_rate, info.num_failures > 0)
+            outcome = info.acceptance_rate, info.is_divergent
+            return Step(state.position, *outcome, info.energy, info.num_integration_steps)
 
         if (modes := self.modes) is None:
             return local_move(rng_key)
         noise_key, key = jax.random.split(rng_key)
         noise = jax.random.normal(noise_key, (modes.noise_size + 1,))
 
-        def jump(key: PRNGKey) -> Move:
+        def jump(key: PRNGKey) -> Step:
             proposal, log_bias = modes.propose(noise[1:], position, model.period)
             if start is None:  # one loop, so that the action compiles once
                 before, after = jax.lax.map(logdensity_fn, jnp.stack([position, proposal]))
             else:
                 before, after = start.logdensity, logdensity_fn(proposal)
-            return Move(*metropolis(key, after - before + log_bias, position, proposal), False)
+            places = (position, before), (proposal, after)
+            (end, height), rate = metropolis(key, after - before + log_bias, *places)
+            # A momentum, as if drawn and left unused, keeps the energy on one scale.
+            kinetic = jnp.sum(noise[-model.size :] ** 2) / 2
+            return Step(end, rate, False, kinetic - height, jnp.zeros((), int))
 
         # A random choice keeps the move reversible, as a rung of tempered transitions must be.
         return jax.lax.cond(noise[0] > 0, local_move, jump, key)
@@ -152,8 +165,7 @@ class HMC(Sampler):
         logdensity_fn: Callable,
         step_size: RealScalar,
         max_refinements: Count,
-    ) -> tuple[hmc.HMCState, StepInfo]:
-        """A divergence counts as a failure, which is what the tempering kernels add up."""
+    ) -> tuple[hmc.HMCState, hmc.HMCInfo]:
         jitter_key, key = jax.random.split(rng_key)
         uniforms = jax.random.uniform(jitter_key, (2,))
         size, length = jitter(*uniforms)
@@ -167,20 +179,26 @@ class HMC(Sampler):
             metric = metrics.gaussian_euclidean_low_rank(jnp.sqrt(metric), *self.stretch)
         kernel = refined_hmc.build_kernel(jnp.maximum(max_refinements - spent, 0))
         state, info = kernel(key, state, logdensity_fn, step_size * size, metric, num_steps)
-        return state, StepInfo(info.acceptance_rate, 0, info.is_divergent & (spent == 0))
+        return state, info._replace(is_divergent=info.is_divergent & (spent == 0))
 
     def _tempered(
         self, rng_key: PRNGKey, position: Position, logdensity_fn: Callable, heating: Heating
-    ) -> Move:
+    ) -> Step:
         """A plain trajectory or a tempered transition, at random."""
 
         def family(position: Position, inverse_temperature: jax.Array) -> jax.Array:
             return inverse_temperature * logdensity_fn(position)
 
+        def inner(*arguments: PyTree, **tuning: PyTree) -> tuple[hmc.HMCState, StepInfo]:
+            """With the steps and the divergences under names that the tempering kernel adds up."""
+            state, info = self._trajectory(*arguments, **tuning)
+            counts = info.num_integration_steps, info.is_divergent
+            return state, StepInfo(info.acceptance_rate, *counts)
+
         coin_key, key = jax.random.split(rng_key)
         is_plain = jax.random.bernoulli(coin_key)
         ladder, count, step_sizes = heating
-        state, info = tempered_sweep.build_kernel(self._trajectory, hmc.init)(
+        state, info = tempered_sweep.build_kernel(inner, hmc.init)(
             key,
             tempered_sweep.init(position, family, ladder),
             family,
@@ -192,4 +210,5 @@ class HMC(Sampler):
             num_local_steps=is_plain.astype(int),
         )
         rate = jnp.where(is_plain, info.local_acceptance_rate, info.acceptance_rate)
-        return Move(state.position, rate, is_plain & (info.num_failures > 0))
+        is_divergent = is_plain & (info.num_failures > 0)
+        return Step(state.position, rate, is_divergent, -state.logdensity, info.num_evaluations)

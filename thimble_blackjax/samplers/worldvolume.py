@@ -5,14 +5,15 @@ import math
 import jax
 import jax.numpy as jnp
 
-from thimble_blackjax._core.types import PRNGKey, RealScalar, RealVector
+from thimble_blackjax._core.types import Position, PRNGKey, RealScalar, RealVector
 from thimble_blackjax._core.value import stored
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.contours.euler_flow import EulerFlow
 from thimble_blackjax.contours.worldvolume import Worldvolume
 from thimble_blackjax.mcmc import worldvolume_hmc
 from thimble_blackjax.mcmc.worldvolume_hmc import WorldvolumeInfo, WorldvolumeState
-from thimble_blackjax.samplers.base import Record, Sampler, State
+from thimble_blackjax.samplers.base import Record, Sampler, State, for_arviz
+from thimble_blackjax.samplers.moves import Target, make_moves
 from thimble_blackjax.samplers.records import record_field, statistics
 from thimble_blackjax.tracing.flat import FlatModel
 
@@ -57,11 +58,9 @@ class WorldvolumeHMC(Sampler):
 
     label = "worldvolume"
 
-    def step(
-        self, rng_key: PRNGKey, state: State, model: FlatModel, contour: Contour
-    ) -> tuple[State, Record]:
+    def volume(self, model: FlatModel, contour: Contour) -> Worldvolume:
         assert isinstance(contour, EulerFlow)
-        volume = Worldvolume(
+        return Worldvolume(
             model,
             contour.shift,
             jnp.stack([self.min_flow_time, contour.time]),
@@ -71,6 +70,29 @@ class WorldvolumeHMC(Sampler):
             self.potential,
             contour.acceleration_limit,
         )
+
+    def after_moves(
+        self, rng_key: PRNGKey, state: State, model: FlatModel, contour: Contour
+    ) -> tuple[State, jax.Array]:
+        """They keep the flow time. Unlike a trajectory, each needs the volume element."""
+        volume, position, arc = self.volume(model, contour), *jnp.split(state["position"], [-1])
+
+        def logdensity_fn(position: Position) -> jax.Array:
+            point, push = jax.linearize(volume.embed, jnp.append(position, arc))
+            tangents = jax.vmap(push)(jnp.eye(model.size + 1))
+            value = volume.logdensity(point) + jnp.linalg.slogdet(tangents @ tangents.T)[1] / 2
+            return jnp.where(jnp.isfinite(value), value, -jnp.inf)
+
+        target = Target(
+            logdensity_fn, lambda x: {"position": jnp.asarray(x), "logdensity": logdensity_fn(x)}
+        )
+        end, rates = make_moves(self.moves, rng_key, {"position": position}, model, target)
+        return {"position": jnp.append(end["position"], arc)}, rates
+
+    def step(
+        self, rng_key: PRNGKey, state: State, model: FlatModel, contour: Contour
+    ) -> tuple[State, Record]:
+        volume = self.volume(model, contour)
         keys = jax.random.split(rng_key, math.ceil(model.size / _VARIABLES_PER_TRAJECTORY))
         states, info = trajectories(
             keys, state["position"], volume, self.step_size, self.trajectory_length
@@ -83,6 +105,7 @@ class WorldvolumeHMC(Sampler):
         has_failed = info.is_unsolved | info.is_irreversible
         num_solves = info.flow_evaluations.sum() + model.size + 2
         counts = statistics(info.acceptance_rate.mean(), num_solves, has_failed.sum())
+        counts |= for_arviz(info.energy[-1], self.step_size, info.num_integration_steps.sum())
         return {"position": position}, record | counts | {
             "log_weight": measured.log_weight,
             "flow_time": measured.flow_time * model.time_unit,

@@ -1,5 +1,6 @@
 """All that a warm-up has chosen, apart from the model's code, which no file holds."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from thimble_blackjax._core.types import RealMatrix, RealVector
@@ -7,6 +8,7 @@ from thimble_blackjax._core.value import STORED_NAMES, from_stored, stored, to_s
 from thimble_blackjax.contours import Contour
 from thimble_blackjax.measure.base import Recorder
 from thimble_blackjax.samplers.base import Sampler, Setup
+from thimble_blackjax.samplers.moves import Move
 from thimble_blackjax.tracing.flat import FlatModel
 
 
@@ -22,15 +24,16 @@ class Tuning(NamedTuple):
     def of(cls, setup: Setup) -> "Tuning":
         """As a file would give it back, so that a run and its resumption make the same draws."""
         model, contour, sampler = setup
+        sampler = sampler.with_moves(tuple(x for x in sampler.moves if type(x) in STORED_NAMES))
         own = contour if type(contour) in STORED_NAMES else None
         return from_stored(to_stored(cls(own, sampler, model.units, model.zero_modes)))
 
     def with_measurement(self, recorder: Recorder) -> "Tuning":
         return self._replace(measurements=(*self.measurements, from_stored(to_stored(recorder))))
 
-    def setup(self, model: FlatModel, given: Contour | None) -> Setup:
-        """The inverse of `of`."""
+    def setup(self, model: FlatModel, given: Contour | None, moves: Sequence[Move] = ()) -> Setup:
+        """The inverse of `of`, with the user's own contour and moves."""
         if (contour := self.contour or given) is None:
             raise ValueError('parameters has lost its "contour"; pass all that warm_up returned.')
         model = model.rescaled(self.units).replace(zero_modes=self.zero_modes)
-        return Setup(model, contour, self.sampler)
+        return Setup(model, contour, self.sampler.with_moves((*moves, *self.sampler.moves)))

@@ -1,6 +1,7 @@
 """What a user may choose about a run, checked before any work."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from thimble_blackjax._core.types import Json, Levels, PyTree
 from thimble_blackjax.contours import Contour, Flow, Plane
 from thimble_blackjax.contours.binding import ContourLike, bound, digest
 from thimble_blackjax.model.model import Model
+from thimble_blackjax.samplers.user_moves import MoveLike, UserMove, bound_moves
 from thimble_blackjax.samplers.worldvolume import WorldvolumeHMC
 from thimble_blackjax.tracing import layout
 from thimble_blackjax.warmup import presets
@@ -32,6 +34,8 @@ class Settings:
     speed_limit: float | str | None = AUTO
     control_variates: bool = True
     contour: Contour | None = None  # one that is neither a plane nor a flow; see `on`
+    moves: tuple[UserMove, ...] = ()  # likewise
+    units: tuple[float, ...] | None = None  # in which a flow that was given works
 
     def __post_init__(self) -> None:
         def put(name: str, value: object) -> None:
@@ -60,8 +64,12 @@ class Settings:
         if self.preset.sampler is WorldvolumeHMC:
             self._check_worldvolume()
 
-    def on(self, contour: ContourLike | None, model: Model) -> "Settings":
-        """These settings with a user's contour. A plane or a flow becomes the like options."""
+    def on(
+        self, contour: ContourLike | None, model: Model, moves: Sequence[MoveLike] | None = None
+    ) -> "Settings":
+        """These with a user's contour and moves. A plane or a flow becomes the like options."""
+        if moves is not None:
+            return dataclasses.replace(self.on(contour, model), moves=bound_moves(moves, model))
         if contour is None:
             return self
         contour = bound(contour, model)
@@ -128,8 +136,10 @@ class Settings:
         stored = {
             name: list(value) if isinstance(value, tuple) else value
             for name, value in vars(self).items()
-            if name not in ("contour", "control_variates")
+            if name not in ("contour", "control_variates", "moves", "units")
         }
+        stored |= {"units": list(self.units)} if self.units else {}
+        stored |= {"moves": [move.name for move in self.moves]} if self.moves else {}
         stored["method"] = self.preset.stored_name
         return stored | ({} if self.contour is None else {"contour": digest(self.contour, model)})
 
