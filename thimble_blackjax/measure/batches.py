@@ -25,6 +25,7 @@ DIVERGING = "diverging"
 # Residuals whose reweighted means vanish: two that test a run, and one for each observable element.
 IDENTITIES, CONTROLS = RESIDUALS = "identities", "controls"
 _SCALE, _MODULUS, _WEIGHT = (BATCH + name for name in ("log_scale", "modulus", "weight"))
+_UNKNOWN = ("energy", "step_size")
 _LEAST_WEIGHT = 1e-30  # of a batch's mean modulus; real weights of either sign can cancel exactly
 
 
@@ -87,11 +88,11 @@ def complete_batches(
     rows = with_means(records, by_modulus)
     for level, waiting in enumerate(unpaired):
         if waiting is not None:
-            # An older checkpoint did not record divergences.
+            # An older checkpoint did not record divergences, energies or steps.
             waiting = {
-                key: np.zeros_like(x, shape=(len(x), 1))
+                key: np.full_like(x, np.nan if key in _UNKNOWN else 0, shape=(len(x), 1))
                 for key, x in rows.items()
-                if key.endswith(DIVERGING)
+                if key.endswith(DIVERGING) or key in (*_UNKNOWN, "n_steps")
             } | waiting
             rows = {key: np.concatenate([waiting[key], x], axis=1) for key, x in rows.items()}
         is_odd = rows[_SCALE].shape[1] % 2
