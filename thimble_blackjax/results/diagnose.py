@@ -35,6 +35,7 @@ from thimble_blackjax.results.estimate import (
     runs_in,
 )
 from thimble_blackjax.results.findings import Diagnosis
+from thimble_blackjax.results.move_checks import move_findings
 from thimble_blackjax.results.remedies import remedy
 from thimble_blackjax.results.tail_checks import tail_findings
 from thimble_blackjax.results.thimbles import thimble_findings
@@ -251,6 +252,7 @@ def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
     series = [rows.values_of(OBSERVABLE + name) for name in rows.observables]
     series += [rows[key] for reading in readings for key in reading.places]
     yield from _stuck_findings(stats, series)
+    yield from move_findings(stats, batch_size_of(groups))
     yield from _repeat_findings(analysis.redundancy)
     yield from _unvaried_findings(unvaried, estimates)
     labels, identities = check_of(groups, "critical_action"), check_of(groups, "identities")

@@ -72,7 +72,12 @@ def run(job: Job, team: Team) -> Outcome:
     """Do the job; every process of the team gets the same outcome."""
     if team.rank:
         message = serve(
-            team, job.model, job.settings.contour, job.seed, checkpointed=job.checkpoint is not None
+            team,
+            job.model,
+            job.settings.contour,
+            job.seed,
+            checkpointed=job.checkpoint is not None,
+            moves=job.settings.moves,
         )
         groups, *rest = message["outcome"]
         return Outcome({name: xr.Dataset.from_dict(data) for name, data in groups.items()}, *rest)
@@ -157,7 +162,7 @@ def _warm_up(job: Job, draws: Draws, deadline: float | None, bar: "tqdm") -> Pla
     tuned = make_plan(model, key, settings, earlier, hooks, _errors_to_tune_for(job))
     restart(bar, "compiling", 0)
     tuning = Tuning.of(tuned.setup)
-    tuned = tuned._replace(setup=tuning.setup(model.flat, settings.contour))
+    tuned = tuned._replace(setup=tuning.setup(model.flat, settings.contour, settings.moves))
     if "xarray" not in sys.modules and not job.measurements:  # which may change the setup
         foresight.begin(tuned.setup, tuned.states)
     importlib.import_module("xarray")  # it takes half a second, in which the draws compile
@@ -256,7 +261,9 @@ def _draw(
     restart(bar, "compiling" if reason is None else "stored", min(draws.num_draws, last))
     if reason is None:
         with closing(
-            TeamChains(team, job.model, job.settings.contour, plan, job.seed, signals)
+            TeamChains(
+                team, job.model, job.settings.contour, plan, job.seed, signals, job.settings.moves
+            )
         ) as chains:
             restart(bar, "sampling", draws.num_draws)
             clock.deadline = max(deadline, time.monotonic() + share)

@@ -99,7 +99,7 @@ class Jumping(Sampler):
         jump_key, key = jax.random.split(rng_key)
         setup = Setup(model, contour, self.sampler)
         position = self.annealing.jump(setup, jump_key, state["position"], self.share)
-        return self.sampler.step(key, {"position": jnp.asarray(position)}, model, contour)
+        return self.sampler.draw(key, {"position": jnp.asarray(position)}, model, contour)
 
 
 def points_of(setup: Setup, raw: Positions) -> Positions:
