@@ -62,6 +62,7 @@ def _in_flow_units(task: Task, pilot: PilotRun) -> tuple[Task, PilotRun]:
     is_given = settings.fixed_flow_time is not None or isinstance(settings.speed_limit, float)
     widths = task.model.widths if pilot.hmc is None else np.sqrt(pilot.hmc.inverse_mass_matrix)
     units = units_for(np.asarray(widths), is_given or type(pilot.contour) is not Plane)
+    units = np.array(settings.units) if settings.units else units
     if units is None:
         return task, pilot
     pilot = pilot.rescaled(units)
@@ -74,6 +75,8 @@ def _with_flow(best: Best, tuned: Tuned | Obstacle | None, guard: Guard) -> Best
     if not isinstance(tuned, Tuned):
         return best._replace(obstacle=tuned or best.obstacle)
     setup, states, report = tuned
+    if hmc := best.pilot.hmc:
+        tuned = tuned._replace(setup=setup._replace(sampler=setup.sampler.with_moves(hmc.moves)))
     report["flow_time"] *= setup.model.time_unit
     doubts = search_notes(guard, None, setup.contour)
     report["notes"] = [*best.plane.notes, *report["notes"], *doubts]

@@ -43,6 +43,7 @@ def first(task: Task, tunes_shift: bool) -> Best:
         task.hooks.announce("stationary points")
         pilot = oscillatory.oscillatory_run(task.model, contour, task.random)
         return Best(pilot, pilot, obstacle=obstacle)
+    chains.moves = settings.moves
     if settings.fixed_flow_time == 0 or (
         settings.fixed_flow_time is None and score.is_slow_to_compile(task.model)
     ):

@@ -21,6 +21,7 @@ from thimble_blackjax.geometry.probe import batch_size
 from thimble_blackjax.mcmc.refined_hmc import MAX_REFINEMENTS
 from thimble_blackjax.samplers.hmc import HMC, Heating, Stretch, jitter
 from thimble_blackjax.samplers.jumps import Modes
+from thimble_blackjax.samplers.moves import Move
 from thimble_blackjax.tracing.flat import FlatModel
 from thimble_blackjax.warmup import score
 from thimble_blackjax.warmup.clock import is_past
@@ -67,6 +68,7 @@ class PilotChains:
         self.num_integration_steps = _FIRST_INTEGRATION_STEPS
         self.modes: Modes | None = None
         self.heating: Heating | None = None
+        self.moves: tuple[Move, ...] = ()
         self.lattice = find_lattice(model)
         self.stretch = _constant_fields(self.lattice)
 
@@ -138,12 +140,23 @@ class PilotChains:
         proposal = evaluate(self.model, self.contour, positions)
         return self.accept(proposal, (self.state.action - proposal.action).real + log_bias)
 
+    @np.errstate(all="ignore")
+    def attempt(self, move: Move) -> None:
+        """One move of every chain, if it is of a kind that pilot chains make."""
+        if proposed := move.propose_rows(self.random, self.state.position, self.model):
+            proposal = evaluate(self.model, self.contour, proposed[0])
+            self.accept(proposal, (self.state.action - proposal.action).real + proposed[1])
+
     def run(self, count: int, gain: float = 0.0, inverse_temperature: float = 1.0) -> Evaluation:
         """Draws as (chain, draw, ...). With a ``gain``, each chain adapts its step on the way."""
         draws: list[Evaluation] = []
         while len(draws) < min(count, self.max_draws) and not (
             len(draws) >= 4 and is_past(self.deadline)
         ):
+            # The scatter within a run that tunes must be that of the trajectories alone.
+            if inverse_temperature == 1 and (gain <= SLOW or not draws):
+                for move in self.moves:
+                    self.attempt(move)
             acceptance = self.trajectory(self.step_sizes, inverse_temperature)
             step_sizes = self.step_sizes * np.exp(gain * (acceptance - TARGET_ACCEPTANCE))
             self.step_sizes = np.minimum(step_sizes, _MAX_STEP / inverse_temperature)
@@ -229,7 +242,7 @@ class PilotChains:
         self.step_sizes = np.full(len(self.step_sizes), step_size)
         steps = np.float64(self.num_integration_steps)
         parts = self.heating, self.modes, self.stretch
-        return HMC(step_size, self.variances[0], steps, *parts, MAX_REFINEMENTS)
+        return HMC(step_size, self.variances[0], steps, *parts, MAX_REFINEMENTS, moves=self.moves)
 
 
 def _constant_fields(lattice: Lattice) -> Stretch | None:
