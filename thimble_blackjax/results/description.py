@@ -59,8 +59,6 @@ def _labels(model: Model) -> Description:
     """The entries that only some models have: the stored variables, and the names of axes."""
     from thimble_blackjax.model.dims import fitting  # reading a run needs no JAX
 
-    if not hasattr(model, "_labels"):
-        return {}
     entries: Description = {} if model._shown is None else {"shown": model._shown.layout}
     arrays = {"variables": dict(entries.get("shown", model.layout)), "observables": model._shapes}
     dims, coords = model._labels

@@ -40,9 +40,7 @@ class Integral(HoldsRun):
         names = description_of(run)["observables"]
         observables = {name: entries[INTEGRAL_OF + name] for name in names}
         shown = (INTEGRAL, LOG_INTEGRAL, *(INTEGRAL_OF + name for name in names))
-        table = Estimates(
-            {name: entries[name] for name in shown}, entries._remark, entries._elements
-        )
+        table = entries._only(shown)
         return cls(whole.value, whole.error, log.value, log.error, observables, run, table)
 
     def __repr__(self) -> str:
