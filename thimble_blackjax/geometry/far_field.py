@@ -72,6 +72,9 @@ def _farthest(is_reliable: np.ndarray) -> np.ndarray:
 
 def along(corners: Fields, stages: Reals) -> Fields:
     """Points at these shares of each path, by linear interpolation between its corners."""
+    if corners.shape[-2] == 2:  # in two passes over the memory, and not five
+        points = stages[:, None] * np.diff(corners, axis=-2)
+        return np.add(points, corners[..., :1, :], out=points)
     places = stages * (corners.shape[-2] - 1)
     lower = np.minimum(places.astype(int), corners.shape[-2] - 2)
     start, stop = corners[..., lower, :], corners[..., lower + 1, :]

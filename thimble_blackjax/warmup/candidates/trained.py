@@ -25,6 +25,7 @@ from thimble_blackjax.warmup.training.trainer import Training, as_training, newt
 
 _LEAST_SAVING = 0.3  # of log(work to a given error), for a family to be kept
 _HOPE = 2.0  # how many times its first step's promise a family may gain
+_LEFT = 0.1  # of log(average phase), the share that even the best family leaves
 _HOPED_PHASE, _TRAINING_DRAWS = 0.9, 10_000
 
 
@@ -94,10 +95,13 @@ class Family(NamedTuple):
         promise = 2 * newton_step(slopes).gain  # which is most of the final gain
         if not is_forced and _HOPE * promise < price:
             return None
-        is_likely_last = summary.rough_phase(draws) > ample_phase * math.exp(-_HOPE * promise / 2)
+        rough = summary.rough_phase(draws)
+        is_likely_last = promise > price and (
+            rough > ample_phase * math.exp(-_HOPE * promise / 2) and rough**_LEFT > ample_phase
+        )
 
         def fit(begun: Training) -> Training:
-            if is_likely_last and promise > price:
+            if is_likely_last and begun.log_gain == training.log_gain:  # on the first stencil only
                 plane.compile_ahead(task, begun.chains)
             return train(begun, task.guard, task.observe)
 
