@@ -129,7 +129,7 @@ def test_a_mistake_is_one_line_before_any_sampling(thimble, monkeypatch, tmp_pat
         ("import absent_module", "line 2: ModuleNotFoundError"),
         ("def model(): return 1", "returned int"),
         ("def model(beta): pass", "required: --beta"),
-        ("model = tb.Model(lambda x: abs(x) ** 2, 1.0)", "holomorphic"),
+        ("model = tb.Model(lambda x: -(x**2), 1.0)", "diverges"),
         ("def action(x):\n    return y\nmodel = tb.Model(action, 1.0)", "line 3: NameError"),
     ],
 )

@@ -19,31 +19,6 @@ def square(x):
     return jnp.sum(x * x)
 
 
-def until_large(x):
-    return jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, 2 * c[1]), (0, x))[1]
-
-
-@pytest.mark.parametrize(
-    ("part", "message"),
-    [
-        (lambda x: jnp.linalg.eigvals(jnp.diag(x)), "uses eigvals"),
-        (lambda x: jnp.maximum(x, 0), "uses maximum;"),
-        (lambda x: jnp.linalg.eigvalsh(jnp.diag(x)), "uses eigvalsh;"),
-        (lambda x: jnp.linalg.cholesky(jnp.diag(x * x + 1)), "uses cholesky;"),
-        (
-            lambda x: jnp.zeros(3).at[1].set(x[0]),
-            r"cast to real numbers; write jnp.zeros\(shape, complex",
-        ),
-        (jnp.linalg.norm, "uses norm;"),
-        (until_large, "uses while_loop"),
-    ],
-)
-def test_an_operation_that_cannot_be_continued_is_named(part, message):
-    with pytest.raises(ValueError, match=message) as caught:
-        tb.Model(lambda x: square(x) + square(part(x)), [1.0, 2.0])
-    assert "\n" not in str(caught.value)
-
-
 @pytest.mark.parametrize("size", [1, 20])
 @pytest.mark.parametrize(
     ("wrong", "message"),

@@ -66,11 +66,14 @@ def test_constants_inside_a_jitted_action_are_not_mistaken_for_another_models():
         lambda x: jnp.linalg.slogdet(jnp.diag(x))[1],
     ],
 )
-def test_what_is_not_holomorphic_is_refused(function):
-    with pytest.raises(ValueError, match="action is not holomorphic"):
-        tb.Model(function, [1.0, 2.0])
-    with pytest.raises(ValueError, match="observable 'O' is not holomorphic"):
-        tb.Model(square, [1.0, 2.0], {"O": function})
+@pytest.mark.filterwarnings("ignore:.*real plane")
+def test_what_is_not_holomorphic_as_written_is_continued(function):
+    model = tb.Model(lambda x: square(x) + function(x), [1.0, 2.0], {"O": function})
+    point, step = np.array([0.7, 1.6]), np.array([0.3, -0.2])
+    value, slope = jax.jvp(function, (point,), (step,))
+    field = point + 1e-8j * step
+    for found in (model.flat.action(field) - square(field), model.flat.observables(field)["O"]):
+        assert np.allclose([found.real, 1e8 * found.imag], [value, slope], atol=1e-6)
 
 
 @pytest.mark.parametrize(

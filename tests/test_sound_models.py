@@ -72,8 +72,8 @@ def test_the_eight_schools_from_zeros(is_centred):
 def test_an_observable_whose_real_part_rounds_away_near_the_start():
     window = {"window": lambda x: jnp.tanh(9 * (x - 30)) - jnp.tanh(9 * (x - 31))}
     assert list(accepted(lambda x: x * x, 0.0, window).observables) == ["window"]
-    with pytest.raises(ValueError, match="not holomorphic"):
-        tb.Model(lambda x: x * x, 0.0, {"tiny": lambda x: 1e-200j * x.imag})
+    tiny = tb.Model(lambda x: x * x, 0.0, {"tiny": lambda x: 1e-200j * x.imag})
+    assert tiny.flat.observables(np.array([1j]))["tiny"] == 0  # as on the real line
 
 
 def test_a_weight_that_drops_to_a_low_shelf_and_goes_on_falling():
@@ -84,7 +84,6 @@ def test_a_weight_that_drops_to_a_low_shelf_and_goes_on_falling():
 @pytest.mark.parametrize(
     ("word", "action", "options"),
     [
-        ("holomorphic", lambda x: x * x + 1e-3 * x.real, {}),
         ("periodic", jnp.cos, {"period": 3.0}),
         ("convergent", lambda x: -x * x, {}),
         ("convergent", lambda x: x + jnp.log(x), {"bounds": (0, None)}),
@@ -99,6 +98,13 @@ def test_a_refusal_names_the_word_that_overrules_it(word, action, options):
     with pytest.raises(ValueError, match=f'assume="{word}"'):
         model.assume = ()
     assert model.assume == (word,)
+
+
+def test_a_function_that_is_assumed_holomorphic_is_used_as_it_is_written():
+    model = tb.Model(lambda x: x * x + 1e-3 * x.real, 1.0, assume="holomorphic")
+    assert model.flat.action(np.array([1j])) == -1
+    with pytest.raises(ValueError, match='not holomorphic.*assume="holomorphic"'):
+        model.assume = ()
 
 
 def test_a_dear_action_is_probed_at_few_points_and_is_still_known(monkeypatch):

@@ -1,7 +1,7 @@
 """Numerical checks of what Cauchy's theorem asks of a model.
 
 They look at values and not at code: ``slogdet`` is built from a modulus and a sign, yet
-``log(sign) + logabsdet`` is holomorphic. The code is read only to name the culprit.
+``log(sign) + logabsdet`` is holomorphic.
 """
 
 from collections.abc import Collection
@@ -27,18 +27,14 @@ _ROUNDING = 1e-14
 _SECOND_RADIUS = 0.37  # of the first
 # Through these, JAX's derivative need not be that of the values.
 _OPAQUE = ("custom_jvp", "custom_vjp", "stop_gradient", "callback", "ffi_call", "bitcast", "while")
-_REMEDIES = {
-    "abs": "x * x for |x|^2",
-    "norm": "x @ x for its square",
-    "conj": "a - 1j * b for the conjugate of a + 1j * b",
-    "vdot": "x @ y",
-    "eigh": "tb.linalg.log_det, solve or a trace",
-    "eigvalsh": "tb.linalg.log_det, solve or a trace",
-    "cholesky": "tb.linalg.log_det or solve",
-    "svd": "tb.linalg.log_det, solve or a trace",
-    "slogdet": "tb.linalg.log_det, or log(sign) + logabsdet from both of its outputs",
-    operations.CAST: "jnp.zeros(shape, complex) for an array that takes parts of the position",
-}
+
+
+class Unusable(ValueError):
+    """A refusal of some functions as they were traced. Column 0 is the action."""
+
+    def __init__(self, message: str, columns: Collection[int] = (0,)) -> None:
+        super().__init__(message)
+        self.columns = columns
 
 
 def labels(model: FlatModel) -> list[str]:
@@ -53,23 +49,6 @@ def _change(index: int, before: Complexes, after: Complexes) -> Complexes:
     """``after - before``; for the action (index 0) modulo 2 pi i, which e^(-S) does not see."""
     change = after - before
     return change - 2j * np.pi * np.round(change.imag / (2 * np.pi)) if index == 0 else change
-
-
-def not_holomorphic(label: str, culprits: list[str], way_out: str = "") -> ValueError:
-    """The refusal, with what to write instead."""
-    # These are holomorphic when used whole, so any other culprit is the likelier.
-    named = [name for name in culprits if name not in ("slogdet", "det", "expm")] or culprits
-    # JAX takes the parts of a number by itself, for comparisons and casts.
-    named = [name for name in named if name not in ("real", "imag")] or named
-    if not named:
-        cause = "its derivative is not that of its values; correct its custom derivative rule"
-    elif instead := next((_REMEDIES[name] for name in named if name in _REMEDIES), None):
-        cause = f"it uses {', '.join(named)}; write {instead}"
-    else:
-        cause = f"it uses {', '.join(named)}; write it with analytic functions alone"
-    return ValueError(
-        f"{label} is not holomorphic, so the contour cannot be moved: {cause}.{way_out}"
-    )
 
 
 class _Circles(NamedTuple):
@@ -131,19 +110,25 @@ def check(model: FlatModel, assume: Collection[str] = ()) -> None:
     centers = model.start + spreads * model.widths * (real + 0.3j * imaginary)
     radii = _RADIUS * model.widths * directions / np.sqrt(model.size)
     found = _round_circles(model, centers, radii)
-    if "holomorphic" not in assume and any(each.defect.any() for each in found):
+    suspects = [i for i, each in enumerate(found) if each.defect.any() and i not in model.real_only]
+    if suspects and "holomorphic" not in assume:
         # A true defect shrinks with the circle, which rounding and overflow do not imitate.
         smaller = _round_circles(model, centers, _SECOND_RADIUS * radii)
-        for index, label in enumerate(labels(model)):
+        are_apart = [flag for code in programs for flag in operations.takes_apart(code.code.jaxpr)]
+        faulty = []
+        for index in suspects:
             expected = _SECOND_RADIUS * found[index].defect
             if not np.any(abs(smaller[index].defect - expected) < 0.1 * abs(expected)):
                 continue
-            code, output = model.observable_code if index else model.action_code, max(index - 1, 0)
-            culprits = operations.non_holomorphic(code.code.jaxpr, output)
-            # JAX takes a number apart by itself, to combine it with a real one.
-            is_plain = set(culprits) <= {"real", "imag"}
-            if not (is_plain and _is_complex_linear(code, output, centers, radii)):
-                raise not_holomorphic(label, culprits, override("holomorphic"))
+            code, output = programs[min(index, 1)], max(index - 1, 0)
+            if are_apart[index] or not _is_complex_linear(code, output, centers, radii):
+                faulty.append(index)
+        if faulty:
+            raise Unusable(
+                f"{labels(model)[faulty[0]]} is not holomorphic as it is written; make the model "
+                f"anew, and it will be continued.{override('holomorphic')}",
+                faulty,
+            )
     turns = np.where(np.isfinite(model.period), model.period, 0.0) * np.round(1.9 * real + 0.6)
     if "periodic" in assume or not turns.any():
         return

@@ -10,7 +10,7 @@ import numpy as np
 from thimble_blackjax._core.compiling import jit
 from thimble_blackjax._core.precision import float64
 from thimble_blackjax._core.types import Complexes, Fields, Reals
-from thimble_blackjax.geometry import operations
+from thimble_blackjax.geometry import library, operations
 from thimble_blackjax.geometry.operations import Site
 from thimble_blackjax.geometry.primitives import Kind
 from thimble_blackjax.geometry.probe import at_fields, fixing, joined_values, over_rows
@@ -24,38 +24,49 @@ _MANY = 32  # logarithms, above which one gradient is cheaper than a test of eac
 _NO_GRADIENT = (TypeError, ValueError, NotImplementedError)
 
 
-@functools.lru_cache(32)
-def _traced_sites(structure: jax.tree_util.PyTreeDef, shapes: tuple, size: int) -> list[Site]:
+def _traced_sites(code: Program, size: int) -> list[Site]:
     found: list[Site] = []
-    example = structure.unflatten(shapes)
 
     def collect(code: Program, field: jax.Array) -> None:
         found.extend(operations.evaluate(code.code.jaxpr, code.inputs(field))[1])
 
-    if not operations.is_plainly_entire(example.code.jaxpr):
-        jax.eval_shape(collect, example, jax.ShapeDtypeStruct((size,), complex))
+    if not operations.is_plainly_entire(code.code.jaxpr):
+        jax.eval_shape(collect, code, jax.ShapeDtypeStruct((size,), complex))
     return found
 
 
+@functools.lru_cache(32)
+def _shared_sites(structure: jax.tree_util.PyTreeDef, shapes: tuple, size: int) -> list[Site]:
+    return _traced_sites(structure.unflatten(shapes), size)
+
+
 @float64()
-def _sites(code: Program, size: int) -> list[Site]:
+def code_sites(code: Program, size: int) -> list[Site]:
     leaves, structure = jax.tree.flatten(code)
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    return _traced_sites(structure, shapes, size)
+    return _shared_sites(structure, shapes, size)
+
+
+@float64()
+def describe_site(model: FlatModel, index: int) -> str:
+    """An operation and its line, which is not that of another model with the same code."""
+    codes = model.action_code, model.observable_code
+    site = [each for code in codes for each in _traced_sites(code, model.size)][index]
+    return operations.located(site.operation, library.user_line(site.source) if site.source else "")
 
 
 def sites(model: FlatModel) -> list[Site]:
     """Where the action, then the observables, can be singular. None means that all are entire."""
-    return _sites(model.action_code, model.size) + observable_sites(model)
+    return code_sites(model.action_code, model.size) + observable_sites(model)
 
 
 def observable_sites(model: FlatModel) -> list[Site]:
-    return _sites(model.observable_code, model.size)
+    return code_sites(model.observable_code, model.size)
 
 
 def _marked(action: Program, observables: Program, field: jax.Array) -> tuple:
     (value,), _, markers = operations.evaluate(action.code.jaxpr, action.inputs(field))
-    if _sites(observables, field.size):
+    if code_sites(observables, field.size):
         markers += operations.evaluate(observables.code.jaxpr, observables.inputs(field))[2]
     return joined_values(markers), value
 
@@ -164,7 +175,7 @@ class Markers:
 
         A lattice may have thousands, and one gradient by the logarithms gives every power.
         """
-        own, is_harmless = _sites(self.model.action_code, self.model.size), self.kinds < 0
+        own, is_harmless = code_sites(self.model.action_code, self.model.size), self.kinds < 0
         sizes = {site.tap: site.size for site in own if site.tap is not None}
         if sum(sizes.values()) <= _MANY:
             return is_harmless

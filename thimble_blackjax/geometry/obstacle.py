@@ -21,6 +21,7 @@ class Cause(enum.Enum):
     KINK = "a jump or kink"
     EDGE = "an edge"
     GROWTH = "growth without bound"
+    REAL = "no continuation"
 
 
 class Obstacle(NamedTuple):
@@ -35,6 +36,11 @@ class Obstacle(NamedTuple):
     def __str__(self) -> str:
         source = f" (from {self.operation})" if self.operation else ""
         return f"{self.subject} has {self.cause.value} {self.place}{source}"
+
+    @property
+    def may_be_overruled(self) -> bool:
+        """Whether the model has values off the real plane at all."""
+        return self.cause is not Cause.REAL
 
 
 def subject(model: FlatModel, column: int) -> str:

@@ -1,7 +1,7 @@
 """A walk through a function's jaxpr that gathers the markers of `primitives`."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, cast
 
 import jax
@@ -10,6 +10,7 @@ from jax.extend import core
 
 from thimble_blackjax._core.jaxprs import opened
 from thimble_blackjax._core.types import PyTree
+from thimble_blackjax.geometry import library
 from thimble_blackjax.geometry.primitives import (
     ENTIRE,
     EXTREMES,
@@ -20,6 +21,7 @@ from thimble_blackjax.geometry.primitives import (
     is_inexact,
     singular_points,
 )
+from thimble_blackjax.geometry.special import SPECIAL
 from thimble_blackjax.linalg.sealing import HARMLESS, SEALED
 
 
@@ -30,6 +32,7 @@ class Site(NamedTuple):
     kind: Kind
     size: int
     tap: int | None = None  # its place among the logarithms that `evaluate` can nudge
+    source: core.JaxprEqn | None = None  # the equation that the user's own line made
 
 
 Rule = Callable[[core.JaxprEqn, str, str, Sequence[jax.Array], Sequence[jax.Array]], Markers]
@@ -42,21 +45,22 @@ _CALLS = frozenset(
     "composite remat2 checkpoint".split()
 )
 _BODIES = ("jaxpr", "call_jaxpr", "call")
-_NOT_HOLOMORPHIC = frozenset(
-    "abs conj real imag sign stop_gradient max min reduce_max reduce_min sort "  # noqa: SIM905
-    "eigh cholesky svd qr".split()
-)
-_NAMES = {"div": "a division", "integer_pow": "a negative power", "pow": "a power"}
-_NAMES |= dict.fromkeys(("lt", "le", "gt", "ge"), "a comparison")
-_NAMES |= {"max": "maximum", "min": "minimum", "reduce_max": "max", "reduce_min": "min"}
-CAST = "a cast to real numbers"
+NAMES = {"div": "a division", "integer_pow": "a negative power", "pow": "a power"}
+NAMES |= dict.fromkeys(("lt", "le", "gt", "ge"), "a comparison")
+NAMES |= {"max": "maximum", "min": "minimum", "reduce_max": "max", "reduce_min": "min"}
+NAMES |= {"lgamma": "gammaln", "convert_element_type": "a cast", "rem": "a remainder"}
+LABEL = "tb:"  # begins a name scope that tells which operation was continued
+_PARTS = ("abs", "conj", "real", "imag", "sign", "eigh", "cholesky", "svd", "qr")
+_REJOINING = {*library.WHOLE, *library.SHIFTED, "slogdet"} - {"hypot"}
 
 
-def _library_function(equation: core.JaxprEqn) -> str:
-    """The name of the function that a call was traced from, if it is one of JAX's own."""
-    body = next(core.jaxprs_in_params(equation.params))
-    source = (body.debug_info.func_src_info or "").replace("\\", "/")
-    return source.split()[0].lstrip("_") if "/jax/_src/" in source else ""
+def located(operation: str, line: str) -> str:
+    return f"{operation}, at {line}" if line else operation
+
+
+def _label(equation: core.JaxprEqn) -> str:
+    scopes = (scope.name for scope in equation.source_info.name_stack.stack)
+    return next((name.removeprefix(LABEL) for name in scopes if name.startswith(LABEL)), "")
 
 
 def _name(equation: core.JaxprEqn) -> str:
@@ -64,7 +68,9 @@ def _name(equation: core.JaxprEqn) -> str:
     name = equation.primitive.name
     if name == "jit" and equation.params["name"].startswith(SEALED):
         return equation.params["name"]
-    if name == "custom_jvp_call" and _library_function(equation) == "logaddexp":
+    if name == "jit" and equation.params["name"].startswith(SPECIAL):
+        return equation.params["name"].removeprefix(SPECIAL)
+    if name == "custom_jvp_call" and library.function_of(equation) == "logaddexp":
         return "logaddexp"
     return name
 
@@ -74,12 +80,17 @@ def _scope(equation: core.JaxprEqn, scope: str) -> str:
     if scope or equation.primitive.name != "jit":
         return scope
     name = equation.params["name"]
-    return name.lstrip("_") if name.startswith(SEALED) or _library_function(equation) else ""
+    return name.lstrip("_") if name.startswith(SEALED) or library.function_of(equation) else ""
 
 
 def body_of(equation: core.JaxprEqn, operands: Sequence) -> _AnyJaxpr | None:
     """The jaxpr that an equation stands for, if there is one."""
-    if _name(equation) in _CALLS:
+    return None if _name(equation) != equation.primitive.name else call_body(equation, operands)
+
+
+def call_body(equation: core.JaxprEqn, operands: Sequence) -> _AnyJaxpr | None:
+    """The same, even for a function that is known as a whole."""
+    if equation.primitive.name in _CALLS:
         return next((equation.params[key] for key in _BODIES if key in equation.params), None)
     if equation.primitive.name != "call_hi_primitive":
         return None
@@ -139,7 +150,14 @@ class _Walk:
             )
             if any(flags) and index in needed and not is_stabiliser:
                 results, found = self._equation(equation, operands, flags, scope)
-                marked += found
+                # The body of a library's function is shared by all the lines that call it.
+                is_whole = bool(library.function_of(equation)) and not equation.params.get("length")
+                label = _label(equation)
+                marked += [
+                    (site._replace(operation=label or site.operation, source=source), marker)
+                    for site, marker in found
+                    for source in [equation if is_whole else site.source or equation]
+                ]
             else:
                 results = bind(equation, operands)
             values |= dict(zip(equation.outvars, results, strict=True))
@@ -178,7 +196,7 @@ class _Walk:
             tap, self.num_taps = self.num_taps, self.num_taps + 1
             if self.nudges is not None:
                 results = [results[0] + self.nudges[tap].reshape(results[0].shape)]
-        label = scope or _NAMES.get(name, name)
+        label = scope or NAMES.get(name, name)
         found = [(Site(label, kind, 0, tap), marker) for kind, marker in markers]
         if name == "while":  # only its first and its last state can be looked into
             rest = operands[equation.params["cond_nconsts"] :]
@@ -202,13 +220,8 @@ class _Walk:
     ) -> tuple[list[jax.Array], _Marked]:
         """The loop again, with its markers as further outputs."""
         body = equation.params["jaxpr"]
-
-        def count_unstacked(outer: Sequence, inner: Sequence) -> int:
-            return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-        num_carried = count_unstacked(equation.outvars, opened(body).outvars)
-        end = count_unstacked(equation.invars, opened(body).invars)
-        start = end - num_carried
+        start, end = carried_operands(equation)
+        num_carried = end - start
         sites: list[Site] = []
 
         def step(carry: PyTree, slices: PyTree) -> tuple[PyTree, PyTree]:
@@ -224,6 +237,17 @@ class _Walk:
         )
         self.depth -= 1
         return [*carry, *stacks], list(zip(sites, markers, strict=True))
+
+
+def carried_operands(scan: core.JaxprEqn) -> tuple[int, int]:
+    """Where the state begins and ends among a scan's operands."""
+
+    def count_unstacked(outer: Sequence, inner: Sequence) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    body = opened(scan.params["jaxpr"])
+    end = count_unstacked(scan.invars, body.invars)
+    return end - count_unstacked(scan.outvars, body.outvars), end
 
 
 def bind(equation: core.JaxprEqn, operands: Sequence[jax.Array]) -> list[jax.Array]:
@@ -269,29 +293,75 @@ def equations(jaxpr: core.Jaxpr, scope: str = "") -> Iterator[tuple[core.JaxprEq
             yield from equations(inner, _scope(equation, scope))
 
 
-def moving_variables(jaxpr: core.Jaxpr) -> set[int]:
-    """The ids of the variables that depend on the last input."""
-    moving = {id(jaxpr.invars[-1])}
+def moving_variables(jaxpr: core.Jaxpr, inputs: Iterable[core.Var] | None = None) -> set[int]:
+    """The ids of the variables that depend on these inputs, or on the last."""
+    moving = set(map(id, jaxpr.invars[-1:] if inputs is None else inputs))
     for equation in jaxpr.eqns:
         if moving.intersection(map(id, equation.invars)):
             moving.update(map(id, equation.outvars))
     return moving
 
 
-def non_holomorphic(jaxpr: core.Jaxpr, output: int = 0) -> list[str]:
-    """The operations between the last input and one output that are not holomorphic alone."""
-    moving, wanted, needed = moving_variables(jaxpr), {id(jaxpr.outvars[output])}, []
-    for equation in reversed(jaxpr.eqns):
-        if moving & wanted.intersection(map(id, equation.outvars)):
-            wanted.update(map(id, equation.invars))
-            needed.append(equation)
-    names = []
-    for equation, scope in equations(jaxpr.replace(eqns=needed[::-1])):
-        name = equation.primitive.name
-        if scope == SEALED or not equation.invars or not is_complex(equation.invars[0].aval):
+def rejoined(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """The jaxpr with one equation of mixed types, where JAX took a complex operand apart.
+
+    It does so to combine it with a real one, which is no use of ``real`` by the user.
+    """
+    makers = {id(x): equation for equation in jaxpr.eqns for x in equation.outvars}
+
+    def operands(atom: object, name: str) -> Sequence:
+        """Those of the equation that made an atom, if it is this operation."""
+        maker = makers.get(id(atom))
+        return maker.invars if maker and maker.primitive.name == name else (None, None)
+
+    def is_same(first: object, second: object) -> bool:
+        if isinstance(first, core.Literal) and isinstance(second, core.Literal):
+            return bool(first.val == second.val)
+        return first is not None and first is second
+
+    def joined(equation: core.JaxprEqn) -> core.JaxprEqn:
+        first = makers.get(id(equation.invars[0])) if equation.primitive.name == "complex" else None
+        if first is None or (name := first.primitive.name) not in ("add", "sub", "mul", "div"):
+            return equation
+        for side in (0,) if name == "div" else (0, 1):
+            whole, other = operands(first.invars[side], "real")[0], first.invars[1 - side]
+            part: object = equation.invars[1]
+            if name in ("mul", "div"):
+                factors = operands(part, name)
+                part = factors[side] if is_same(factors[1 - side], other) else None
+            elif name == "sub" and side:
+                part = operands(part, "neg")[0]
+            if is_same(whole, operands(part, "imag")[0]):
+                pair = [other, whole] if side else [whole, other]
+                return first.replace(invars=pair, outvars=equation.outvars)
+        return equation
+
+    equations = list(map(joined, jaxpr.eqns))
+    return (
+        jaxpr
+        if all(a is b for a, b in zip(equations, jaxpr.eqns, strict=True))
+        else jaxpr.replace(eqns=equations)
+    )
+
+
+def takes_apart(jaxpr: core.Jaxpr, inputs: Iterable[core.Var] | None = None) -> list[bool]:
+    """For each result, whether a modulus, a conjugate or a part of a complex value flows into it.
+
+    A comparison ends the flow. Some of JAX's functions put the parts together again.
+    """
+    jaxpr = rejoined(jaxpr)
+    moving, parts = moving_variables(jaxpr, inputs), set[int]()
+    for equation in jaxpr.eqns:
+        name, operands = _name(equation), list(map(id, equation.invars))
+        if not moving.intersection(operands) or name == "stop_gradient":
             continue
-        if name == "convert_element_type" and not is_complex(equation.outvars[0].aval):
-            names.append(scope or CAST)
-        elif name in _NOT_HOLOMORPHIC:
-            names.append(scope or _NAMES.get(name, name))
-    return list(dict.fromkeys(names))
+        is_cast = name == "convert_element_type" and not is_complex(equation.outvars[0].aval)
+        is_part = (name in _PARTS or is_cast) and is_complex(equation.invars[0].aval)
+        if name == equation.primitive.name and library.function_of(equation) not in _REJOINING:
+            for body in core.jaxprs_in_params(equation.params):
+                is_aligned = name in _CALLS and len(body.invars) == len(operands)
+                flags = [x in moving for x in operands] if is_aligned else itertools.repeat(True)
+                is_part |= any(takes_apart(body, itertools.compress(body.invars, flags)))
+        if is_part or parts.intersection(operands):
+            parts.update(id(x) for x in equation.outvars if is_inexact(x.aval))
+    return [id(x) in parts for x in jaxpr.outvars]

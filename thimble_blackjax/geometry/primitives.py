@@ -1,16 +1,18 @@
-"""Where each of JAX's operations can fail to be analytic.
+"""JAX's operations: which are analytic, and where each can fail to be.
 
-Sums, products and exponentials are analytic everywhere. For the other operations that we know, an
-argument says where to look for a pole, a cut or a kink. Of the rest, only the results can be seen.
+The continuation and the search for singularities both read this table, and both fail closed: an
+operation that is not listed has no continuation, and is searched by its results alone.
 """
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.linalg
 from jax.extend import core
 
+from thimble_blackjax.geometry import special
 from thimble_blackjax.linalg.sealing import HARMLESS, SEALED
 
 
@@ -25,19 +27,48 @@ class Kind(enum.IntEnum):
 
 Markers = list[tuple[Kind, jax.Array]]
 
+# These only rearrange their first operand.
+LAYOUT = frozenset(
+    """
+    broadcast_in_dim broadcast_to reshape squeeze transpose rev slice split unstack tile gather
+    dynamic_slice copy
+    """.split()  # noqa: SIM905
+)
 # None of these adds a singularity. The check of holomorphy judges those that take a number apart.
-ENTIRE = frozenset(
+ENTIRE = LAYOUT | frozenset(
     """
     add add_any sub mul neg square one_minus_square fma fmuladd polynomial dot_general
     conv_general_dilated fft exp exp2 exp2m1 expm1 sin cos sinh cosh sinpi cospi erf erfc
-    reduce_sum reduce_prod reduce_window_sum cumsum cumprod
+    reduce_sum reduce_prod reduce_window_sum cumsum cumprod erfcx bessel sinc det expm guard
     real imag conj complex eq ne is_finite select_n stop_gradient
-    broadcast_in_dim broadcast_to reshape squeeze transpose rev slice split stack unstack tile
-    concatenate pad gather scatter scatter-add scatter-sub scatter-mul dynamic_slice
-    dynamic_update_slice copy device_put name tie optimization_barrier zeros_like
+    stack concatenate pad scatter scatter-add scatter-sub scatter-mul
+    dynamic_update_slice device_put name tie optimization_barrier zeros_like
     sharding_constraint reshard new_ref get swap addupdate freeze free_ref
     """.split()  # noqa: SIM905
 )
+MEROMORPHIC = ("div", "integer_pow", "tan", "tanh", "logistic", "lu", "triangular_solve")
+# Each of these has a cut where this function of its first operand, or of a range, is negative.
+BRANCHED: dict[str, Callable] = {
+    **dict.fromkeys(("log", "log2", "sqrt", "rsqrt", "pow"), lambda x: x),
+    **dict.fromkeys(("atan", "asinh"), lambda x: 1 + x**2),
+    **dict.fromkeys(("atanh", "asin", "acos"), lambda x: 1 - x**2),
+    "log1p": lambda x: 1 + x,
+    "acosh": lambda x: x - 1,
+}
+# The complex form of what JAX has for real numbers only, or writes with branches.
+SPECIAL: dict[str, Callable] = {
+    **{name: getattr(special, name) for name in ("erf", "erfc", "erfcx", "log_ndtr")},
+    **{name: getattr(jnp.linalg, name) for name in ("det", "solve")},
+    "digamma": special.polygamma(0),
+    "gamma_real": lambda z: jnp.exp(special.loggamma(z)),
+    "expm": jax.scipy.linalg.expm,
+    "logaddexp": jnp.logaddexp,
+    "sinc": jnp.sinc,
+    "sinpi": lambda z: jnp.sin(jnp.pi * z),
+    "cospi": lambda z: jnp.cos(jnp.pi * z),
+}
+COMPARISONS = ("lt", "le", "gt", "ge")
+STEPS = ("floor", "ceil", "round", "argmax", "argmin")
 EXTREMES = ("max", "min", "reduce_max", "reduce_min")
 RANKINGS = ("argmax", "argmin", "reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k")
 LOGARITHMS = ("log", "log1p", "logaddexp")
@@ -117,16 +148,23 @@ def singular_points(
             return [(Kind.ZERO, _log(x))] * (equation.params["y"] < 0)
         case "pow":
             return _power(x, y)
-        case "log" | "log2" | "sqrt" | "rsqrt" | "cbrt":
+        case "cbrt":
             return _branch(_log(x))
         case "log1p" | "logaddexp":
             return _branch(outputs[0])
-        case "atan" | "asinh":
-            return _branch(_log(1 + x * x))
-        case "atanh" | "asin" | "acos":
-            return _branch(_log(1 - x * x))
         case "acosh":
             return _branch(_log(x - 1)) + _branch(_log(x + 1))
+        case _ if name in BRANCHED:
+            return _branch(_log(BRANCHED[name](x)))
+        case "gammaln" | "digamma":
+            pole = (Kind.ZERO, _log(x - jnp.minimum(jnp.round(x.real), 0)))
+            return [pole, (Kind.CUT, _log(x))][: 1 + (name == "gammaln")]
+        case "log_ndtr":  # without the steep fall on the left, where it has no zeros
+            return _branch(outputs[0] + jnp.where(x.real < 0, x * x / 2, 0))
+        case "softplus":
+            return [(Kind.CUT, _log(1 + (x / jnp.pi) ** 2))]
+        case "cholesky" if equation.primitive.name == "jit":  # ours
+            return _branch(_log(jnp.diagonal(outputs[0], 0, -2, -1) ** 2))
         case "atan2":
             return _branch(_log(y + 1j * x)) + _branch(_log(x * x + y * y)) * is_complex(x)
         case "tan" | "tanh" | "logistic":
@@ -138,7 +176,7 @@ def singular_points(
             return [(Kind.ZERO, _log(jnp.diagonal(x, 0, -2, -1)))]
         case "custom_linear_solve" if scope and "triangular_solve" in str(equation):
             return []  # JAX's own direct solvers, whose factorisation is an equation of its own
-        case "lt" | "le" | "gt" | "ge":
+        case _ if name in COMPARISONS:
             return _switch(x - y, outputs[0])
         case "max" | "min":
             return _switch(x - y, x.real > y.real)

@@ -27,7 +27,7 @@ from thimble_blackjax.geometry.cells import (
 )
 from thimble_blackjax.geometry.chase import USUAL_STEPS, Hits, chase
 from thimble_blackjax.geometry.far_field import along
-from thimble_blackjax.geometry.markers import Markers
+from thimble_blackjax.geometry.markers import Markers, describe_site
 from thimble_blackjax.geometry.obstacle import Cause, Obstacle, Paths, show, subject
 from thimble_blackjax.geometry.primitives import Kind
 from thimble_blackjax.tracing.flat import FlatModel
@@ -63,6 +63,7 @@ class Search:
         self._least_score = 0.0 if self._is_thorough else _BENT
         self._proofs_due = np.minimum(sizes, _PROOFS) * (2**30 if self._is_thorough else _PROOFS)
         self._is_cleared = np.zeros(sizes.sum(), bool)
+        self._operation = functools.cache(functools.partial(describe_site, model))
 
     @functools.cached_property
     def _is_wanted(self) -> np.ndarray:
@@ -259,4 +260,5 @@ class Search:
             if diverges := bool(max(leaving, 1) - 0.02 < orders.max() and leaving < _PROOFS):
                 column = int(np.argmax(orders > orders.max() - 0.02))
         place = f"at {show(self.model, point, variables)}"
-        return Obstacle(cause, subject(self.model, column), place, site.operation, diverges)
+        operation = self._operation(int(markers.site_of[marker]))
+        return Obstacle(cause, subject(self.model, column), place, operation, diverges)

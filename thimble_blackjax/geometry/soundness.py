@@ -8,6 +8,7 @@ import numpy as np
 from thimble_blackjax._core.labels import override
 from thimble_blackjax._core.types import Reals
 from thimble_blackjax.geometry import far_field, holomorphy, operations
+from thimble_blackjax.geometry.holomorphy import Unusable
 from thimble_blackjax.geometry.obstacle import show
 from thimble_blackjax.geometry.probe import compile_both, probe
 from thimble_blackjax.geometry.widths import find_widths, near_the_weight
@@ -15,11 +16,6 @@ from thimble_blackjax.geometry.work import affordable
 from thimble_blackjax.tracing import callbacks
 from thimble_blackjax.tracing.bounds import Bounds
 from thimble_blackjax.tracing.flat import FlatModel
-
-_NO_GRADIENT = {
-    "while": "it uses while_loop, so use scan, or fori_loop with fixed bounds",
-    "pure_callback": "it uses pure_callback, so give that a custom_jvp rule",
-}
 
 _MAX_VARIABLES = 32  # that are followed to their edges
 _RESOLUTION = 1e-13  # of an edge's own size: the nearest distance that keeps three digits
@@ -41,7 +37,7 @@ def checked(model: FlatModel, assume: tuple[str, ...]) -> FlatModel:
     _check_derivatives(model)
     at_start = probe(model, np.asarray(model.start)[None]).action[0]
     if not np.isfinite(at_start):
-        raise ValueError(
+        raise Unusable(
             f"action must be finite at initial_position, got {complex(at_start)}; "
             "start where the weight is not zero."
         )
@@ -71,7 +67,7 @@ def _check_gradient(model: FlatModel, at_start: float) -> None:
         has_weight &= ~model.bounds.is_rounded(points) & (abs(points).max(axis=1) < 100)
     if (bad := np.argwhere(has_weight[:, None] & ~np.isfinite(gradient))).size:
         point, variable = bad[0]
-        raise ValueError(
+        raise Unusable(
             f"action has a gradient of {gradient[point, variable].real} at "
             f"{show(model, points[point], np.array([variable]))}, near initial_position. Usually "
             "nansum or where hides a NaN or an infinity from the value but not from the gradient, "
@@ -82,12 +78,9 @@ def _check_gradient(model: FlatModel, at_start: float) -> None:
 def _check_derivatives(model: FlatModel) -> None:
     """Compile the gradient, and name the operation if JAX cannot differentiate the action."""
     jaxpr = model.action_code.code.jaxpr
-    used = {equation.primitive.name: scope for equation, scope in operations.equations(jaxpr)}
-    if "eig" in used:
-        raise ValueError(
-            f"action uses {used['eig'] or 'eig'}, which JAX cannot differentiate twice, as a flow "
-            "must; write it with slogdet, solve or the trace of a power."
-        )
+    used = {equation.primitive.name for equation, _ in operations.equations(jaxpr)}
+    if "eig" in used and 0 not in model.real_only:
+        raise Unusable("action uses eig, which JAX cannot differentiate twice, as a flow must.")
     # A backward rule is traced too late for its callbacks to be made precise.
     is_too_late = any(
         equation.primitive.name == "custom_vjp_call" and callbacks.has_callback(equation)
@@ -101,12 +94,11 @@ def _check_derivatives(model: FlatModel) -> None:
     try:
         compile_both(model)
     except (TypeError, ValueError, NotImplementedError) as error:
-        named = [_NO_GRADIENT[name] for name in used if name in _NO_GRADIENT]
         cause = (str(error).splitlines() or [type(error).__name__])[0]
-        if culprits := [] if named else operations.non_holomorphic(jaxpr):
-            raise holomorphy.not_holomorphic("action", culprits) from error
-        remedy = named[0] if named else "write it with jax.numpy functions"
-        raise ValueError(f"action has no gradient in JAX ({cause}); {remedy}.") from error
+        remedy = "write it with jax.numpy functions"
+        if "pure_callback" in used:
+            remedy = "it uses pure_callback, so give that a custom_jvp rule"
+        raise Unusable(f"action has no gradient in JAX ({cause}); {remedy}.") from error
 
 
 @np.errstate(all="ignore")

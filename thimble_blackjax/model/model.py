@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -18,20 +17,19 @@ from thimble_blackjax._core.deferred import Deferred
 from thimble_blackjax._core.precision import eagerly, float64
 from thimble_blackjax._core.sizes import gigabytes
 from thimble_blackjax._core.types import Field, PyTree
-from thimble_blackjax.geometry import (
-    deformation,
-    soundness,
-)
+from thimble_blackjax.geometry import deformation, soundness
+from thimble_blackjax.geometry.holomorphy import Unusable
 from thimble_blackjax.geometry.newton import critical_shift
 from thimble_blackjax.geometry.obstacle import Cause, Obstacle
 from thimble_blackjax.model.dims import GivenCoords, GivenDims, Labelled
 from thimble_blackjax.model.guarded import GuardedDict
+from thimble_blackjax.model.reading import Form, Reading
 from thimble_blackjax.model.signature import fingerprint
 from thimble_blackjax.model.starts import checked_starts, with_starts
 from thimble_blackjax.tracing import layout
 from thimble_blackjax.tracing.bounds import checked_bounds
 from thimble_blackjax.tracing.flat import FlatModel
-from thimble_blackjax.tracing.functions import MANY_RESULTS, Program, trace
+from thimble_blackjax.tracing.functions import Program
 
 _ASSUMPTIONS = ("holomorphic", "periodic", "convergent", "contour")
 # What the traced functions rest on, and what follows from them.
@@ -49,11 +47,12 @@ class Model(Labelled):
     Parameters
     ----------
     action
-        A holomorphic JAX function from a position to a scalar. It is called with complex values.
+        A JAX function from a position to a real or complex scalar. It may be written for real
+        positions, with ``abs``, ``conj`` or a library's log-densities: it is continued for you.
     initial_position
         Real values at which the action is finite: an array, or a pytree of arrays.
     observables
-        Holomorphic JAX functions of the position by name. Each returns a scalar or an array.
+        Such functions of the position by name. Each returns a scalar or an array.
     period
         The period of every variable, or one entry for each leaf; None where there is none.
     bounds
@@ -78,13 +77,13 @@ class Model(Labelled):
     Raises
     ------
     ValueError
-        If the action or an observable is not holomorphic, or lacks the declared period; or if the
-        integral plainly diverges.
+        If the action or an observable lacks the declared period, or the integral plainly diverges.
 
     Warns
     -----
     UserWarning
-        If one of them has a jump or a kink on the real domain, which must then stay where it is.
+        If one of them has a kink or an operation with no continuation, so that only the real
+        plane can be sampled.
 
     Notes
     -----
@@ -101,6 +100,8 @@ class Model(Labelled):
     exact: Mapping[str, ArrayLike]
     _exact_log_integral: complex | Callable[[], complex | None] | None
     _frozen: dict[str, tuple[list[object], object]]
+    _forms: tuple[Form, ...] = ()  # how each function was read
+    _reader = Reading
     _recipe: Callable[[], "Model"] | None = None  # makes a shipped model again
 
     @float64()
@@ -144,57 +145,25 @@ class Model(Labelled):
         self.other_starts = checked_starts(other_starts, self.initial_position)
         self._freeze()
         names, widths = tuple(self.observables), np.ones(self.size)
-        flat = FlatModel(*self._traced(), start, periods, widths, names, bounds=self._bounds)
-        self._shapes = _observable_shapes(flat)
-        self._label(dims, coords)
-        self.exact = exact  # type: ignore[assignment]
-        flat = with_starts(soundness.checked(flat, self.assume), self.other_starts)
-        self._kink = deformation.kink(flat)
-        self._flat = flat
-        if self._kink:
+        with self._reader(self._functions, self.initial_position, self._bounds) as reading:
+            reading.choose(keeps_complex="holomorphic" in self.assume)
+            while True:  # until the functions have a form that passes the checks
+                flat = FlatModel(*reading.programs(), start, periods, widths, names)
+                flat = flat.replace(bounds=self._bounds, real_only=reading.real_only)
+                self._shapes = _observable_shapes(flat)
+                self.exact = exact  # type: ignore[assignment]
+                try:
+                    flat = with_starts(soundness.checked(flat, self.assume), self.other_starts)
+                    break
+                except Unusable as refusal:
+                    if not reading.fall_back(refusal.columns):
+                        raise ValueError(str(refusal)) from refusal.__cause__
+        self._forms, self._flat = reading.forms, flat
+        self._kink = reading.obstacle(flat)
+        if self._kink is None and not reading.is_smooth(flat):
+            self._kink = deformation.kink(flat)
+        if self._kink and (self._kink.diverges or not reading.is_posterior):
             warnings.warn(_kink_warning(self._kink), stacklevel=3)
-
-    @classmethod
-    def from_numpyro(
-        cls,
-        model: Callable[..., object],
-        model_args: Sequence[object] = (),
-        model_kwargs: Mapping[str, object] | None = None,
-        observables: Mapping[str, Callable[[dict[str, jax.Array]], ArrayLike]] | None = None,
-    ) -> Self:
-        """The posterior of a NumPyro model, whose integral is the marginal likelihood.
-
-        Draws and observables are in the constrained variables, by site name, and plates name their
-        dimensions. A ``numpyro.factor`` may be complex. ``action``, ``initial_position`` and
-        contours take NumPyro's unconstrained variables.
-
-        Parameters
-        ----------
-        model, model_args, model_kwargs
-            The model and what it is called with. Arrays among these are taken in 64 bits.
-        observables
-            Functions of a dict of the latent and deterministic sites, by name. They are estimated
-            in place of the latent sites. The deterministic sites always are.
-
-        Raises
-        ------
-        ValueError
-            If a latent site is discrete, a plate is subsampled, or the density is nowhere finite.
-        ImportError
-            Without NumPyro, which the extra ``numpyro`` installs.
-
-        Examples
-        --------
-        >>> import numpyro, numpyro.distributions as dist
-        >>> def counts(y):
-        ...     rate = numpyro.sample("rate", dist.Gamma(2.0, 1.0))
-        ...     numpyro.sample("y", dist.Poisson(rate), obs=y)
-        >>> tb.Model.from_numpyro(counts, (np.array([3, 1, 4]),))
-        Model('counts'; 1 variables; ['rate'])
-        """
-        from thimble_blackjax.model.from_numpyro import converted  # it imports NumPyro
-
-        return converted(cls, model, model_args, model_kwargs, observables)
 
     @property
     def flat(self) -> FlatModel:
@@ -221,6 +190,8 @@ class Model(Labelled):
         It is that of a critical point near ``initial_position``, reduced if need be so that the
         plane has the same integral as the real one.
         """
+        if self.flat.real_only:
+            return self.unravel(np.zeros(self.size))
         # The first use may come while the caller is tracing.
         return self.unravel(eagerly(lambda: critical_shift(deformation.Guard(self.flat))))
 
@@ -314,7 +285,10 @@ class Model(Labelled):
         """Complete an unpickled model. What its functions capture may have changed since."""
         state = vars(self)
         if self._recipe is None:
-            programs = self._traced()
+            with self._reader(
+                self._functions, self.initial_position, self._bounds, self._forms
+            ) as read:
+                programs = read.programs()
         else:
             made = self._recipe()
             programs = made.flat.action_code, made.flat.observable_code
@@ -341,31 +315,10 @@ class Model(Labelled):
         state.update({name: jax.tree.map(_read_only, state[name]) for name in names})
         self._frozen = {name: jax.tree.flatten(state[name]) for name in names}
 
-    def _traced(self) -> tuple[Program, Program]:
-        return (
-            trace("action", self._flat_action, self.size, order=1),
-            trace("observables", self._flat_observables, self.size, order=0),
-        )
-
-    def _position(self, field: jax.Array) -> PyTree:
-        return self.unravel(field if self._bounds is None else self._bounds.bounded(field))
-
-    def _flat_action(self, field: jax.Array) -> list[jax.Array]:
-        value = _call("action", self.action, self._position(field))
-        if value.size != 1:
-            raise ValueError(f"action must return a scalar, got shape {value.shape}; sum it.")
-        value = value.reshape(())
-        return [value if self._bounds is None else value - self._bounds.log_det(field)]
-
-    def _flat_observables(self, field: jax.Array) -> list[jax.Array]:
-        shared = self._position(field) if len(self.observables) > MANY_RESULTS else None
-
-        def position() -> PyTree:  # in containers of its own, which a function may empty
-            return self._position(field) if shared is None else jax.tree.map(lambda x: x, shared)
-
-        return [
-            _call(f"observable {name!r}", f, position()) for name, f in self.observables.items()
-        ]
+    @property
+    def _functions(self) -> dict[str, Callable[[PyTree], ArrayLike]]:
+        observables = {f"observable {name!r}": f for name, f in self.observables.items()}
+        return {"action": self.action} | observables
 
 
 def _refuse_edit(name: str) -> NoReturn:
@@ -407,17 +360,6 @@ def check_model(model: object) -> None:
             f"model must be a tb.Model, got {type(model).__name__}; make one with "
             "tb.Model(action, initial_position) or by calling a function of tb.models."
         )
-
-
-def _call(label: str, function: Callable[[PyTree], ArrayLike], position: PyTree) -> jax.Array:
-    try:
-        return jnp.asarray(function(position)).astype(complex)
-    except (TypeError, ValueError, NotImplementedError) as error:
-        cause = (str(error).splitlines() or [type(error).__name__])[0]
-        raise ValueError(
-            f"{label} must map a complex position to an array, but failed ({cause}); write it "
-            "with holomorphic jax.numpy functions, without NumPy calls or `if` on the position."
-        ) from error
 
 
 def _logarithm(value: complex | None) -> complex | None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from thimble_blackjax._core.types import Array
 from thimble_blackjax.linalg.sealing import harmless_zeros
 from thimble_blackjax.model.model import Model
+from thimble_blackjax.model.reading import Reading
 
 Measure = Callable[[jax.Array], Mapping[str, Array]]
 
@@ -28,20 +29,24 @@ def joint(measure: Measure, names: Iterable[str]) -> dict[str, Joint]:
     return {name: Joint(measure, name) for name in names}
 
 
-class FermionModel(Model):
-    """Its weight is a determinant, which cancels the only poles of its observables."""
+class _JointReading(Reading):
+    @harmless_zeros()
+    def _action(self, failed: list[int], field: jax.Array) -> list[jax.Array]:
+        return super()._action(failed, field)
 
     @harmless_zeros()
-    def _flat_action(self, field: jax.Array) -> list[jax.Array]:
-        return super()._flat_action(field)
-
-    @harmless_zeros()
-    def _flat_observables(self, field: jax.Array) -> list[jax.Array]:
+    def _observables(self, failed: list[int], field: jax.Array) -> list[jax.Array]:
         # Traced one by one, each observable would compile its own Green's functions.
-        position = self.unravel(field)
+        position = self._unravel(field)
         measured = functools.cache(lambda measure: measure(position))
         return [
             jnp.asarray(measured(each.measure)[each.name], complex)
-            for each in self.observables.values()
+            for each in self._functions
             if isinstance(each, Joint)
         ]
+
+
+class FermionModel(Model):
+    """Its weight is a determinant, which cancels the only poles of its observables."""
+
+    _reader = _JointReading

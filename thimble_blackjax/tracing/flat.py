@@ -39,6 +39,9 @@ class FlatModel(Value):
         The user's start, if ``start`` has been moved towards the weight.
     other_starts
         Rows are further places that the searches for modes begin from.
+    real_only
+        The functions that have no continuation and read only real parts: 0 is the action, and the
+        observables follow.
     """
 
     action_code: Program
@@ -52,6 +55,7 @@ class FlatModel(Value):
     bounds: Bounds | None = None
     given_start: Position | None = None
     other_starts: RealMatrix | None = None
+    real_only: tuple[int, ...] = static(default=())
 
     @property
     def size(self) -> int:

@@ -158,7 +158,7 @@ def _check_precision(name: str, jaxpr: core.Jaxpr, constants: list[np.ndarray]) 
         warnings.warn(
             f"{name} uses float32 constants, rounded to 7 digits before the calculation in "
             'float64; build them with NumPy, or call jax.config.update("jax_enable_x64", True).',
-            stacklevel=5,
+            stacklevel=6,
         )
 
 
@@ -184,7 +184,11 @@ def trace(
 ) -> Program:
     """Trace ``function`` on complex vectors; the flow takes ``order`` derivatives of it."""
     example = jax.ShapeDtypeStruct((size,), np.complex128)
-    closed = jax.make_jaxpr(function)(example)
+    return program(name, jax.make_jaxpr(function)(example), order)
+
+
+def program(name: str, closed: core.ClosedJaxpr, order: int) -> Program:
+    """The same for a function that is already traced."""
     if len(closed.out_avals) > MANY_RESULTS:
         closed = vectorised(closed)
     jaxpr, tables, constants = _hoist(closed)

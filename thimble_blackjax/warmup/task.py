@@ -52,11 +52,12 @@ class Task(NamedTuple):
         return cls(given, model, settings, random, Guard(model, given.assume), [])
 
     def check_movable(self) -> None:
-        if (kink := self.given._kink) and not self.guard.trusts:
+        if (kink := self.given._kink) and not (self.guard.trusts and kink.may_be_overruled):
             raise ValueError(
                 f"model must leave the real plane, for this call or for its weight to decay, but "
                 f"{kink}; make that function analytic, or sample a decaying weight as it is."
                 + override("contour")
+                * kink.may_be_overruled
             )
 
     def observe(self, training: Training, average_phase: float) -> None:

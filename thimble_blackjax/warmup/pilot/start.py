@@ -51,10 +51,14 @@ def refuse_if_unsound(
     guard: Guard, kink: Obstacle | None, contour: Contour, typical: np.ndarray
 ) -> None:
     """Raise if a contour of the user's would change the integral."""
-    if is_real(contour) or guard.trusts:
+    if is_real(contour):
+        return
+    name = "plane" if isinstance(contour, Plane) else "contour"
+    if kink and not kink.may_be_overruled:
+        raise ValueError(f"{name} cannot be used, since {kink}; leave {name} out.")
+    if guard.trusts:
         return
     if obstacle := kink or obstacle_to(guard, contour, typical):
-        name = "plane" if isinstance(contour, Plane) else "contour"
         raise ValueError(
             f"{name} would change the integral, since on the way to it {obstacle}; "
             f"deform less, or leave {name} out." + override("contour")
