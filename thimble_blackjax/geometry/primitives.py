@@ -5,6 +5,7 @@ operation that is not listed has no continuation, and is searched by its results
 """
 
 import enum
+import math
 from collections.abc import Callable, Sequence
 
 import jax
@@ -64,6 +65,7 @@ SPECIAL: dict[str, Callable] = {
     "expm": jax.scipy.linalg.expm,
     "logaddexp": jnp.logaddexp,
     "sinc": jnp.sinc,
+    "exp2m1": lambda z: jnp.expm1(z * math.log(2)),
     "sinpi": lambda z: jnp.sin(jnp.pi * z),
     "cospi": lambda z: jnp.cos(jnp.pi * z),
 }

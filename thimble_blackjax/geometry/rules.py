@@ -29,9 +29,13 @@ from thimble_blackjax.geometry.ranges import Range
 from thimble_blackjax.linalg.sealing import SEALED
 
 _EPSILON = 2.0**-50
-_ARITHMETIC = {"add": jnp.add, "sub": jnp.subtract, "mul": jnp.multiply, "div": jnp.divide}
-_SCATTERS: dict[str, Callable] = {"scatter-add": lax.scatter_add, "scatter-sub": lax.scatter_sub}
-_SCATTERS |= {"scatter-mul": lax.scatter_mul}
+_ARITHMETIC: dict[str, Callable] = {
+    "add": jnp.add,
+    "sub": jnp.subtract,
+    "mul": jnp.multiply,
+    "div": jnp.divide,
+}
+_SCATTERS = ("scatter-add", "scatter-sub", "scatter-mul")
 _SOLVERS = {"solve", "lu_factor"}  # whose results do not depend on the pivots that lu takes
 
 
@@ -182,7 +186,9 @@ def _analytic(step: Step, *operands: Value) -> list[Value]:
     if name in _SCATTERS:  # the equation holds a function of real numbers
         options = {key: given[key] for key in ("indices_are_sorted", "unique_indices", "mode")}
         function = functools.partial(
-            _SCATTERS[name], dimension_numbers=given["dimension_numbers"], **options
+            getattr(lax, name.replace("-", "_")),
+            dimension_numbers=given["dimension_numbers"],
+            **options,
         )
     elif given.get("update_jaxpr") is not None or (
         name == "lu" and not _SOLVERS & {*step.functions}
