@@ -52,7 +52,7 @@ class Flow(Contour):
         if not isinstance(base, Plane):
             raise ValueError(f"base must be a tb.contours.Plane, got {type(base).__name__}.")
         limit = self.speed_limit
-        is_barred = model._kink and "contour" not in model.assume
+        is_barred = model._kink and not (model._kink.may_be_overruled and "contour" in model.assume)
         if is_barred and (is_traced(self.time) or self.time):
             raise ValueError(
                 f"model cannot be flowed, since {model._kink}; make that function analytic."
