@@ -158,12 +158,55 @@ class Model(Labelled):
                 except Unusable as refusal:
                     if not reading.fall_back(refusal.columns):
                         raise ValueError(str(refusal)) from refusal.__cause__
+        self._label(dims, coords)
         self._forms, self._flat = reading.forms, flat
         self._kink = reading.obstacle(flat)
         if self._kink is None and not reading.is_smooth(flat):
             self._kink = deformation.kink(flat)
         if self._kink and (self._kink.diverges or not reading.is_posterior):
             warnings.warn(_kink_warning(self._kink), stacklevel=3)
+
+    @classmethod
+    def from_numpyro(
+        cls,
+        model: Callable[..., object],
+        model_args: Sequence[object] = (),
+        model_kwargs: Mapping[str, object] | None = None,
+        observables: Mapping[str, Callable[[dict[str, jax.Array]], ArrayLike]] | None = None,
+    ) -> Self:
+        """The posterior of a NumPyro model, whose integral is the marginal likelihood.
+
+        Draws and observables are in the constrained variables, by site name, and plates name their
+        dimensions. A ``numpyro.factor`` may be complex. ``action``, ``initial_position`` and
+        contours take NumPyro's unconstrained variables.
+
+        Parameters
+        ----------
+        model, model_args, model_kwargs
+            The model and what it is called with. Arrays among these are taken in 64 bits.
+        observables
+            Functions of a dict of the latent and deterministic sites, by name. They are estimated
+            in place of the latent sites. The deterministic sites always are.
+
+        Raises
+        ------
+        ValueError
+            If a latent site is discrete, a plate is subsampled, or the density is nowhere finite.
+        ImportError
+            Without NumPyro, which the extra ``numpyro`` installs.
+
+        Examples
+        --------
+        >>> import numpyro, numpyro.distributions as dist
+        >>> def counts(y):
+        ...     rate = numpyro.sample("rate", dist.Gamma(2.0, 1.0))
+        ...     numpyro.sample("y", dist.Poisson(rate), obs=y)
+        >>> tb.Model.from_numpyro(counts, (np.array([3, 1, 4]),))
+        Model('counts'; 1 variables; ['rate'])
+        """
+        from thimble_blackjax.model.from_numpyro import converted  # it imports NumPyro
+
+        return converted(cls, model, model_args, model_kwargs, observables)
 
     @property
     def flat(self) -> FlatModel:
