@@ -1,7 +1,8 @@
-"""A NumPyro model as an action on unconstrained variables. Only this module imports NumPyro."""
+"""A NumPyro model as an action on unconstrained variables. It is imported on first use."""
 
 import functools
 import math
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -24,6 +25,8 @@ try:
     import numpyro
     from numpyro import handlers
     from numpyro.distributions.transforms import Transform, biject_to
+
+    from thimble_blackjax.model.numpyro_maps import without_clips
 except ImportError as error:
     raise ImportError(
         f"Model.from_numpyro needs NumPyro, which cannot be imported ({error}); install it with "
@@ -53,7 +56,7 @@ def _bijection(site: Site) -> Transform:
             "sampled; sum it out, as dist.MixtureSameFamily does, or observe it."
         )
     try:
-        return biject_to(support)
+        return without_clips(biject_to(support))
     except NotImplementedError:
         raise ValueError(
             f"model has the latent site {name!r}, whose support {support} NumPyro cannot map from "
@@ -84,8 +87,12 @@ def _substitute(free: Values | None, site: Site) -> jax.Array | None:
 def _log_term(site: Site, free: Values) -> jax.Array:
     """What a sample site adds to the log-density of the unconstrained variables."""
     # Only data can leave their support. A check of the others would pass for an edge of the weight.
-    with numpyro.validation_enabled(site["is_observed"]):
-        term = site["fn"].log_prob(site["value"])
+    with numpyro.validation_enabled(site["is_observed"]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Out-of-support")  # `sound_start` names the site
+        try:
+            term = site["fn"].log_prob(site["value"])
+        except jax.errors.TracerArrayConversionError:  # it checks NumPy's data with NumPy
+            term = site["fn"].log_prob(jnp.asarray(site["value"]))
     term = jnp.sum(term if site["scale"] is None else site["scale"] * term)
     if site["is_observed"]:
         return term
@@ -189,6 +196,8 @@ class Sites:
         return _Traced(jax.make_jaxpr(results)(example), shapes)
 
     def _results(self, free: Values, wanted: Sequence[bool]) -> list[jax.Array]:
+        if any(map(jnp.iscomplexobj, free.values())):
+            raise TypeError("a NumPyro model takes real positions; tb.Model continues it itself.")
         code = self._traced.code
         needed, _ = dce_jaxpr(jaxprs.opened(code), list(wanted), instantiate=True)
         return jax.core.eval_jaxpr(needed, code.consts, *jax.tree.leaves(free))

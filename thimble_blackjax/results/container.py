@@ -22,6 +22,7 @@ from thimble_blackjax.results.description import (
     Description,
     from_attributes,
     shown_layout,
+    stored_description,
     with_description,
 )
 from thimble_blackjax.results.edits import is_untouched, settled, with_posterior_whole
@@ -181,7 +182,10 @@ def for_arviz(groups: Mapping[str, xr.Dataset]) -> Groups:
     """Label the axes, and move degenerate variables out of the posterior. `datasets` undoes it."""
     groups = labelled(dict(groups))
     posterior = groups.get("posterior", xr.Dataset())
-    names = [name for name, x in posterior.data_vars.variables.items() if _is_degenerate(x)]
+    # NumPyro's users look for each site here, even for a Cholesky factor with its zeros.
+    sites = {leaf_name(text) for text, _ in stored_description(groups).get("shown", ())}
+    arrays = posterior.data_vars.variables
+    names = [name for name, x in arrays.items() if name not in sites and _is_degenerate(x)]
     if names:
         groups[SET_ASIDE] = posterior[names].drop_attrs(deep=False)
         groups["posterior"] = posterior[list(posterior.drop_vars(names).data_vars)]

@@ -14,7 +14,7 @@ import numpy as np
 from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax._core.formatting import element_name
 from thimble_blackjax._core.labels import plain
-from thimble_blackjax.results.description import Description, from_attributes, shown_layout
+from thimble_blackjax.results.description import Description, shown_layout, stored_description
 from thimble_blackjax.results.names import (
     FIELD_GROUPS,
     Groups,
@@ -151,13 +151,10 @@ def _converted(
     step: Callable[[dict[Hashable, xr.Variable], str, Axis], tuple[str, str, np.ndarray] | None],
 ) -> Groups:
     """``groups`` with each axis changed as ``step`` says: from a name, to a name, with labels."""
-    attributes = groups["sample_stats"].attrs if "sample_stats" in groups else {}
-    if '"dims"' not in str(attributes.get("description")):
+    description, groups = stored_description(groups), dict(groups)
+    if "dims" not in description:
         return groups
-    description, groups = from_attributes(attributes), dict(groups)
-    for name in {"posterior", *FIELD_GROUPS.values()} & set(
-        groups if "dims" in description else ()
-    ):
+    for name in {"posterior", *FIELD_GROUPS.values()} & set(groups):
         group, replaced = groups[name], set()
         arrays, coords = dict(group.data_vars.variables), dict(group.coords.variables)
         for keys, own, axis in _named_axes(description, name):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -111,6 +112,13 @@ def with_description(
         described[name] = groups[name].copy()
         described[name].attrs = dict(attributes)
     return described
+
+
+def stored_description(groups: Mapping[str, xr.Dataset]) -> Description:
+    """That of ``groups``; empty if they have none, which their readers will say."""
+    with suppress(KeyError, ValueError):
+        return from_attributes(groups["sample_stats"].attrs)
+    return {}
 
 
 def _fits_attribute(value: object) -> bool:
