@@ -29,6 +29,7 @@ nav:
       - notebooks/5-multimodal-posterior.md
       - notebooks/6-bose-gas.md
       - notebooks/7-molecule.md
+      - notebooks/8-tail-probabilities.md
   - Reference:
       - benchmarks.md
       - models.md
