@@ -54,7 +54,7 @@ def poor_bridge(num_steps, count=20_000):
 def measured(setup, num_steps):
     """log Z and its error."""
     tuned, points = poor_bridge(num_steps)
-    records = tuned.records(setup, jax.random.key(0), 0, 0, Raw(points, points))
+    records = tuned.records(setup, jax.random.key(0), 0, 0, Raw(points, *[None] * 4))
     ones = np.ones((1, len(points)))
     terms = bridge.Terms(
         ones, records[bridge.FORWARD][None], records[bridge.REVERSE][None], ones[0, :1]

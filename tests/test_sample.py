@@ -112,7 +112,7 @@ def test_time_limits_say_what_is_missing(monkeypatch):
 def test_an_open_ended_run_stops_before_it_fills_the_memory(monkeypatch):
     monkeypatch.setattr(limits, "MAX_STORED_BYTES", 10**6)
     with pytest.warns(SamplingWarning, match="the most that fit in memory"):
-        sample(target_error=1e-9)
+        sample(target_error=1e-9, control_variates=False)
 
 
 def test_an_observable_that_is_not_finite_ends_the_wait(reference):

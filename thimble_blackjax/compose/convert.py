@@ -7,12 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from thimble_blackjax._core import checks
 from thimble_blackjax._core.compiling import jit
 from thimble_blackjax._core.precision import float64
 from thimble_blackjax._core.types import Json, PyTree
 from thimble_blackjax.contours import Contour, Flow
 from thimble_blackjax.contours.binding import ContourLike, bound
 from thimble_blackjax.geometry.deformation import Guard
+from thimble_blackjax.measure.controls.measurement import cross_fitted
+from thimble_blackjax.measure.identities import identities
 from thimble_blackjax.model.model import Model, check_model
 from thimble_blackjax.results.container import Run, from_datasets, to_datasets
 from thimble_blackjax.results.description import describe
@@ -32,7 +35,7 @@ from thimble_blackjax.warmup.task import Task
 
 _RESERVED = (
     *("chain", "draw", "lp", "phase", "log_weight", "position", "field", "proposal"),
-    *("identities", "critical_action", "rung_acceptance"),
+    *("identities", "controls", "critical_action", "rung_acceptance"),
 )
 _SWAP = "pass jax.tree.map(lambda x: x.swapaxes(0, 1), positions), and sample_stats likewise"
 
@@ -86,6 +89,7 @@ def _record(model: FlatModel, contour: Contour, position: jax.Array) -> Record:
         record = record_position(model, contour, position)[0]
     failed = ~jnp.isfinite(record["lp"])
     return model.record_within_bounds(record) | {
+        "raw/field": record["field"],
         "log_weight": jnp.where(failed, -jnp.inf, 0.0),
         "failed_solves": failed.astype(int),
     }
@@ -128,6 +132,7 @@ def to_inference_data(
     *,
     contour: ContourLike | None = None,
     sample_stats: Mapping[str, ArrayLike] | None = None,
+    control_variates: bool = True,
 ) -> Run:
     """Turn draws from `logdensity` or `flowed_logdensity` into a run.
 
@@ -149,6 +154,9 @@ def to_inference_data(
         default ``acceptance_rate`` says whether the chain moved, and ``flow_evaluations`` counts
         only the solves made here. Pass ``{"diverging": info.is_divergent}`` for `diagnose` to
         report divergences.
+    control_variates
+        Whether to lower the errors of the means with control variates, given 512 draws or more.
+        Each half of the draws gets those that were fitted on the other half.
 
     Returns
     -------
@@ -163,6 +171,7 @@ def to_inference_data(
     2.0
     """
     check_model(model)
+    control_variates = checks.flag("control_variates", control_variates)
     if (flow_time is None) == (contour is None):
         raise ValueError("flow_time or contour must say where the draws lie; pass exactly one.")
     laid_out = bound(Flow(flow_time) if contour is None else contour, model)  # type: ignore[arg-type]
@@ -178,12 +187,17 @@ def to_inference_data(
     report |= _pilot_report(model, laid_out, vectors)
     moved = np.diff(vectors, axis=1, prepend=np.nan).astype(bool).any(axis=2)
     defaults = {"acceptance_rate": moved * 1.0, "flow_evaluations": moved * int(time > 0)}
-    records = _records(model.flat, laid_out, vectors) | defaults | given
+    records: dict[str, np.ndarray] = _records(model.flat, laid_out, vectors) | defaults | given
+    fields, gradients = records.pop("raw/field"), records.pop("raw/gradient")
+    records["identities"] = identities(model.flat, fields, gradients)
+    entries, notes = (
+        cross_fitted(model, fields, gradients, records, report) if control_variates else ({}, {})
+    )
     if model._shown:
         records["position"] = model._shown(records["position"])
     if not time:
         records.pop("critical_action", None)
     settings = {"method": "external", "flow_time": time, "num_chains": len(vectors)}
-    description = describe(model, seed=None, settings=settings, report=report)
+    description = describe(model, seed=None, settings=settings, report=report, **notes)
     plane = laid_out.plane if isinstance(laid_out, Flow) else laid_out
-    return from_datasets(to_datasets(records, description, flattened(plane)))
+    return from_datasets(to_datasets(records | entries, description, flattened(plane)))

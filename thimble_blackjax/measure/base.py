@@ -11,6 +11,8 @@ import jax
 
 from thimble_blackjax._core.types import Json, PRNGKey
 from thimble_blackjax._core.value import Value
+from thimble_blackjax.measure.batches import IDENTITIES
+from thimble_blackjax.measure.identities import identities
 from thimble_blackjax.measure.reading import Reading
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.samplers.base import Setup
@@ -22,6 +24,11 @@ class Recorder(Value):
     """A fitted measurement."""
 
     is_shown: ClassVar[bool] = True  # in a result's group ``tuning``
+
+    @property
+    def block(self) -> int:
+        """The draws that it handles at once, so that fewer would cost it as much."""
+        return 1
 
     def drawing(self, setup: Setup) -> Setup:
         """The setup that makes the draws, if the measurement needs further moves."""
@@ -49,19 +56,23 @@ class Measurement:
         raise NotImplementedError
 
 
+def drawing(setup: Setup, recorders: Sequence[Recorder]) -> Setup:
+    """The setup with the further moves of all these measurements."""
+    for recorder in recorders:
+        setup = recorder.drawing(setup)
+    return setup
+
+
 def measuring_chains(
     setup: Setup, recorders: Sequence[Recorder], starts: Arrays, key: PRNGKey, indices: list[int]
 ) -> Chains:
-    """Chains whose records have the entries of all these measurements."""
+    """Chains whose records have the identities, and the entries of all these measurements."""
     keys = [jax.random.fold_in(key, 2**32 - 1 - n) for n in range(len(recorders))]  # of no chain
 
     def entries(chain: int, first: int, raw: Raw) -> Arrays:
-        found: Arrays = {}
+        found = {IDENTITIES: identities(setup.model, raw.field, raw.gradient)}
         for recorder, own in zip(recorders, keys, strict=True):
             found |= recorder.records(setup, own, chain, first, raw)
         return found
 
-    drawing = setup
-    for recorder in recorders:
-        drawing = recorder.drawing(drawing)
-    return Chains(drawing, starts, key, indices, entries)
+    return Chains(drawing(setup, recorders), starts, key, indices, entries)

@@ -1,7 +1,6 @@
 """Checks of a run against exact theorems, which need no known answer."""
 
 from collections.abc import Iterator
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -10,16 +9,9 @@ from thimble_blackjax._core import formatting
 from thimble_blackjax._core.findings import Finding
 from thimble_blackjax._core.types import Json
 from thimble_blackjax.measure.readings import LOGS
-from thimble_blackjax.results.estimate import AVERAGE_PHASE, Estimates
+from thimble_blackjax.results.estimate import AVERAGE_PHASE, Analysis, Estimates
 from thimble_blackjax.stats.pairs import from_pairs
-from thimble_blackjax.stats.ratio import pulls, reweight, weigh
-
-_FALSE_ALARMS = 5e-4  # of one check, were errors exactly normal; real tails are wider
-
-
-def threshold(count: int, least: float = 4.0) -> float:
-    """The sigmas that the largest of ``count`` normal deviations rarely exceeds."""
-    return max(least, -NormalDist().inv_cdf(_FALSE_ALARMS / (2 * max(count, 1))))
+from thimble_blackjax.stats.ratio import pulls, reweight, threshold, weigh
 
 
 class Surface(NamedTuple):
@@ -90,4 +82,18 @@ def identity_findings(identities: np.ndarray, weights: np.ndarray) -> Iterator[F
             "schwinger_dyson",
             f"Schwinger-Dyson identity {distances.argmax()}, whose mean is exactly zero, is off "
             f"by {distances.max():.3g} sigma: the chains miss part of the surface.",
+        )
+
+
+def control_findings(analysis: Analysis) -> Iterator[Finding]:
+    """A control variate is a sum of such identities, so it moves a mean only within its error."""
+    distances = {name: found.distance for name, found in analysis.corrected.items()}
+    name = max(distances, key=lambda name: distances[name].max(), default=None)
+    if name is not None and (distance := distances[name]).any():
+        index = list(map(int, np.unravel_index(distance.argmax(), distance.shape)))
+        yield Finding(
+            "schwinger_dyson",
+            f"The control variate of {analysis.plain._elements.name(name, index)!r}, whose mean is "
+            f"exactly zero, is off by {distance.max():.3g} sigma, and is not used: the chains miss "
+            "part of the surface.",
         )

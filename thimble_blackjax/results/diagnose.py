@@ -31,7 +31,6 @@ from thimble_blackjax.results.estimate import (
     Estimates,
     Runs,
     checked_groups,
-    estimate,
     runs_in,
 )
 from thimble_blackjax.results.findings import Diagnosis
@@ -220,7 +219,7 @@ def _surfaces(groups: Groups, estimates: Estimates) -> list[Surface]:
     for own, report in runs:
         if len(runs) > 1:
             run = {name: g.isel(chain=own, missing_dims="ignore") for name, g in groups.items()}
-            estimates = estimate(run)
+            estimates = Analysis.of(checked_groups(run)).plain
         surfaces.append(Surface.of_run(estimates, report))
     return surfaces
 
@@ -235,13 +234,13 @@ def _cauchy_findings(
         for pilot in report.get("cross_checks") or []
     ]
     for other in others:
-        surfaces += _surfaces(other, estimate(other))
+        surfaces += _surfaces(other, Analysis.of(other).plain)
     return consistency.cauchy_findings(pairs + list(itertools.combinations(surfaces, 2)))
 
 
 def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
     stats, analysis = groups["sample_stats"], Analysis.of(groups)
-    rows, runs, estimates = analysis.rows, analysis.runs, analysis.estimates
+    rows, runs, estimates = analysis.rows, analysis.runs, analysis.plain
     readings, unvaried = readings_of(rows), analysis.unvaried
     # Only the means: what a measurement adds may overflow, or be zero, and still be right.
     means = estimates._only((*rows.observables, AVERAGE_PHASE))
@@ -263,6 +262,7 @@ def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
     # A jump in the weight, or an edge, adds a term to the identities.
     if identities is not None and not any(report.get("is_piecewise") for _, report in runs):
         yield from consistency.identity_findings(identities, rows.weights)
+    yield from consistency.control_findings(analysis)
     names = [*rows.observables, *(name for reading in readings for name in reading.watched)]
     ratios = estimates._only(names) or estimates
     mixing = list(_mixing_findings(ratios, MAX_R_HAT, MIN_ESS))

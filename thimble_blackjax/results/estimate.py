@@ -17,6 +17,7 @@ from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax._core.labels import plain
 from thimble_blackjax._core.types import Json
 from thimble_blackjax.measure.batches import OBSERVABLE, Arrays, Rows
+from thimble_blackjax.measure.controls.reading import Corrected, Corrections
 from thimble_blackjax.measure.reading import Reading
 from thimble_blackjax.measure.readings import readings_of
 from thimble_blackjax.results import independence
@@ -50,6 +51,8 @@ _UNRESOLVED = (
     "tb.diagnose says what to change."
 )
 _UNVARIED = "What is undetermined has hardly varied yet; tb.diagnose says what to change."
+_GAINED = "Control variates have lowered the variance by the factor under gain."
+_OF_CONTROLS = ("plain_value", "plain_error", "gain")
 _REPEATED = "The run holds its draws {:.2g} times over; the errors count each once."
 
 
@@ -60,7 +63,7 @@ class Estimate:
     Attributes
     ----------
     value
-        The complex reweighted mean.
+        The complex reweighted mean, less that of its control variate if it has one.
     error
         Standard errors: ``error.real`` of ``value.real``, ``error.imag`` of ``value.imag``.
         They are infinite for an element that depends on the position but has hardly varied yet.
@@ -74,6 +77,9 @@ class Estimate:
         The model's exact answer, or None.
     resolved
         False if the average phase is compatible with zero. The error is then infinite.
+    plain_value, plain_error, gain
+        The mean and its errors without control variates, and the factor by which those have lowered
+        the variance; None if there are none. ``r_hat`` and both ESS belong to the plain mean.
     """
 
     value: Any
@@ -83,6 +89,12 @@ class Estimate:
     exact: Any = None
     resolved: bool = True
     net_ess: Any = math.nan
+    plain_value: Any = None
+    plain_error: Any = None
+    gain: Any = None
+
+    def _attributes(self) -> dict[str, Any]:
+        return {k: x for k, x in vars(self).items() if x is not None or k not in _OF_CONTROLS}
 
     def _text(self, index: tuple[int, ...]) -> str:
         if not self.resolved:
@@ -95,7 +107,7 @@ class Estimate:
         return formatting.complex_with_error(value, error)
 
     def _cells(self, index: tuple[int, ...]) -> list[str]:
-        """The estimate, the exact value, the distance between them, R-hat and both ESS."""
+        """The estimate, the exact value, the distance between them, R-hat, both ESS, the gain."""
         numbers = np.broadcast_arrays(self.value, self.error, self.r_hat, self.ess, self.net_ess)
         value, error, r_hat, ess, net_ess = (x[index] for x in numbers)
         known = distance = ""
@@ -105,7 +117,10 @@ class Estimate:
             if np.isfinite(error) and known:
                 pull = pulls(value - exact, error, exact)
                 distance = f"{pull:.1f} sigma" if pull < 1000 else ">999 sigma"
-        return [self._text(index), known, distance, f"{r_hat:.2f}", f"{ess:.0f}", f"{net_ess:.0f}"]
+        gain = 1.0 if self.gain is None else np.asarray(self.gain)[index]
+        factor = "" if gain == 1 else f"{gain:.0f}" if 10 <= gain < 1e6 else f"{gain:.2g}"
+        mixing = f"{r_hat:.2f}", f"{ess:.0f}", f"{net_ess:.0f}"
+        return [self._text(index), known, distance, *mixing, factor]
 
     def __repr__(self) -> str:
         shape = np.shape(self.value)
@@ -150,7 +165,7 @@ class Estimates(Mapping[str, Estimate]):
 
     def to_dict(self) -> dict[str, Json]:
         """Strict JSON: a complex number is ``[re, im]``, and one that is not finite is None."""
-        text = json.dumps(plain({name: vars(entry) for name, entry in self.items()}))
+        text = json.dumps(plain({name: entry._attributes() for name, entry in self.items()}))
         return json.loads(text, parse_constant=lambda _: None)
 
     def to_xarray(self, name: str | None = None) -> xr.Dataset:
@@ -172,11 +187,14 @@ class Estimates(Mapping[str, Estimate]):
         def column(key: str) -> np.ndarray:
             pieces = []
             for entry in entries.values():
-                numbers = complex("nan+nanj") if vars(entry)[key] is None else vars(entry)[key]
+                blanks = (entry.value, entry.error, 1.0, complex("nan+nanj"))
+                blank = dict(zip((*_OF_CONTROLS, "exact"), blanks, strict=True)).get(key, math.nan)
+                numbers = blank if vars(entry)[key] is None else vars(entry)[key]
                 pieces.append(np.broadcast_to(numbers, np.shape(entry.value)).ravel())
             return np.concatenate(pieces)
 
-        columns = {key: column(key) for key in vars(next(iter(self.values())))}
+        keys = dict.fromkeys(key for entry in entries.values() for key in entry._attributes())
+        columns = {key: column(key) for key in keys}
         coords = {"observable": labels}
         if name is not None:
             axes = self._elements.axes(name, np.shape(self[name].value))
@@ -186,14 +204,14 @@ class Estimates(Mapping[str, Estimate]):
         return kind({key: (list(coords), x.reshape(shape)) for key, x in columns.items()}, coords)
 
     def _rows(self) -> list[list[str]]:
-        rows = [["observable", "estimate", "exact", "off by", "r_hat", "ess", "net_ess"]]
+        rows = [["observable", "estimate", "exact", "off by", "r_hat", "ess", "net_ess", "gain"]]
         for name, entry in self.items():
             indices = list(np.ndindex(np.shape(entry.value)))
             for index in indices[:_MAX_ELEMENTS_SHOWN]:
                 rows.append([self._elements.name(name, index), *entry._cells(index)])
             if len(indices) > _MAX_ELEMENTS_SHOWN:
                 rest = f"{len(indices) - _MAX_ELEMENTS_SHOWN} more"
-                rows.append([f"{name}[...]", rest, "", "", "", "", ""])
+                rows.append([f"{name}[...]", rest, *[""] * 6])
         used = [any(column[1:]) for column in zip(*rows, strict=True)]
         return [[cell for cell, keep in zip(row, used, strict=True) if keep] for row in rows]
 
@@ -280,8 +298,21 @@ def _counted_once(entry: Estimate, redundancy: float) -> Estimate:
     return replace(entry, ess=entry.ess / redundancy, net_ess=entry.net_ess / redundancy)
 
 
+@np.errstate(all="ignore")
+def _with_control_variates(entry: Estimate, found: Corrected) -> Estimate:
+    if not found.factors.any():
+        return entry
+    gain = np.where(found.factors.any(axis=-1), abs(entry.error) / abs(found.error), 1.0) ** 2
+    value, error, gain = (x if x.shape else x.item() for x in (found.value, found.error, gain))
+    before = {"plain_value": entry.value, "plain_error": entry.error}
+    return replace(entry, value=value, error=error, gain=gain, **before)
+
+
 class Analysis:
-    """What records say, each part computed once. `estimate`, `diagnose` and stopping share it."""
+    """What records say, each part computed once. `estimate`, `diagnose` and stopping share it.
+
+    The ``plain`` estimates are those without control variates, which the checks of a run read.
+    """
 
     def __init__(
         self, records: Arrays, description: Json, runs: Runs = (), redundancy: float = 1.0
@@ -294,13 +325,20 @@ class Analysis:
             if OBSERVABLE + name in records
         }
         self.unvaried = self._unvaried()
-        self.estimates = self._estimates(description.get("exact", {}))
-        self.estimates._elements = Elements(
-            {
-                name: observable_axes(description, self.observable_in(name))
-                for name in self.estimates
-            }
+        self.plain = self._estimates(description.get("exact", {}))
+        self.plain._elements = Elements(
+            {name: observable_axes(description, self.observable_in(name)) for name in self.plain}
         )
+        self._corrections = Corrections(self.rows, description, redundancy)
+        self.corrected = {
+            name: self._corrections.corrected(name, entry.value, entry.error, entry.r_hat)
+            for name, entry in self.plain.items()
+            if name in self._corrections
+        }
+        entries = {n: _with_control_variates(self.plain[n], x) for n, x in self.corrected.items()}
+        has_gained = any(entry.gain is not None for entry in entries.values())
+        remark = " ".join(filter(None, [self.plain._remark, _GAINED * has_gained]))
+        self.estimates = Estimates(dict(self.plain) | entries, remark, self.plain._elements)
 
     @classmethod
     def of(cls, groups: Groups) -> Analysis:
@@ -383,7 +421,10 @@ class Analysis:
         if name in self.measured:
             return self.measured[name][0].residuals(rows, name, above)
         ratio = above.mean(axis=(0, 1)) / below.mean()
-        return (above - np.multiply.outer(below, ratio)) / below.mean()
+        series = (above - np.multiply.outer(below, ratio)) / below.mean()
+        if name in self.corrected:
+            return self._corrections.residuals(name, self.corrected[name], chosen, series)
+        return series
 
 
 def estimate(idata: Run) -> Estimates:
@@ -391,7 +432,7 @@ def estimate(idata: Run) -> Estimates:
 
     Errors allow for autocorrelation, for the noise of the denominator and for chains that
     disagree, and count repeated draws once. They cannot allow for what no chain has seen, so read
-    `diagnose` too.
+    `diagnose` too. Where the run has control variates, they are taken off.
 
     Parameters
     ----------

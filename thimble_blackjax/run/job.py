@@ -7,6 +7,7 @@ import math
 import signal
 import sys
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -14,7 +15,9 @@ from typing import TYPE_CHECKING, NamedTuple
 from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax._core.blas import single_threaded
 from thimble_blackjax._core.precision import float64
-from thimble_blackjax.measure.base import Measurement
+from thimble_blackjax.measure.base import Measurement, drawing
+from thimble_blackjax.measure.batches import CONTROLS
+from thimble_blackjax.measure.controls.measurement import ControlVariates, described, layout_of
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.results.container import Groups, for_arviz
 from thimble_blackjax.results.description import Description
@@ -198,6 +201,30 @@ def _clock(job: Job, draws: Draws, deadline: float) -> Clock:
     return Clock(deadline, num_elements(job.description), rehearse)
 
 
+def _control_variates(job: Job, plan: Plan) -> ControlVariates:
+    settings, tuning = job.settings, plan.tuning
+    setup = drawing(
+        tuning.setup(job.model.flat, settings.contour, settings.moves), tuning.measurements
+    )
+    is_wanted = not job.goal.errors or job.goal.errors.keys() & job.model.observables.keys()
+    layout = layout_of(job.model, plan.report) if settings.control_variates and is_wanted else {}
+    return ControlVariates(setup, layout, settings.num_chains)
+
+
+def _add_controls(
+    job: Job, draws: Draws, controls: ControlVariates, length: int, must_stop: Callable[[], bool]
+) -> None:
+    """Fit them, and note the outcome even if none pay, so that a resumed run does not try again."""
+    plan, key = draws.plan, seed_keys(job.seed)[1]
+    assert plan is not None
+    recorder = controls.fit(plan.states, key, length, job.goal.errors, must_stop)
+    if recorder is None:
+        return draws.amend(plan, {CONTROLS: {}}, {})
+    plan = plan._replace(tuning=plan.tuning.with_measurement(recorder))
+    blanks = recorder.blanks(job.settings.num_chains, draws.num_rows)
+    return draws.amend(plan, described(controls.layout, recorder), blanks)
+
+
 def _draw(
     job: Job,
     team: Team,
@@ -217,11 +244,18 @@ def _draw(
     assert plan is not None
     has_flow = not isinstance(plan.tuning.sampler, HMC)
     checks = stopping.Checks(goal, draws.for_estimate, draws.description, has_flow)
+    controls = _control_variates(job, plan)
     clock = _clock(job, draws, deadline)
     may_batch = goal.num_draws is None or draws.batch_size > 1
 
     def next_check(count: int) -> int:
         return stopping.next_check(count, checks.first) if goal.errors or may_batch else last
+
+    def next_chance(count: int) -> int:
+        is_open = controls.layout and CONTROLS not in draws.description
+        return (
+            controls.next_chance(max(count, checks.first * bool(goal.errors))) if is_open else last
+        )
 
     def reason_to_stop(is_late: bool, was_finished: bool = False) -> str | None:
         nonlocal factor
@@ -257,27 +291,51 @@ def _draw(
             draws.grow_batches(size)
         return True
 
+    def pilot_length() -> int:
+        """For control variates, if the run is to take them up now; otherwise 0."""
+        count, seconds = draws.num_draws, None if goal.is_default else goal.seconds
+        if count != next_chance(count):
+            return 0
+        needed = count * checks.shortfall(count) if goal.errors else math.inf
+        is_known = needed < math.inf or not goal.errors
+        return is_known * controls.pilot_length(count, needed, last, seconds or math.inf)
+
+    def must_stop() -> bool:
+        return bool(signals) or not keep_batches_in_time(0.0)
+
+    def next_pause(count: int) -> int:
+        return min(next_check(count), next_chance(count + 1))
+
     reason = reason_to_stop(share <= 0, draws.stop_reason == "target_error")
     restart(bar, "compiling" if reason is None else "stored", min(draws.num_draws, last))
-    if reason is None:
+    contour, moves = job.settings.contour, job.settings.moves
+    while reason is None:
+        assert draws.plan is not None
+        block = max((one.block for one in draws.plan.tuning.measurements), default=1)
         with closing(
-            TeamChains(
-                team, job.model, job.settings.contour, plan, job.seed, signals, job.settings.moves
-            )
+            TeamChains(team, job.model, contour, draws.plan, job.seed, signals, moves)
         ) as chains:
             restart(bar, "sampling", draws.num_draws)
-            clock.deadline = max(deadline, time.monotonic() + share)
-            for segment in segments(chains, draws.num_draws, last, next_check):
+            clock.deadline, share = max(deadline, time.monotonic() + share), 0.0
+            deadline, start = clock.deadline, last if pilot_length() else draws.num_draws
+            for segment in segments(chains, start, last, next_pause, block):
                 draws.add(segment, job.model._shown)
                 pace = segment.seconds / segment.num_draws
                 bar.update(segment.num_draws)
                 # To go on means waiting for the next segment, and for the calls begun after it.
-                if reason := reason_to_stop(not keep_batches_in_time(2 * segment.seconds)):
+                reason = reason_to_stop(not keep_batches_in_time(2 * segment.seconds))
+                if reason or pilot_length():
                     break
                 draws.save(if_due=True)
             if signals:  # before closing, which waits for the other threads and processes
                 draws.save()
-    assert reason is not None
+        if reason is None:
+            bar.set_description_str("control variates")
+            try:
+                _add_controls(job, draws, controls, pilot_length(), must_stop)
+            except TimeoutError:
+                reason = reason_to_stop(not signals)
+            checks = stopping.Checks(goal, draws.for_estimate, draws.description, has_flow)
     if reason == "target_error":
         bar.total = draws.num_draws
     return reason, factor, pace

@@ -228,18 +228,20 @@ def shortfall(
         error = np.maximum(np.real(entry.error), np.imag(entry.error))
         exact = error <= ROUNDING * (1.0 if is_log else np.abs(entry.value))
         exact |= target is None and constant.get(name, False)
+        if (corrected := analysis.corrected.get(name)) is not None:
+            exact |= corrected.is_exact
+            factors.append(corrected.shortfall.max())
         factor = np.ravel(np.maximum(np.where(exact, 0, error / wanted) ** 2, _MIN_ESS / entry.ess))
         if keys[name] in records and stage is Stage.WAITING:
-            tail, skewness = tail_of(rows, own, estimates[own], constant)
+            tail, skewness = tail_of(rows, own, analysis.plain[own], constant)
             ess = np.ravel(entry.ess)
             least = np.nan_to_num(_LEAST_ESS_PER_SKEW * skewness**2 / ess)
             to_settle = np.fmin(_DOUBT, AMPLE_CARRIERS / tail.carriers) * tail.is_in_doubt()
             needs = skew_shortfall(skewness, ess), least, to_settle
             doubt = np.max(needs, initial=doubt)
         elif keys[name] in records and stage is Stage.RESIGNED:
-            is_heavy = goal.is_default and tail_of(rows, own, estimates[own], constant)[0].is_heavy(
-                count
-            )
+            tail = tail_of(rows, own, analysis.plain[own], constant)[0]
+            is_heavy = goal.is_default and tail.is_heavy(count)
             factor = np.where(is_heavy | np.ravel(analysis.unvaried.get(own, False)), 0.0, factor)
         factors.append(np.where(np.isnan(factor), math.inf, factor).max(initial=0.0))
     delay = _MAX_DEFAULT_DELAY if goal.is_default else _MAX_DELAY

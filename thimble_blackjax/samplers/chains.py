@@ -52,7 +52,9 @@ class Raw(NamedTuple):
 
     point: np.ndarray  # see `raw_point`
     field: np.ndarray  # in the user's units
-    gradient: np.ndarray | None = None  # of the action, in the sampler's units
+    gradient: np.ndarray  # of the action, in the sampler's units
+    phase: np.ndarray
+    log_weight: np.ndarray
 
 
 class Source(Protocol):
@@ -209,7 +211,7 @@ class Chains:
         raw = {name: buffer.pop(key)[:count] for key, name in _RAW.items() if key in buffer}
         records = {name: values[:count].copy() for name, values in buffer.items()}
         with float64():
-            draws = Raw(**{"field": records["field"]} | raw)
+            draws = Raw(**{name: records[name] for name in Raw._fields if name in records} | raw)
             records |= self._entries(self._indices[slot], first, draws)
         return Segment(records, state, time.perf_counter() - start)
 
@@ -233,18 +235,19 @@ class Chains:
 
 
 def segments(
-    source: Source, first: int, last: int, next_pause: Callable[[int], int]
+    source: Source, first: int, last: int, next_pause: Callable[[int], int], block: int = 1
 ) -> Generator[Segment, None, None]:
     """Draws ``first`` to ``last`` in segments, none of which runs past a ``next_pause(draws)``.
 
     The next segment is always queued already, so no core idles while a slow chain finishes or
-    the caller saves.
+    the caller saves. Segments hold whole ``block``s of draws where they can.
     """
     queue: collections.deque[Callable[[], Segment]] = collections.deque()
     size = 1
     while queue or first < last:
         while len(queue) < 2 and first < last:
-            count = min(size, source.capacity, last - first, next_pause(first) - first)
+            count = max(min(size, source.capacity) // block, 1) * block - first % block
+            count = min(count, source.capacity, last - first, next_pause(first) - first)
             queue.append(source.submit(first, count))
             first += count
         segment = queue.popleft()()

@@ -40,21 +40,6 @@ def trajectory_statistics(acceptance_rate: RealScalar, is_divergent: Flag) -> Re
     return counts | {"diverging": jnp.asarray(is_divergent)}
 
 
-def _identities(model: FlatModel, field: Field, gradient: Field) -> jax.Array:
-    """Residuals of two Schwinger-Dyson identities: <f dS - df> = 0 for any function f."""
-    gradient = gradient * model.widths
-    frequency = 2 * jnp.pi * model.widths / model.period
-    offset = (field - model.start) / model.widths
-    is_periodic = frequency > 0
-    turn = jnp.exp(1j * frequency * jnp.where(is_periodic, offset, 0.0))
-    test = jnp.where(is_periodic, (turn - 1 / turn) / 2j, offset)
-    slope = jnp.where(is_periodic, frequency * (turn + 1 / turn) / 2, 1.0)
-    # Adding the second to the first keeps a gradient that sums to zero by symmetry from being
-    # tested on its rounding errors.
-    scaling = jnp.mean(test * gradient - slope)
-    return jnp.stack([jnp.mean(gradient) + 1e-6 * scaling, scaling])
-
-
 def record_field(
     model: FlatModel,
     position: Position,
@@ -65,9 +50,7 @@ def record_field(
 ) -> Record:
     """The entries that every record has, apart from the sampler's statistics."""
     return {f"observable/{name}": value for name, value in model.observables(field).items()} | {
-        "identities": _identities(
-            model, field, model.gradient(field) if gradient is None else gradient
-        ),
+        "raw/gradient": model.gradient(field) if gradient is None else gradient,
         "position": jnp.asarray(position),
         "field": jnp.asarray(field),
         "lp": jnp.asarray(logdensity),

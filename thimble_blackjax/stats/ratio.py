@@ -7,6 +7,7 @@ importing ArviZ takes 3 to 4 s, and it neither bins long chains nor gives the su
 """
 
 import math
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ RESOLVED_SIGMAS = 4.0
 # A ratio's error falls as the square of the average phase. A run free to stop while that is noisy
 # stops when it is too high by luck: at a 15% error, 8% of such runs miss by three sigma.
 MAX_PHASE_ERROR = 0.05
+_FALSE_ALARMS = 5e-4  # of one check, were errors exactly normal; real tails are wider
 _BLOCK = 2**19  # numbers handled at once
 
 
@@ -173,3 +175,8 @@ def pulls(difference: np.ndarray, error: np.ndarray, size: np.ndarray | float) -
     with np.errstate(all="ignore"):
         real = np.abs(np.real(difference)) / (np.real(error) + floor)
         return np.maximum(real, np.abs(np.imag(difference)) / (np.imag(error) + floor))
+
+
+def threshold(count: int, least: float = 4.0) -> float:
+    """The sigmas that the largest of ``count`` normal deviations rarely exceeds."""
+    return max(least, -NormalDist().inv_cdf(_FALSE_ALARMS / (2 * max(count, 1))))

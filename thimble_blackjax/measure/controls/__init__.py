@@ -1,0 +1,1 @@
+"""Control variates: residuals of Schwinger-Dyson identities, which take the noise out of means."""

@@ -1,0 +1,202 @@
+"""The choice among the fields, and their coefficients, by least squares on a pilot's draws.
+
+Every choice is judged on the half of the draws that its coefficients were not fitted to.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from thimble_blackjax._core.types import Complexes, Fields, Reals
+from thimble_blackjax.measure.controls.basis import widest_basis
+from thimble_blackjax.measure.controls.curvature import shares_of
+from thimble_blackjax.measure.controls.reading import widening
+from thimble_blackjax.measure.controls.residuals import (
+    SHARED,
+    Basis,
+    Controls,
+    Residuals,
+    block_for,
+    work_of,
+)
+from thimble_blackjax.stats.ratio import pulls, reweight, unit_of, weigh
+from thimble_blackjax.tracing.flat import FlatModel
+
+_MAX_NUMBERS = 2**22  # of the pilot's residuals
+_JUDGES = 6  # elements by which the fields are chosen
+_LEAST_SAVING, _LEAST_GAIN = 1.15, 1.5  # by one more source, and by all for one element
+_EXACT = 1e-12  # a share of the variance that leaves nothing to gain
+_RIDGE = 1e-12
+_ROUNDING = 1e-8  # of a residual that a symmetry makes zero, in the variables' scales
+_FAILED = 6.0  # errors from zero, at which a residual's mean shows that an identity fails
+
+
+class Pilot(NamedTuple):
+    """Draws as (chain, draw, ...), which the control variates will not be applied to."""
+
+    fields: Fields
+    gradients: Fields
+    weights: Complexes
+    values: Complexes  # the observables' elements that may be corrected
+    elements: np.ndarray  # their numbers among all
+
+
+class Stakes(NamedTuple):
+    """What the score needs to know of the run."""
+
+    draw_work: float
+    max_work: float  # of one draw's residuals
+    targets: Reals | None = None  # the error that the goal allows each element, if there is one
+
+
+def _carriers(series: Complexes) -> Reals:
+    """The effective number of draws that make up each column's variance."""
+    squares = series.real**2 + series.imag**2
+    return squares.sum(axis=0) ** 2 / np.sum(squares**2, axis=0)
+
+
+def _fewest_carriers(num_draws: int) -> float:
+    """An infinite variance rests on a few draws, however many there are."""
+    return math.sqrt(num_draws) / 6
+
+
+class _Regression:
+    """Least squares for one element, on any subset of its residuals."""
+
+    def __init__(self, residuals: Complexes, values: Complexes, weights: Complexes) -> None:
+        """The arguments are (draw, ...), with the halves of all chains apart."""
+        values = values - shares_of(weights) @ values
+        series = weigh(np.column_stack([residuals, np.ones(len(values)), values]), weights)
+        self._units = unit_of(series, 0) * np.linalg.norm(series / unit_of(series, 0), axis=0)
+        self._halves = np.array_split(series / self._units, 2)
+        self._grams = [half.conj().T @ half for half in self._halves]
+
+    def _solved(self, gram: Complexes, chosen: np.ndarray) -> Complexes:
+        """The coefficients of all columns, in the sum that is left of the last one."""
+        used = np.append(np.flatnonzero(chosen), len(chosen))
+        solution = np.append(np.zeros(len(chosen) + 1, complex), 1)
+        matrix = gram[np.ix_(used, used)] + _RIDGE * np.eye(len(used))
+        solution[used] = -np.linalg.solve(matrix, gram[used, -1])
+        return solution
+
+    def coefficients(self, chosen: np.ndarray) -> Complexes:
+        return -(self._solved(np.add(*self._grams), chosen) * self._units[-1] / self._units)[:-2]
+
+    def share_left(self, chosen: np.ndarray) -> float:
+        """Of the variance, with the allowance that an estimate makes for rare draws."""
+        pairs = zip(self._halves, self._grams[::-1], strict=True)
+        left = np.concatenate([half @ self._solved(gram, chosen) for half, gram in pairs])
+        if (share := float(np.linalg.norm(left)) ** 2) < _EXACT:
+            return _EXACT
+        return float(np.fmin(share * widening(_carriers(left)) ** 2, 1.0))
+
+
+def _pruned(basis: Basis, options: frozenset[int]) -> tuple[Basis, np.ndarray]:
+    """The basis with only these sources, and which of its residuals that keeps.
+
+    The option that follows the last source stands for the elements' own maps.
+    """
+    has_own, count = len(basis.sources) in options, len(basis.hessians)
+    of_maps = np.arange(3 + 2 * count) < (np.inf if has_own else 3)
+    of_sources = np.isin(np.arange(len(basis.sources)), list(options))
+    kept = np.append(np.outer(of_sources, of_maps), np.ones(len(basis.directions), bool))
+    return basis._replace(
+        sources=tuple(x for x, is_kept in zip(basis.sources, of_sources, strict=True) if is_kept),
+        hessians=basis.hessians[: count * has_own],
+        hessian_owners=basis.hessian_owners[: count * has_own],
+    ), kept
+
+
+def _greedy(count: int, score: Callable[[frozenset[int]], float]) -> frozenset[int]:
+    """Options are added one by one while they pay. The last one is of no use without another."""
+    chosen: frozenset[int] = frozenset()
+    best = score(chosen)
+    while True:
+        steps = [{option} for option in range(count + 1) if option not in chosen]
+        steps += [{0, count}] * (not chosen)
+        scores = [score(chosen | step) for step in steps]
+        if not min(scores, default=math.inf) * _LEAST_SAVING < best:
+            return chosen
+        chosen, best = chosen | steps[int(np.argmin(scores))], min(scores)
+
+
+def _affordable(basis: Basis, model: FlatModel, max_work: float) -> Basis:
+    """Without the options that are too dear by themselves."""
+    maps, count = basis.convolutions(), len(basis.sources)
+    options: frozenset[int] = frozenset()
+    for option in (0, count, *range(1, count)):
+        if work_of(_pruned(basis, options | {option})[0], maps, model) <= max_work:
+            options |= {option}
+    return _pruned(basis, options)[0]
+
+
+def _sound(residuals: Complexes, weights: Complexes) -> np.ndarray | None:
+    """Which residuals (chain, draw, residual) have a variance; None if one has a mean."""
+    weighted = weigh(residuals, weights)
+    series = weighted.reshape(weights.size, -1)
+    is_sound = _carriers(series) >= _fewest_carriers(weights.size)
+    is_sound &= abs(series).max(axis=0) > _ROUNDING * abs(weights).max()
+    tested = np.flatnonzero(is_sound)
+    value, error, _, _ = reweight(weighted[:, :, tested[:: 1 + len(tested) // 64]], abs(weights))
+    return None if np.any(pulls(value, error, 10.0) > _FAILED) else is_sound
+
+
+@np.errstate(all="ignore")
+def fitted(model: FlatModel, pilot: Pilot, stakes: Stakes) -> Controls | None:
+    """The control variates that leave the least work to a given error; None if none lower it."""
+    order = np.random.default_rng(0).permutation(np.flatnonzero(pilot.weights))
+    spreads = pilot.values.std(axis=(0, 1))
+    live = np.flatnonzero(np.isfinite(spreads) & (spreads > 1e-12 * abs(pilot.values[0, 0])))
+    if not live.size or not order.size:
+        return None
+    shuffled = np.unravel_index(order, pilot.weights.shape)
+    fields, gradients, weights = (x[shuffled] for x in pilot[:3])
+    if (basis := widest_basis(model, fields, gradients, weights, pilot.elements[live])) is None:
+        return None
+    basis = _affordable(basis, model, stakes.max_work)
+    owners, maps = basis.owners, basis.convolutions()
+    length = min(pilot.weights.shape[1], max(_MAX_NUMBERS // len(owners) // len(pilot.weights), 64))
+    # Draw by draw, so that each half of the rows holds one half of every chain.
+    fields, gradients, weights, values = (x[:, :length].swapaxes(0, 1) for x in pilot[:4])
+    fields, gradients = (x.reshape(-1, model.size) for x in (fields, gradients))
+    residuals = Residuals(basis, model)(fields, gradients, block_for(model, 1.0))
+    is_sound = _sound(residuals.reshape(*weights.shape, -1).swapaxes(0, 1), weights.T)
+    if is_sound is None:
+        return None
+
+    def regression(index: int, kept: np.ndarray) -> tuple[np.ndarray, _Regression]:
+        own = np.flatnonzero(kept & np.isin(owners, [SHARED, pilot.elements[index]]))
+        return own, _Regression(residuals[:, own], values[..., index].ravel(), weights.ravel())
+
+    if stakes.targets is None:
+        needs, judges = None, live[:: 1 + (len(live) - 1) // _JUDGES]
+    else:
+        needs = (spreads / stakes.targets) ** 2
+        judges = live[np.argsort(-needs[live], kind="stable")[:_JUDGES]]
+    trials = [regression(index, is_sound) for index in judges]
+
+    def score(options: frozenset[int]) -> float:
+        """The work to the goal, as a share of that without control variates."""
+        smaller, kept = _pruned(basis, options)
+        shares = np.array([trial.share_left(kept[own]) for own, trial in trials])
+        share = np.exp(np.log(shares).mean())
+        if needs is not None:  # the others break ties
+            share = share**0.1 * (np.max(shares * needs[judges]) / needs[judges].max()) ** 0.9
+        return float(share) * (1 + work_of(smaller, maps, model) / stakes.draw_work)
+
+    options = _greedy(len(basis.sources), score)
+    if not score(options) * _LEAST_GAIN < 1:
+        return None
+    smaller, kept = _pruned(basis, options)
+    coefficients, places = [], []
+    for index in live.tolist():
+        own, found = regression(index, kept & is_sound)
+        if found.share_left(chosen := np.ones(len(own), bool)) * _LEAST_GAIN < 1:
+            coefficients.append(found.coefficients(chosen))
+            places.append([np.cumsum(kept)[own] - 1, np.full(len(own), index)])
+    block = block_for(model, stakes.draw_work + work_of(smaller, maps, model))
+    return Controls(
+        smaller, np.concatenate(coefficients), np.hstack(places), len(pilot.elements), block
+    )
