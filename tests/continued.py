@@ -27,15 +27,15 @@ def errors(function, center, radius=0.15, slopes=True):
     def along(t):
         return extended(center + t * step).sum()
 
-    def both(circle, line):
-        each = jax.value_and_grad(along, holomorphic=True) if slopes else lambda t: (along(t), t)
-        return jax.lax.map(each, circle), jax.lax.map(
-            lambda t: function(center + t * step).sum(), line
-        )
+    def on_line(t):
+        return function(center + t * step).sum()
 
-    (values, derivatives), real = jax.jit(both, compiler_options=QUICKLY)(TURNS, line)
+    each = jax.value_and_grad(along, holomorphic=True) if slopes else lambda t: (along(t), t)
+    each, on_line = (jax.jit(f, compiler_options=QUICKLY) for f in (each, on_line))
+    (values, derivatives), real = np.array([each(t) for t in TURNS]).T, list(map(on_line, line))
     series = np.fft.fft(values) / len(TURNS)
     taylor = np.polynomial.Polynomial(series[:24])
     found = [abs(taylor(line) - real).max(), abs(series[24:]).max()]
-    found += [abs(taylor.deriv()(TURNS) - derivatives).max() / 100] * slopes
+    if slopes:
+        found.append(abs(taylor.deriv()(TURNS) - derivatives).max() / 100)
     return np.max(found) / (1 + abs(series).max())

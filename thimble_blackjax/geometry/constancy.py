@@ -179,6 +179,7 @@ def _fixed(value: ArrayLike) -> Trials:
 @np.errstate(all="ignore")
 def constant_observables(model: FlatModel) -> Json:
     """For each observable whether it is constant, or an array of that if its elements differ."""
+    model = model.on_real_plane()
     code, sizes = model.observable_code, probe.observable_sizes(model)
     jaxpr, points = code.code.jaxpr, _points(model)
     if any(is_reference(v.aval) for equation, _ in equations(jaxpr) for v in equation.invars):

@@ -114,8 +114,6 @@ def _call(step: Step, body: _AnyJaxpr, operands: list[Value], place: _Place) -> 
         return packing.unpack(jax.checkpoint(lambda: packing.pack(_run(body, operands, place)))())
     function = library.function_of(step.equation)
     results = _run(body, operands, _within(step, function) if function else place)
-    if function == "cholesky" and results[0].moves:
-        return [dataclasses.replace(results[0], is_factor=True)]
     if function == "diagonal" and operands[0].is_factor:
         matrix, diagonal = operands[0].z.shape, results[0].z.shape
         if diagonal == matrix[:-1] and matrix[-1] not in matrix[:-2]:

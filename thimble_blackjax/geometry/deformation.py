@@ -9,8 +9,8 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from thimble_blackjax._core.types import Fields, Positions
-from thimble_blackjax.geometry import far_field
-from thimble_blackjax.geometry.obstacle import Obstacle, Paths
+from thimble_blackjax.geometry import far_field, holomorphy, soundness
+from thimble_blackjax.geometry.obstacle import Cause, Obstacle, Paths, subject
 from thimble_blackjax.geometry.singularities import Search
 from thimble_blackjax.tracing.flat import FlatModel
 
@@ -36,6 +36,10 @@ class Guard:
         """An operation that the search could not finish with, on a deformation that it passed."""
         return self._search.doubt
 
+    def barrier(self, known: Obstacle | None) -> Obstacle | None:
+        """A model's kink, searched for now if that has been put off."""
+        return searched(self.model, known)
+
     def obstacle(self, paths: Paths, typical: Positions) -> Obstacle | None:
         """What stands in the way of ``paths``. The search spreads from ``typical`` positions."""
         return far_field.growth(self.model, paths, typical) or self.singularity(paths, typical)
@@ -47,6 +51,18 @@ class Guard:
     def obstacle_to_flow(self, paths: Paths, typical: Positions) -> Obstacle | None:
         """The same for a flow. The weight only falls along it, so it cannot grow or meet a pole."""
         return self._search.along(paths, typical, weight_has_poles=False)
+
+
+def searched(model: FlatModel, known: Obstacle | None) -> Obstacle | None:
+    """What keeps a model on the real plane, with the checks that a real weight has been spared."""
+    if model.real_codes is None or (known and known.cause is not Cause.UNSEARCHED):
+        return known
+    try:
+        soundness.check_derivatives(model)
+        holomorphy.check(model, ["periodic"])
+    except holomorphy.Unusable as refusal:
+        return Obstacle(Cause.REAL, subject(model, min(refusal.columns)), "that passes its check")
+    return known and kink(model)
 
 
 def kink(model: FlatModel) -> Obstacle | None:

@@ -152,6 +152,14 @@ def _has_digits(model: FlatModel, ray: Positions) -> bool:
     return bool(np.ptp(values) < 1e-2 * (1 + abs(values[0])))
 
 
+def _turns_back(model: FlatModel, ray: Positions) -> bool:
+    """Whether Re S rises again beyond a ray that a NaN cut short: it only passed the mode."""
+    points = ray[0] + 1.3 ** np.arange(11)[:, None] * (ray[-1] - ray[0])
+    action = probe(model, points).action.real
+    action = action[np.isfinite(action)]
+    return len(ray) < 5 and bool(np.any(np.diff(action) > 1))
+
+
 def _keeps_rising(rises: Complexes) -> bool:
     """Whether Re S goes on rising far out, however high it has jumped before."""
     steps = np.diff(rises.real)[-4:]
@@ -174,7 +182,7 @@ def check_convergence(model: FlatModel) -> None:
             seen, mistake = "levels off", "the weight itself, pass minus its logarithm"
         else:
             continue
-        if not _has_digits(model, ray):
+        if not _has_digits(model, ray) or _turns_back(model, ray):
             continue
         order = np.argsort(-abs(ray[-1] - ray[0]) / model.widths)
         raise ValueError(

@@ -24,10 +24,12 @@ SHIFTED |= {"softmax_deprecated": ("reduce_max",)}
 SOFTPLUS = dict.fromkeys(
     ("binary_cross_entropy_with_logits", "BinomialLogits.log_prob"), ("max", "abs", "gt")
 )
-# These compare what their own transform keeps within limits.
-GUARDED = {
-    "StickBreakingTransform.log_abs_det_jacobian": ("max",),
-    "Simplex.__call__": ("lt", "gt"),
+# A sum that is one everywhere, or else nowhere.
+GUARDED = {"Simplex.__call__": ("lt", "gt")}
+# Here eigenvalues only decide whether a matrix lies in a support.
+CHECKS = {
+    f"{name}.__call__": ("eigh",)
+    for name in ("PositiveDefinite", "PositiveSemiDefinite", "CorrMatrix")
 }
 
 

@@ -22,6 +22,7 @@ class Cause(enum.Enum):
     EDGE = "an edge"
     GROWTH = "growth without bound"
     REAL = "no continuation"
+    UNSEARCHED = "not been searched for kinks"  # a real weight, until a contour is asked for
 
 
 class Obstacle(NamedTuple):

@@ -15,13 +15,16 @@ from jax.typing import ArrayLike
 INF = math.inf
 
 
+End = tuple[float, bool]  # a limit, and whether it is open: never reached, but for underflow
+
+
 @dataclasses.dataclass(frozen=True)
 class Range:
     """Ends that are NaN say that an element may be NaN, of which nothing can be proved."""
 
     low: float
     high: float
-    is_open: bool = False  # neither end is reached, but for underflow
+    is_open: tuple[bool, bool] = False, False
 
     @classmethod
     def of(cls, value: ArrayLike) -> "Range":
@@ -31,21 +34,26 @@ class Range:
         return cls(float(array.min()), float(array.max())) if array.size else ANY
 
     @property
+    def ends(self) -> tuple[End, End]:
+        return (self.low, self.is_open[0]), (self.high, self.is_open[1])
+
+    @property
     def point(self) -> float | None:
         return self.low if self.low == self.high else None
 
     def is_above(self, bound: float) -> bool:
-        return self.low > bound or (self.low == bound and self.is_open)
+        return self.low > bound or (self.low == bound and self.is_open[0])
 
     def avoids(self, value: float) -> bool:
         return self.is_above(value) or (-self).is_above(-value)
 
     def __neg__(self) -> "Range":
-        return Range(-self.high, -self.low, self.is_open)
+        return Range(-self.high, -self.low, self.is_open[::-1])
 
     def __add__(self, other: "Range | float") -> "Range":
         other = other if isinstance(other, Range) else Range(other, other)
-        return _range(self.low + other.low, self.high + other.high, self.is_open or other.is_open)
+        pairs = zip(self.ends, other.ends, strict=True)
+        return _spanned((a + b, is_a or is_b) for (a, is_a), (b, is_b) in pairs)
 
     def __sub__(self, other: "Range | float") -> "Range":
         return self + -other
@@ -54,22 +62,18 @@ class Range:
         return -self + other
 
     def __mul__(self, other: "Range") -> "Range":
-        if math.isnan(self.low + other.low):
+        def product(*ends: End) -> End:
+            if zeros := [is_open for x, is_open in ends if x == 0]:
+                return 0.0, all(zeros)
+            return ends[0][0] * ends[1][0], ends[0][1] or ends[1][1]
+
+        if math.isnan(self.low) or math.isnan(other.low):
             return UNDEFINED
-        ends = [
-            a * b if a and b else 0.0
-            for a in (self.low, self.high)
-            for b in (other.low, other.high)
-        ]
-        is_open = any(
-            a.is_open and (b.is_open or b.avoids(0)) for a, b in ((self, other), (other, self))
-        )
-        return _range(min(ends), max(ends), is_open)
+        return _spanned(product(a, b) for a in self.ends for b in other.ends)
 
     def __abs__(self) -> "Range":
-        if self.low < 0 < self.high:
-            return Range(0.0, max(-self.low, self.high))
-        return self if self.low >= 0 else -self
+        zero = [(0.0, False)] * (self.low < 0 < self.high)
+        return _spanned([*zero, *((abs(x), is_open) for x, is_open in self.ends)])
 
     def __pow__(self, power: int) -> "Range":
         if power < 0:
@@ -82,21 +86,28 @@ class Range:
     @np.errstate(all="ignore")
     def through(self, monotonic: Callable[[np.ndarray], np.ndarray]) -> "Range":
         ends = monotonic(np.array([self.low, self.high]) + 0.0)
-        return _range(float(ends.min()), float(ends.max()), self.is_open)
+        return _spanned(zip(ends.tolist(), self.is_open, strict=True))
 
 
-ANY, FINITE, UNDEFINED = Range(-INF, INF), Range(-INF, INF, True), Range(math.nan, math.nan)
-POSITIVE, TRUTH = Range(0.0, INF, True), Range(0.0, 1.0)
+def between(low: float, high: float) -> Range:
+    return Range(low, high, (True, True))
 
 
-def _range(low: float, high: float, is_open: bool) -> Range:
-    return Range(low, high, is_open and low < high) if low <= high else UNDEFINED
+ANY, UNDEFINED, TRUTH = Range(-INF, INF), Range(math.nan, math.nan), Range(0.0, 1.0)
+FINITE, POSITIVE = between(-INF, INF), between(0.0, INF)
+
+
+def _spanned(ends: Iterable[End]) -> Range:
+    ends = list(ends)
+    if any(math.isnan(x) for x, _ in ends):
+        return UNDEFINED
+    low, high = min(ends)[0], max(ends)[0]
+    below, above = (low < high and (limit, False) not in ends for limit in (low, high))
+    return Range(low, high, (below, above))
 
 
 def hull(ranges: Iterable[Range]) -> Range:
-    ranges = list(ranges)
-    low, high = float(np.min([x.low for x in ranges])), float(np.max([x.high for x in ranges]))
-    return _range(low, high, all(x.is_open for x in ranges if x.low == low or x.high == high))
+    return _spanned(end for each in ranges for end in each.ends)
 
 
 def compared(name: str, first: Range, second: Range) -> Range:
@@ -134,7 +145,7 @@ _MONOTONIC: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 _FIXED = dict.fromkeys(("sin", "cos", "sign"), Range(-1.0, 1.0))
 _FIXED |= dict.fromkeys(("erfcx", "bessel_i0e"), POSITIVE)
-_FIXED |= {"erf": Range(-1.0, 1.0, True), "erfc": Range(0.0, 2.0, True)}
+_FIXED |= {"erf": between(-1.0, 1.0), "erfc": between(0.0, 2.0)}
 _FIXED |= {"cosh": Range(1.0, INF), "log_ndtr": -POSITIVE, "lgamma": FINITE}
 
 
@@ -142,6 +153,8 @@ def result(name: str, equation: core.JaxprEqn, operands: Sequence[Range]) -> Ran
     """The range of an operation's real results."""
     given, outcome = equation.params, equation.outvars[0].aval
     kind = getattr(getattr(outcome, "dtype", None), "kind", "")
+    if name == "iota":
+        return Range(0.0, max(given["shape"][given["dimension"]] - 1.0, 0.0))
     if not operands or kind not in ("b", "i", "u", "f"):
         return ANY
     x, y, is_twice = operands[0], operands[-1], equation.invars[0] is equation.invars[-1]
@@ -162,6 +175,9 @@ def result(name: str, equation: core.JaxprEqn, operands: Sequence[Range]) -> Ran
         case "gather" | "dynamic_slice":
             fill = given.get("fill_value")
             return x if fill is None or np.isnan(fill) else hull([x, Range(fill, fill)])
+        case "add" | "sub" if kind == "i" and np.dtype(getattr(outcome, "dtype", int)).itemsize > 2:
+            total = x + y if name == "add" else x - y
+            return total if abs(total).high < 2**31 else ANY
         case _ if kind != "f":  # whole numbers may wrap round
             return ANY
         case "convert_element_type":
@@ -186,10 +202,10 @@ def result(name: str, equation: core.JaxprEqn, operands: Sequence[Range]) -> Ran
             return x ** int(y.point)
         case "pow":
             return (x.through(np.log) * y).through(np.exp)
-        case "max":
-            return _range(max(x.low, y.low), max(x.high, y.high), x.is_open and y.is_open)
-        case "min":
-            return _range(min(x.low, y.low), min(x.high, y.high), x.is_open and y.is_open)
+        case "max" | "min":
+            pick = max if name == "max" else min
+            limits = pick(x.low, y.low), pick(x.high, y.high)
+            return _spanned(end for end in (*x.ends, *y.ends) if end[0] in limits)
         case "logaddexp":
             return (
                 (x.through(np.exp) + y.through(np.exp)).through(np.log) if _is_modest(x, y) else ANY

@@ -148,7 +148,7 @@ def _moved(step: Step, operands: Sequence[Value]) -> list[Value]:
             return _analytic(step, *operands)
         if name in BRANCHED:
             return _branched(step, *operands)
-        if name in (*COMPARISONS, *STEPS):
+        if name in (*COMPARISONS, *STEPS) or step.is_in(library.CHECKS):
             return _switch(step, *operands)
     except (TypeError, NotImplementedError) as error:  # JAX has it for real numbers only
         raise step.no_rule() from error
@@ -212,6 +212,7 @@ def _analytic(step: Step, *operands: Value) -> list[Value]:
         squares = apply(step, [x.square, *operands[1:]])
     is_factor = x.is_factor and name in ("broadcast_in_dim", "reshape", "squeeze")
     is_factor = is_factor and x.z.shape[-2:] == results[0].z.shape[-2:]
+    is_factor |= operands[-1].is_factor and step.is_in({"cholesky": ("select_n",)})  # its tril
     return [
         dataclasses.replace(y, doubt=_doubt(is_smooth), square=square, is_factor=is_factor)
         for y, square in zip(results, squares, strict=True)
@@ -423,10 +424,9 @@ def _extreme(step: Step, x: Value, y: Value) -> list[Value]:
     if not y.moves and (limit := y.range.point) is not None:
         # A clip that only keeps a probability from rounding to 0 or 1.
         slack = max(_EPSILON * abs(limit), 1e-300)
-        if lead.low >= -slack or step.is_in(library.GUARDED):
+        if lead.low >= -slack:
             is_clipped = special.is_rounding((first - second) * (1 / slack))
-            within = ranges.POSITIVE if lead.low < -slack else x.range
-            return [Value(lax.select(is_clipped, second, first), True, range=within)]
+            return [Value(lax.select(is_clipped, second, first), True, range=x.range)]
     is_second, doubt = _is_negative(step, first - second if step.name == "max" else second - first)
     return [Value(lax.select(is_second, second, first), True, doubt=doubt)]
 
@@ -518,7 +518,14 @@ def _cholesky(step: Step, x: Value) -> list[Value]:
         raise step.no_rule("cholesky of a complex matrix")
     factor = special.cholesky(x.z)
     is_indefinite = jnp.any(lax.real(jnp.diagonal(factor, 0, -2, -1) ** 2) < 0, axis=-1)
-    return [Value(_or_nan(is_indefinite[..., None, None], factor), True, doubt=Doubt.FACTOR)]
+    return [
+        Value(
+            _or_nan(is_indefinite[..., None, None], factor),
+            True,
+            doubt=Doubt.FACTOR,
+            is_factor=True,
+        )
+    ]
 
 
 def _slogdet(step: Step, x: Value) -> list[Value]:

@@ -34,7 +34,7 @@ def checked(model: FlatModel, assume: tuple[str, ...]) -> FlatModel:
             "jax_scan3 is on, with which JAX drops loops from compiled code and gives wrong "
             'numbers; call jax.config.update("jax_scan3", False).'
         )
-    _check_derivatives(model)
+    check_derivatives(model)
     at_start = probe(model, np.asarray(model.start)[None]).action[0]
     if not np.isfinite(at_start):
         raise Unusable(
@@ -75,7 +75,7 @@ def _check_gradient(model: FlatModel, at_start: float) -> None:
         )
 
 
-def _check_derivatives(model: FlatModel) -> None:
+def check_derivatives(model: FlatModel) -> None:
     """Compile the gradient, and name the operation if JAX cannot differentiate the action."""
     jaxpr = model.action_code.code.jaxpr
     used = {equation.primitive.name for equation, _ in operations.equations(jaxpr)}
@@ -96,9 +96,22 @@ def _check_derivatives(model: FlatModel) -> None:
     except (TypeError, ValueError, NotImplementedError) as error:
         cause = (str(error).splitlines() or [type(error).__name__])[0]
         remedy = "write it with jax.numpy functions"
+        if _has_gradient(model):
+            columns = {*range(1, len(model.names) + 1)} - {*model.real_only} or {1}
+            raise Unusable(
+                f"observables cannot be compiled ({cause}); {remedy}.", columns
+            ) from error
         if "pure_callback" in used:
             remedy = "it uses pure_callback, so give that a custom_jvp rule"
         raise Unusable(f"action has no gradient in JAX ({cause}); {remedy}.") from error
+
+
+def _has_gradient(model: FlatModel) -> bool:
+    try:
+        probe(model, np.asarray(model.start)[None])
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
 
 
 @np.errstate(all="ignore")

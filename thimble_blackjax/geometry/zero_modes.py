@@ -45,13 +45,13 @@ def fix_zero_modes(model: FlatModel) -> FlatModel:
     """
     if not _is_searched(model):
         return model
-    positions = _positions(model)
-    null = _null_directions(model, probe(model, positions).gradient, with_phase=True)
+    positions, real = _positions(model), model.on_real_plane()
+    null = _null_directions(model, probe(real, positions).gradient, with_phase=True)
     if not len(null):
         return model
     move = np.cos(np.arange(len(null))) @ null * model.widths
     some = positions[:: len(positions) // 8]
-    pairs = zip(*(inspect(model, x).observables for x in (some, some + move)), strict=True)
+    pairs = zip(*(inspect(real, x).observables for x in (some, some + move)), strict=True)
     for name, (before, after) in zip(model.names, pairs, strict=True):
         if np.any(abs(after - before) > 1e-8 * abs(after).max(initial=0.0)):
             raise ValueError(

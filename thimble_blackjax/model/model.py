@@ -38,6 +38,7 @@ _FIXED = {
     *("layout", "size", "flat"),
 }
 _CLOSURES = ("action", "observables", "exact", "_exact_log_integral")  # in a shipped model
+_UNSEARCHED = Obstacle(Cause.UNSEARCHED, "the weight", "on the real domain")
 _MAX_ELEMENTS = 2**24  # of all observables together
 
 
@@ -100,7 +101,7 @@ class Model(Labelled):
     exact: Mapping[str, ArrayLike]
     _exact_log_integral: complex | Callable[[], complex | None] | None
     _frozen: dict[str, tuple[list[object], object]]
-    _forms: tuple[Form, ...] = ()  # how each function was read
+    _forms: tuple[tuple[Form, ...], bool] = (), False  # how each function was read
     _reader = Reading
     _recipe: Callable[[], "Model"] | None = None  # makes a shipped model again
 
@@ -148,8 +149,10 @@ class Model(Labelled):
         with self._reader(self._functions, self.initial_position, self._bounds) as reading:
             reading.choose(keeps_complex="holomorphic" in self.assume)
             while True:  # until the functions have a form that passes the checks
-                flat = FlatModel(*reading.programs(), start, periods, widths, names)
-                flat = flat.replace(bounds=self._bounds, real_only=reading.real_only)
+                action_code, observable_code, *real_codes = programs = reading.programs()
+                flat = FlatModel(action_code, observable_code, start, periods, widths, names)
+                flat = flat.with_programs(real_codes or programs)
+                flat = flat.replace(bounds=self._bounds, real_only=reading.read_as_real)
                 self._shapes = _observable_shapes(flat)
                 self.exact = exact  # type: ignore[assignment]
                 try:
@@ -159,11 +162,12 @@ class Model(Labelled):
                     if not reading.fall_back(refusal.columns):
                         raise ValueError(str(refusal)) from refusal.__cause__
         self._label(dims, coords)
-        self._forms, self._flat = reading.forms, flat
+        self._forms = reading.forms, reading.is_posterior
+        self._flat = flat = flat.with_programs(programs).replace(real_only=reading.real_only)
         self._kink = reading.obstacle(flat)
         if self._kink is None and not reading.is_smooth(flat):
-            self._kink = deformation.kink(flat)
-        if self._kink and (self._kink.diverges or not reading.is_posterior):
+            self._kink = _UNSEARCHED if reading.is_posterior else deformation.kink(flat)
+        if self._kink and not reading.is_posterior:
             warnings.warn(_kink_warning(self._kink), stacklevel=3)
 
     @classmethod
@@ -218,6 +222,20 @@ class Model(Labelled):
                 _refuse_edit(name)
         return self._flat
 
+    @functools.cached_property
+    def _barrier(self) -> Obstacle | None:
+        """What forbids any deformation. `_kink` is quicker, and may only say that it is unknown."""
+        return eagerly(lambda: deformation.searched(self.flat, self._kink))
+
+    def _for_warm_up(self, is_deformed: bool) -> Self:
+        """A real weight that is left to itself stays on the real plane, in real arithmetic."""
+        if self.flat.real_codes is None:
+            return self
+        twin = copy.copy(self)
+        twin._kink = self._barrier if is_deformed else _UNSEARCHED
+        twin._flat = self.flat if is_deformed else self.flat.on_real_plane()
+        return twin
+
     def ravel(self, position: PyTree) -> Field:
         """Join a position's leaves into one vector."""
         return layout.ravel(position)
@@ -253,7 +271,7 @@ class Model(Labelled):
     def fingerprint(self) -> str:
         """A digest that tells this model from others, the same in every process."""
         with float64():
-            return fingerprint(self.flat)
+            return fingerprint(self.flat.on_real_plane())
 
     def __repr__(self) -> str:
         parameters = "".join(f", {name}={value!r}" for name, value in self.parameters.items())
@@ -298,8 +316,8 @@ class Model(Labelled):
         state = {name: value for name, value in vars(self).items() if name != "_frozen"}
         if "_flat" in state:
             flat = self.flat
-            state["_numbers"] = flat.action_code.numbers(), flat.observable_code.numbers()
-            state["_untraced"] = state.pop("_flat").replace(action_code=None, observable_code=None)
+            state["_numbers"] = [code.numbers() for code in flat.programs]
+            state["_untraced"] = state.pop("_flat").with_programs([None, None])
         if self._recipe is None:
             return state
         closures = ["action", "observables"]
@@ -329,22 +347,22 @@ class Model(Labelled):
         state = vars(self)
         if self._recipe is None:
             with self._reader(
-                self._functions, self.initial_position, self._bounds, self._forms
+                self._functions, self.initial_position, self._bounds, *self._forms
             ) as read:
                 programs = read.programs()
         else:
             made = self._recipe()
-            programs = made.flat.action_code, made.flat.observable_code
+            programs = made.flat.programs
             for name in _CLOSURES:
                 state.setdefault(name, vars(made)[name])
-        action, observables = map(Program.with_numbers, programs, state["_numbers"])
+        codes = list(map(Program.with_numbers, programs, state["_numbers"]))
         is_relabelled = self._recipe and made._first_parameters != self._first_parameters
-        if action is None or observables is None or is_relabelled:
+        if None in codes or len(programs) != len(state["_numbers"]) or is_relabelled:
             raise ValueError(
                 "model cannot be unpickled, since its functions no longer compute what they did: "
                 "their code, something that they capture or JAX has changed; make the model anew."
             )
-        self._flat = state["_untraced"].replace(action_code=action, observable_code=observables)
+        self._flat = state["_untraced"].with_programs(codes)
 
     def _guarded(self, name: str, items: Mapping[str, Any]) -> GuardedDict:
         if name == "exact":

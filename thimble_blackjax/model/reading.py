@@ -6,7 +6,6 @@ positions and continued. What cannot be continued keeps the model on the real pl
 
 import enum
 import functools
-import math
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple, Self
@@ -23,7 +22,7 @@ from thimble_blackjax.geometry import markers, operations
 from thimble_blackjax.geometry.continuation import Continued, continued
 from thimble_blackjax.geometry.obstacle import Cause, Obstacle, subject
 from thimble_blackjax.geometry.primitives import is_complex
-from thimble_blackjax.geometry.ranges import FINITE, Range
+from thimble_blackjax.geometry.ranges import FINITE, Range, between
 from thimble_blackjax.geometry.rules import Doubt, NoRule
 from thimble_blackjax.linalg.sealing import SEALED
 from thimble_blackjax.tracing import layout
@@ -59,10 +58,13 @@ class Reading:
         position: PyTree,
         bounds: Bounds | None,
         forms: Sequence[Form] = (),
+        is_posterior: bool = False,
     ) -> None:
         self._labels, self._functions = list(functions), list(functions.values())
         self._position, self._bounds = position, bounds
         self.forms = tuple(forms) or (Form.AS_WRITTEN,) * len(functions)
+        # Whether the action is real and takes only real positions, so that it needs no contour.
+        self.is_posterior = is_posterior
         self._real = functools.cache(self._traced_on_reals)
         self._traces: dict[tuple, core.ClosedJaxpr] = {}
         self._programs: dict[tuple, Program] = {}
@@ -79,6 +81,7 @@ class Reading:
     def choose(self, keeps_complex: bool) -> None:
         """Continue each function that plainly needs it. The checks find any others."""
         traces = [self._trace(group) for group in self._groups]
+        self.is_posterior = self.forms[0] is not Form.AS_WRITTEN and self._is_real
         are_apart = [flag for x in traces for flag in operations.takes_apart(opened(x))]
         for index in np.flatnonzero(are_apart).tolist() if not keeps_complex else ():
             # Parts may be put together again. If so, a smooth continuation is the same function.
@@ -93,23 +96,32 @@ class Reading:
             self._set(index, Form(self.forms[index] + 1))
         return True
 
-    def programs(self) -> tuple[Program, Program]:
+    def programs(self) -> tuple[Program, ...]:
+        """For the action and the observables; for a posterior, then again in real arithmetic."""
+        found, forms = self._both(), self.forms
+        if self.is_posterior:
+            self.forms = tuple(form and Form.REAL for form in forms)
+            found, self.forms = (*found, *self._both()), forms
+        return found
+
+    def _both(self) -> tuple[Program, ...]:
         found = []
         for name, order, group in zip(("action", "observables"), (1, 0), self._groups, strict=True):
             closed, key = self._trace(group), self._key(group)
             if key not in self._programs:
                 self._programs[key] = program(name, closed, order)
             found.append(self._programs[key])
-        return found[0], found[1]
+        return tuple(found)
 
     @property
     def real_only(self) -> tuple[int, ...]:
         return tuple(index for index, form in enumerate(self.forms) if form is Form.REAL)
 
     @property
-    def is_posterior(self) -> bool:
-        """Whether this is a real weight written for real positions, which needs no contour."""
-        return self.forms[0] is not Form.AS_WRITTEN and self._is_real
+    def read_as_real(self) -> tuple[int, ...]:
+        """The same in the programs that are checked, which for a posterior are the real ones."""
+        least = Form.CONTINUED if self.is_posterior else Form.REAL
+        return tuple(index for index, form in enumerate(self.forms) if form >= least)
 
     @property
     def _is_real(self) -> bool:
@@ -243,7 +255,7 @@ class Reading:
         ends = (np.asarray(x) for x in (self._bounds.low, self._bounds.high))
         lows, highs = (jax.tree.leaves(layout.unravel(x, self._position)) for x in ends)
         return [
-            Range(float(low.min(initial=math.inf)), float(high.max(initial=-math.inf)), True)
+            between(float(low.min()), float(high.max())) if low.size else FINITE
             for low, high in zip(lows, highs, strict=True)
         ]
 

@@ -151,6 +151,7 @@ def _probes(flat: "FlatModel") -> np.ndarray:
 @np.errstate(all="ignore")
 def signature_of(flat: "FlatModel") -> Signature:
     """The signature of a model; call it in float64."""
+    flat = flat.on_real_plane()
     programs = (flat.action_code, flat.observable_code)
     constants = [value for program in programs for value in program.every_constant()]
     tables = hashlib.sha256()

@@ -49,6 +49,12 @@ _REMEDIES = {
 
 def remedy(code: str, has_flowed: bool, report: Mapping[str, object]) -> str:
     """The remedy, given the warm-up's report."""
+    if code == "sign_problem" and report.get("obstacle") and report.get("is_piecewise"):
+        return (
+            f"Only the real plane could be sampled, because {report['obstacle']}. Write that part "
+            "with analytic functions, or draw more: a phase p needs well over 16/p² independent "
+            "draws."
+        )
     if code == "sign_problem" and report.get("obstacle"):
         return (
             f"The contour could move no further, because {report['obstacle']}. Subtract that "

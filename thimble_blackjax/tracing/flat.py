@@ -1,6 +1,6 @@
 """A model as the samplers see it: functions of one flat vector, in a pytree."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import cast
 
 import jax
@@ -42,6 +42,9 @@ class FlatModel(Value):
     real_only
         The functions that have no continuation and read only real parts: 0 is the action, and the
         observables follow.
+    real_codes
+        For a real weight that was continued: both programs in real arithmetic, which is quicker
+        to compile and to run.
     """
 
     action_code: Program
@@ -56,6 +59,7 @@ class FlatModel(Value):
     given_start: Position | None = None
     other_starts: RealMatrix | None = None
     real_only: tuple[int, ...] = static(default=())
+    real_codes: tuple[Program, Program] | None = None
 
     @property
     def size(self) -> int:
@@ -70,6 +74,23 @@ class FlatModel(Value):
     def starts(self) -> np.ndarray:
         """``start`` and the other ones, as rows."""
         return np.vstack([x for x in (self.start, self.other_starts) if x is not None])
+
+    def on_real_plane(self) -> "FlatModel":
+        """The same model for real positions only, if that is any cheaper."""
+        if self.real_codes is None:
+            return self
+        action, observables = self.real_codes
+        return self.replace(action_code=action, observable_code=observables, real_codes=None)
+
+    @property
+    def programs(self) -> tuple[Program, ...]:
+        return self.action_code, self.observable_code, *(self.real_codes or ())
+
+    def with_programs(self, programs: Sequence[Program | None]) -> "FlatModel":
+        action, observables, *real = programs
+        return self.replace(
+            action_code=action, observable_code=observables, real_codes=tuple(real) or None
+        )
 
     def action(self, field: Field) -> jax.Array:
         action = self.action_code(self.in_user_units(field))[0]

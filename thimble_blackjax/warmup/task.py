@@ -7,12 +7,16 @@ import numpy as np
 
 from thimble_blackjax._core.labels import override
 from thimble_blackjax._core.types import Json
+from thimble_blackjax.contours import Plane
 from thimble_blackjax.geometry import far_field
 from thimble_blackjax.geometry.deformation import Guard
+from thimble_blackjax.geometry.obstacle import Cause
 from thimble_blackjax.geometry.zero_modes import fix_zero_modes
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.samplers.base import Setup
+from thimble_blackjax.samplers.worldvolume import WorldvolumeHMC
 from thimble_blackjax.tracing.flat import FlatModel
+from thimble_blackjax.warmup.presets import Start
 from thimble_blackjax.warmup.score import Errors
 from thimble_blackjax.warmup.settings import Settings
 from thimble_blackjax.warmup.training.snapshots import Snapshots
@@ -30,6 +34,13 @@ class Hooks(NamedTuple):
     snapshots: Snapshots | None = None
 
 
+def _deforms(settings: Settings) -> bool:
+    """Whether the user asks to leave the real plane."""
+    start, is_given = settings.start, settings.contour is not None or settings.fixed_flow_time
+    is_moved = np.any(start.shift) if isinstance(start, Plane) else start is Start.TANGENT
+    return bool(is_given or is_moved or settings.preset.sampler is WorldvolumeHMC)
+
+
 class Task(NamedTuple):
     """What all candidates share. Only the random numbers, the guard and the history move on."""
 
@@ -45,6 +56,7 @@ class Task(NamedTuple):
 
     @classmethod
     def of(cls, given: Model, settings: Settings, random: np.random.Generator) -> Self:
+        given = given._for_warm_up(_deforms(settings))
         model = given.flat
         if "convergent" not in given.assume:
             far_field.check_periods(model)
@@ -52,6 +64,11 @@ class Task(NamedTuple):
         return cls(given, model, settings, random, Guard(model, given.assume), [])
 
     def check_movable(self) -> None:
+        if self.given._kink and self.given._kink.cause is Cause.UNSEARCHED:
+            raise ValueError(
+                "action gives an integral that diverges: its weight is positive and does not "
+                "decay; give every variable a proper prior, bounds or a period."
+            )
         if (kink := self.given._kink) and not (self.guard.trusts and kink.may_be_overruled):
             raise ValueError(
                 f"model must leave the real plane, for this call or for its weight to decay, but "

@@ -54,6 +54,7 @@ def refuse_if_unsound(
     if is_real(contour):
         return
     name = "plane" if isinstance(contour, Plane) else "contour"
+    kink = guard.barrier(kink)
     if kink and not kink.may_be_overruled:
         raise ValueError(f"{name} cannot be used, since {kink}; leave {name} out.")
     if guard.trusts:
