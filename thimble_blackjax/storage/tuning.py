@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from thimble_blackjax._core.types import RealMatrix, RealVector
 from thimble_blackjax._core.value import STORED_NAMES, from_stored, stored, to_stored
-from thimble_blackjax.contours import Contour
+from thimble_blackjax.contours import Contour, Plane
 from thimble_blackjax.measure.base import Recorder
 from thimble_blackjax.samplers.base import Sampler, Setup
+from thimble_blackjax.samplers.hmc import HMC
 from thimble_blackjax.samplers.moves import Move
 from thimble_blackjax.tracing.flat import FlatModel
 
@@ -35,5 +38,8 @@ class Tuning(NamedTuple):
         """The inverse of `of`, with the user's own contour and moves."""
         if (contour := self.contour or given) is None:
             raise ValueError('parameters has lost its "contour"; pass all that warm_up returned.')
+        shift = contour.shift if type(contour) is Plane else None
+        if isinstance(shift, np.ndarray) and not shift.any() and isinstance(self.sampler, HMC):
+            model = model.on_real_plane()
         model = model.rescaled(self.units).replace(zero_modes=self.zero_modes)
         return Setup(model, contour, self.sampler.with_moves((*moves, *self.sampler.moves)))
