@@ -52,11 +52,9 @@ class Flow(Contour):
         if not isinstance(base, Plane):
             raise ValueError(f"base must be a tb.contours.Plane, got {type(base).__name__}.")
         limit = self.speed_limit
-        is_barred = model._kink and not (model._kink.may_be_overruled and "contour" in model.assume)
-        if is_barred and (is_traced(self.time) or self.time):
-            raise ValueError(
-                f"model cannot be flowed, since {model._kink}; make that function analytic."
-            )
+        kink = model._barrier if is_traced(self.time) or self.time else None
+        if kink and not (kink.may_be_overruled and "contour" in model.assume):
+            raise ValueError(f"model cannot be flowed, since {kink}; make that function analytic.")
         return self.replace(
             time=checked_flow_time(self.time),
             base=base.for_model(model),
