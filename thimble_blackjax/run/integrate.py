@@ -1,6 +1,7 @@
 """The one call that takes a model to its integral."""
 
 import os
+from collections.abc import Sequence
 
 from thimble_blackjax._core.types import Levels, PyTree
 from thimble_blackjax.contours.binding import ContourLike
@@ -8,6 +9,7 @@ from thimble_blackjax.measure.integral.measurement import Integration
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.results.integral import Integral
 from thimble_blackjax.run.sample import Ends, Output, finished, make_job
+from thimble_blackjax.samplers.user_moves import MoveLike
 from thimble_blackjax.warmup.settings import Settings
 
 
@@ -16,6 +18,7 @@ def integrate(
     *,
     seed: int,
     contour: ContourLike | None = None,
+    moves: Sequence[MoveLike] | None = None,
     flow_time: float | str = "auto",
     num_chains: int = 4,
     num_draws: int | None = None,
@@ -86,5 +89,5 @@ def integrate(
     )
     ends = Ends(num_draws, target_error, max_seconds)
     output = Output(checkpoint, overwrite, thin_fields, progress_bar)
-    job = make_job(model, seed, contour, settings, ends, output, (Integration(),))
+    job = make_job(model, seed, contour, moves, settings, ends, output, (Integration(),))
     return finished(job, Integral.of)

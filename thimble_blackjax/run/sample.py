@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple, TypeVar
 
@@ -21,6 +21,7 @@ from thimble_blackjax.run import interrupts, limits, rescue
 from thimble_blackjax.run.distributed import current_team
 from thimble_blackjax.run.job import Job, run
 from thimble_blackjax.run.stopping import MAX_DRAWS, make_goal
+from thimble_blackjax.samplers.user_moves import MoveLike
 from thimble_blackjax.storage.checkpoint import checked_path
 from thimble_blackjax.warmup.settings import Settings
 
@@ -50,6 +51,7 @@ def sample(
     *,
     seed: int,
     contour: ContourLike | None = None,
+    moves: Sequence[MoveLike] | None = None,
     flow_time: float | str = "auto",
     num_chains: int = 4,
     num_draws: int | None = None,
@@ -86,6 +88,12 @@ def sample(
         complex one, such as ``lambda x: x + 0.3j * jnp.cos(x)``. It is checked, and refused if it
         changes the integral. It excludes ``flow_time``, ``plane`` and ``speed_limit``; a ``Plane``
         or a ``Flow`` means the same as those options.
+    moves
+        Moves of your own, made in turn before each draw. ``move(rng_key, position)`` returns a
+        real position and the log of the reverse over the forward proposal density, both in the
+        model's own variables; it is accepted or rejected on the contour. An exact BlackJAX kernel
+        is given as ``lambda logdensity_fn: blackjax.mala(logdensity_fn, 0.1)``, or as its step
+        function, init function and parameters. ``sample_stats`` holds each one's acceptance rate.
     flow_time
         How far to flow. ``"auto"`` aims at the least time to a given error, and may choose 0.
     num_chains
@@ -165,7 +173,7 @@ def sample(
     )
     ends = Ends(num_draws, target_error, max_seconds)
     output = Output(checkpoint, overwrite, thin_fields, progress_bar)
-    return finished(make_job(model, seed, contour, settings, ends, output), lambda run: run)
+    return finished(make_job(model, seed, contour, moves, settings, ends, output), lambda run: run)
 
 
 def finished(job: Job, present: Callable[[InferenceData], _Result]) -> _Result:
@@ -197,6 +205,7 @@ def make_job(
     model: Model,
     seed: int,
     contour: ContourLike | None,
+    moves: Sequence[MoveLike] | None,
     settings: Settings,
     ends: Ends,
     output: Output,
@@ -205,7 +214,7 @@ def make_job(
     """Check every argument of `sample`, and the job's size."""
     check_model(model)
     seed = checked_seed(seed)
-    settings = settings.on(contour, model)
+    settings = settings.on(contour, model, moves)
     goal = make_goal(model.observables, *ends, [one.reading for one in measurements])
     checkpoint, overwrite, thin_fields, progress_bar = output
     path = None if checkpoint is None else checked_path(checkpoint)

@@ -33,7 +33,7 @@ _DEFAULTS = {
     for name, parameter in inspect.signature(sample).parameters.items()
     if name not in ("model", "seed", "checkpoint")
 }
-_SETTINGS = _DEFAULTS.keys() & inspect.signature(Settings).parameters.keys() - {"contour"}
+_SETTINGS = _DEFAULTS.keys() & inspect.signature(Settings).parameters.keys() - {"contour", "moves"}
 
 
 def scan(
@@ -96,7 +96,8 @@ def scan(
         path = folder and folder / grids.file_name(point)
         output = Output(path, own["overwrite"], own["thin_fields"], progress_bar=False)
         own_seed = grids.point_seed(seed, point)
-        return make_job(model, own_seed, own["contour"], settings, ends, output, measurements)
+        given = own["contour"], own["moves"]
+        return make_job(model, own_seed, *given, settings, ends, output, measurements)
 
     call = json.dumps(plain({"fixed": fixed, "options": sample_options}))
     points, team = grids.points(axes), current_team()

@@ -13,6 +13,7 @@ from blackjax.base import SamplingAlgorithm
 
 from thimble_blackjax._core.arrays import nearest_image
 from thimble_blackjax._core.compiling import jit
+from thimble_blackjax._core.keys import quick_key, usual_key
 from thimble_blackjax._core.precision import float64
 from thimble_blackjax._core.types import Position, Positions, PRNGKey, PyTree, Reals, RealScalar
 from thimble_blackjax._core.value import static
@@ -49,12 +50,8 @@ class _Code:
     def of(cls, function: Callable, example: Callable, size: int) -> "_Code":
         """``example(key, position)`` calls ``function``."""
         contents = Contents()
-        contents.add_jaxpr(jax.make_jaxpr(example)(_key(0), np.zeros(size)), 0)
+        contents.add_jaxpr(jax.make_jaxpr(example)(quick_key(0), np.zeros(size)), 0)
         return cls(contents.digest(), function)
-
-
-def _key(seed: RealScalar) -> PRNGKey:
-    return jax.random.key(seed, impl="threefry2x32")  # type: ignore[arg-type]
 
 
 def _as_written(position: Position, model: FlatModel) -> Position:
@@ -125,7 +122,9 @@ class UserProposal(UserMove):
 def _propose_rows(
     move: UserProposal, model: FlatModel, starts: jax.Array, seeds: jax.Array
 ) -> tuple:
-    return over_rows(lambda start, seed: move.propose(_key(seed), start, model)[:2], starts, seeds)
+    return over_rows(
+        lambda start, seed: move.propose(quick_key(seed), start, model)[:2], starts, seeds
+    )
 
 
 class UserKernel(UserMove):
@@ -175,7 +174,7 @@ def _name(kind: str, *values: np.ndarray) -> str:
 
 def _proposal(given: Callable, model: Model) -> UserProposal:
     def function(rng_key: PRNGKey, position: Position) -> tuple[jax.Array, jax.Array]:
-        result = given(rng_key, model.unravel(position))
+        result = given(usual_key(rng_key), model.unravel(position))
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise _Refusal(
                 "must return (proposal, log_ratio), with the log of the reverse over the forward "
@@ -213,7 +212,7 @@ def _toy_step(code: Callable, rng_key: PRNGKey, start: Position, drop: RealScala
 @jit
 def _toy_steps(move: UserKernel, start: jax.Array, drop: float) -> jax.Array:
     def step(seed: jax.Array) -> jax.Array:
-        return _toy_step(move.code.function, _key(seed), start, drop)[0]
+        return _toy_step(move.code.function, quick_key(seed), start, drop)[0]
 
     return jax.lax.map(step, jnp.arange(8))
 
@@ -225,7 +224,7 @@ def _kernel(build: Callable, model: Model) -> UserKernel:
             raise _Refusal(f"takes one argument, but returns no sampling algorithm; {_FORMS}")
         if "minibatch" in inspect.signature(algorithm.step).parameters:
             raise _Refusal(_UNADJUSTED)
-        init_key, key = jax.random.split(rng_key)
+        init_key, key = jax.random.split(usual_key(rng_key))
         keys = [init_key] * _takes(algorithm.init, 2)
         state, info = algorithm.step(key, algorithm.init(model.unravel(position), *keys))
         _check_kind(state, info)

@@ -40,7 +40,7 @@ def basins(chains: PilotChains, joins_copies: bool) -> np.ndarray:
     heights, has_stalled = lows.action.real, is_sloping(lows.slope, variances, _FLAT)
     labels = np.arange(len(heights))
     if joins_copies:
-        labels = connected_components(_are_copies(chains, lows))[1]
+        labels = connected_components(are_copies(chains, lows))[1]
 
     def link(chain: int, may_slide: bool) -> None:
         """Join the chain's group to each lower one to which it finds a low pass."""
@@ -83,7 +83,7 @@ def basins(chains: PilotChains, joins_copies: bool) -> np.ndarray:
     return np.unique(labels, return_inverse=True)[1]
 
 
-def _are_copies(chains: PilotChains, lows: Evaluation) -> np.ndarray:
+def are_copies(chains: PilotChains, lows: Evaluation) -> np.ndarray:
     """Which pairs of minima have the same weight and observables, as a symmetry's copies do."""
 
     def results(points: Evaluation) -> np.ndarray:

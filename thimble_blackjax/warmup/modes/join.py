@@ -1,5 +1,8 @@
 """Joining the separate modes of a weight for the sampler, or naming them if that fails."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from scipy import special
 
@@ -9,6 +12,7 @@ from thimble_blackjax.geometry.obstacle import show
 from thimble_blackjax.samplers.jumps import Modes
 from thimble_blackjax.tracing.flat import FlatModel
 from thimble_blackjax.warmup.clock import OutOfTime, check_time, is_past
+from thimble_blackjax.warmup.modes import sectors
 from thimble_blackjax.warmup.modes.agreement import (
     SLOW_R_HAT,
     SMALL,
@@ -37,15 +41,42 @@ def join_modes(chains: PilotChains) -> list[Note]:
     before = vars(chains) | {"variances": chains.variances.copy()}
     try:
         check_time(chains.deadline)
+        minima = sectors.quenched_minima(chains)
+        if len(minima) and not len(sectors.translations_of(chains)):
+            sectors.add_translations(chains, minima)
         notes = _join_modes(chains)
+        if len(minima) and not notes:
+            notes = sectors.frozen_notes(chains, minima)
     except OutOfTime:
         # Chains that are on their way from far out would spoil the first draws.
         if chains.modes is None:
-            vars(chains).update(before)
+            vars(chains).update(before, moves=chains.moves)
         notes = []
     resize(chains)
+    sectors.mix(chains)
     # Past the deadline, runs are too short for their R-hat to tell.
     return notes + [CUT_SHORT] * is_past(chains.deadline)
+
+
+@contextmanager
+def _without_moves(chains: PilotChains) -> Iterator[None]:
+    """For as long as each chain has to stay in its mode."""
+    moves, chains.moves = chains.moves, ()
+    try:
+        yield
+    finally:
+        chains.moves = moves
+
+
+def _basins(chains: PilotChains, joins_copies: bool) -> np.ndarray:
+    sectors.fold(chains)
+    with _without_moves(chains):
+        return basins(chains, joins_copies)
+
+
+def _centers(chains: PilotChains, labels: np.ndarray) -> Positions:
+    firsts = np.unique(labels, return_index=True)[1]
+    return downhill(chains, chains.state.position[firsts], chains.variances[firsts]).position
 
 
 def _join_modes(chains: PilotChains) -> list[Note]:
@@ -53,25 +84,34 @@ def _join_modes(chains: PilotChains) -> list[Note]:
     size, total = chains.model.size, chains.count(chains.model)
     limit = max(MAX_MODES, 3 * total // 4)
     draws, has_images = spread(chains, 1, limit)
+    sectors.mix(chains)
     if not (had_modes or has_images or are_split(chains, draws)):
         return []
     joins_copies = size > SMALL and not has_images
-    labels, is_complete = basins(chains, joins_copies), False
+    labels, is_complete = _basins(chains, joins_copies), False
     if not labels.any():
         if size <= _DENSE:  # the chains are slow, as between a spike and a broad tail
             chains.modes = _fit(chains, chains.step_sizes.argsort().argsort() < len(labels) / 2)
         return []
+    centers = _centers(chains, labels)
+    if sectors.are_one_mode(chains, centers):  # some scouts are only slow to come down
+        chains.keep(np.argsort(chains.state.action.real)[: len(labels) // 2])
+        return []
+    # Among many variables a fitted shape is too rough for a jump, but a translation needs none.
+    may_translate = size > _DENSE and not len(sectors.translations_of(chains))
+    if may_translate and sectors.add_translations(chains, centers, are_rough=True):
+        resize(chains)
+        return _join_modes(chains)
     for _ in range(MAX_SEARCHES - 1):  # from the modes just found, which may have more neighbours
         if is_complete or (count := labels.max() + 1) > limit:
             break
         _share(chains, -labels, max(total, count))
         spread(chains, count, limit)
-        labels = basins(chains, joins_copies)
+        labels = _basins(chains, joins_copies)
         is_complete = labels.max() < count
-    firsts = np.unique(labels, return_index=True)[1]
-    centers = downhill(chains, chains.state.position[firsts], chains.variances[firsts]).position
+    centers = _centers(chains, labels)
     # Many minima may be copies of a few, along which a continuous symmetry lets the chains drift.
-    kinds = basins(chains, joins_copies=True) if (are_many := len(centers) > limit) else labels
+    kinds = _basins(chains, joins_copies=True) if (are_many := len(centers) > limit) else labels
     if 0 < kinds.max() < limit or not are_many:
         chains.modes = _fit(chains, kinds)
     else:
@@ -91,8 +131,8 @@ def _join_modes(chains: PilotChains) -> list[Note]:
         chains.heating = None
         return []
     finding = separate_modes(chains.model, centers, "The weight has separate modes")
-    are_copies = chains.model.names and not basins(chains, joins_copies=True).any()
-    return [finding | {"spoils": "integral"} if are_copies else finding]
+    are_alike = chains.model.names and not _basins(chains, joins_copies=True).any()
+    return [finding | {"spoils": "integral"} if are_alike else finding]
 
 
 def separate_modes(model: FlatModel, centers: Positions, opening: str) -> Note:
@@ -107,8 +147,8 @@ def separate_modes(model: FlatModel, centers: Positions, opening: str) -> Note:
         "separate_modes",
         f"{opening} (near {places}) between which the chains rarely move, so their shares may be "
         "wrong.",
-        "Change variables so that the modes have like shapes and lie closer, or treat them one by "
-        "one.",
+        "Pass a move between them in moves=, change variables so that they have like shapes and "
+        "lie closer, or treat them one by one.",
     )
 
 
@@ -125,16 +165,18 @@ def _fit(chains: PilotChains, labels: np.ndarray) -> Modes:
     """Share the chains evenly among the modes, measure each, and tune one sampler for all."""
     count = len(np.unique(labels))
     groups = _share(chains, labels, max(chains.count(chains.model), 4 * count))
-    chains.settle(3, groups)
-    check_time(chains.deadline)
-    draws = chains.run(48, SLOW)
+    with _without_moves(chains):
+        chains.settle(3, groups)
+        check_time(chains.deadline)
+        draws = chains.run(48, SLOW)
     owned = [draws.take(groups == group) for group in range(count)]
     modes = modes_of(
         chains.model, [own.position for own in owned], [-own.action.real.mean() for own in owned]
     )
     chains.variances = np.tile(np.exp(np.log(chains.variances).mean(axis=0)), (len(groups), 1))
-    chains.run(16, FAST)
-    chains.run(8, MEDIUM)
+    with _without_moves(chains):
+        chains.run(16, FAST)
+        chains.run(8, MEDIUM)
     # The narrowest mode sets the step; in the wider ones the jumps make up for it.
     step_size = min(np.median(chains.step_sizes[groups == group]) for group in range(count))
     chains.step_sizes = np.full(len(groups), step_size)
