@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from thimble_blackjax.compose.convert import to_inference_data
     from thimble_blackjax.compose.densities import flowed_logdensity, logdensity
     from thimble_blackjax.compose.family import flow_family
+    from thimble_blackjax.compose.handover import contour_of
     from thimble_blackjax.compose.standalone import tuned_step, warm_up
     from thimble_blackjax.contours.flow_equation import flow
     from thimble_blackjax.contours.worldvolume import worldvolume
@@ -44,6 +45,7 @@ _HOMES = {
     "Model": "model.model",
     "SamplingWarning": "results.findings",
     "TransportInfo": "mcmc.transport",
+    "contour_of": "compose.handover",
     "derive": "results.derive",
     "diagnose": "results.diagnose",
     "estimate": "results.estimate",
@@ -75,6 +77,7 @@ __all__ = [
     "Model",
     "SamplingWarning",
     "TransportInfo",
+    "contour_of",
     "contours",
     "derive",
     "diagnose",

@@ -3,6 +3,7 @@
 from thimble_blackjax.plots.comparison import against_exact
 from thimble_blackjax.plots.draws import ladder, phase, proposals, thimbles
 from thimble_blackjax.plots.gains import phase_against_volume, training
+from thimble_blackjax.plots.running import trace
 from thimble_blackjax.plots.surface import action_slice, contour
 
 __all__ = [
@@ -14,5 +15,6 @@ __all__ = [
     "phase_against_volume",
     "proposals",
     "thimbles",
+    "trace",
     "training",
 ]

@@ -99,13 +99,16 @@ def proposals(idata: Run, *, bins: int = 80, ax: "Axes | None" = None) -> "Axes"
     means = {name: x.real.mean(axis=2).ravel() for name, x in fields.items() if x is not None}
     if "draws" not in means:
         raise ValueError("idata holds no fields; sample again and store them.")
+    if "proposals" not in means:
+        ax = axes(ax)
+        ax.set_title("no tempered proposals are stored", fontsize="small")
     means = {name: values[np.isfinite(values)] for name, values in means.items()}
     edges = np.histogram_bin_edges(np.concatenate(list(means.values())), bins).tolist()
     ax = axes(ax)
     for name, values in means.items():
         style: dict = {"alpha": 0.6} if name == "draws" else {"histtype": "step", "zorder": 3}
         ax.hist(values, edges, log=True, label=name, color=color(name != "draws"), **style)
-    ax.set(xlabel="Re z, averaged over the variables", ylabel="count")
+    ax.set(xlabel="Re z, averaged over the variables", ylabel="count, not reweighted")
     ax.legend()
     return ax
 
@@ -121,18 +124,27 @@ def ladder(idata: Run, *, ax: "Axes | None" = None) -> "Axes":
     weights_in(idata)
     groups = datasets(idata)
     stats = groups["sample_stats"]
-    if "rung_acceptance" not in stats or "ladder" not in groups.get("tuning", ()):
-        raise ValueError("idata has no ladder; sample with tempering at a flow_time above 0.")
+    if "rung_acceptance" not in stats:
+        raise ValueError(
+            "idata has no ladder; sample with tempering at a flow_time above 0, or give "
+            "to_inference_data a tempering kernel's info."
+        )
+    has_levels = "ladder" in groups.get("tuning", ())
     ax = axes(ax)
     merged = "runs" in description_of(groups)
     for run, (own, _) in enumerate(runs_in(groups)):
         rates = stats["rung_acceptance"].isel(chain=own).mean(("chain", "draw")).values
-        times = groups["tuning"].isel(run=run, missing_dims="ignore")["ladder"].values
+        times = np.arange(len(rates))
+        if has_levels:
+            times = groups["tuning"].isel(run=run, missing_dims="ignore")["ladder"].values
         count = min(len(rates), len(times))
         name = f"run {run}" if merged else "each rung"
         ax.plot(times[:count], rates[:count], "o-", color=color(run), label=name)
     overall = float(stats["acceptance_rate"].mean())
     ax.axhline(overall, color="0.3", linestyle="--", label="across the ladder")
-    ax.set(ylim=(0, 1.03), xlabel="flow time", ylabel="acceptance rate")
+    # A loop of one's own may temper something else than the flow time.
+    is_flow = np.isclose(times[0], runs_in(groups)[-1][1].get("flow_time", times[0]))
+    xlabel = "rung" if not has_levels else "flow time" if is_flow else "level"
+    ax.set(ylim=(0, 1.03), xlabel=xlabel, ylabel="acceptance rate")
     ax.legend()
     return ax

@@ -6,15 +6,18 @@ its key, as in ``bridge_schedule_power``.
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from thimble_blackjax._core.types import RealVector
 from thimble_blackjax._core.value import STORED_NAMES, fields_of, static_names
 from thimble_blackjax.contours import Contour, Flow, Plane, Trained
 from thimble_blackjax.contours.euler_flow import EulerFlow
 from thimble_blackjax.contours.plane import RotatedPlane
 from thimble_blackjax.contours.preconditioned import PreconditionedFlow
+from thimble_blackjax.contours.rescaled import in_user_units
+from thimble_blackjax.contours.shift import Shift
 from thimble_blackjax.measure.integral.annealing import Schedule
 from thimble_blackjax.measure.integral.bridge import Bridge, Divide
 from thimble_blackjax.measure.integral.reference import Mixture, Windows
@@ -128,9 +131,9 @@ def _as_ours(flat: Flat) -> dict[str, np.ndarray]:
     return flat | dict(zip(_WALLS, map(np.asarray, flat.get("walls", ())), strict=False))
 
 
-def flattened(value: Tuning | Contour) -> dict[str, np.ndarray]:
-    """The view of a tuning or a contour; empty for a user's own kind, which is not stored."""
-    flat: dict[str, np.ndarray] = {}
+def flattened(value: Tuning | Contour, units: RealVector | None = None) -> dict[str, np.ndarray]:
+    """The view of a tuning, or of a contour in its units. A user's own kind is not stored."""
+    flat: dict[str, np.ndarray] = {} if units is None else {"units": np.asarray(units)}
 
     def note(key: str, array: Any) -> Any:
         assert key not in flat, f"two fields have the key {key!r}"
@@ -158,11 +161,26 @@ def _bridge(flat: Flat) -> Bridge:
     return Bridge(**parts)
 
 
+def _base(flat: Flat) -> Contour | None:
+    """The contour without a flow."""
+    if "trained_contour" in flat:
+        return _trained(flat["trained_contour"])
+    return _read(RotatedPlane, flat) or _read(Plane, flat)
+
+
+def contour_in(flat: Flat, flow_time: float) -> Contour | None:
+    """The contour of a view, in the user's units. Older views lack their run's flow time."""
+    flat = _as_ours({"flow_time": np.asarray(flow_time)} | dict(flat))
+    contour = _read(EulerFlow, flat) or _read(PreconditionedFlow, flat, base=_base(flat))
+    if contour is None:
+        contour = _read(Flow, flat, base=_base(flat)) if flat["flow_time"] else _base(flat)
+    return contour and in_user_units(contour, flat.get("units"))
+
+
 def migrated(kernel: str, flat: Flat) -> Tuning:
     """The tuning that a flat dict of formats 1 and 2 stands for, given the name of its sampler."""
     flat, kind = _as_ours(flat), _KERNELS[kernel]
-    contour = _read(RotatedPlane, flat) or _read(Plane, flat)
-    contour = contour or (_trained(flat["trained_contour"]) if "trained_contour" in flat else None)
+    contour = _base(flat)
     modes, heating, stretch = (_read(part, flat) for part in (Modes, Heating, Stretch))
     hmc, parts = _read(HMC, flat, heating=heating, modes=modes, stretch=stretch), {}
     if kind is GuidedHMC:
@@ -180,7 +198,7 @@ def migrated(kernel: str, flat: Flat) -> Tuning:
     return Tuning(contour, sampler, flat.get("units"), flat.get("pins"), measurements)
 
 
-def to_parameters(tuning: Tuning, flow_time: float, given: Contour | None) -> dict[str, object]:
+def to_parameters(tuning: Tuning, flow_time: float, given: Contour | None) -> dict[str, Any]:
     """The dict that `warm_up` returns: the view without its padding, and what it belongs to."""
     flat = flattened(tuning)
     cut = {key: flat[key][: max(flat["num_rungs"], 2)] for key in _PER_RUNG if key in flat}
@@ -189,7 +207,11 @@ def to_parameters(tuning: Tuning, flow_time: float, given: Contour | None) -> di
     # Keys that are paths do not say which kinds they belong to.
     has_paths = flat.keys() - {key for keys in _KEYS.values() for key in keys.values()} - {"walls"}
     names |= {"tuning": tuning} if has_paths else {}
-    return {**flat, **cut, **names} | ({} if given is None else {"contour": given})
+    contour = tuning.contour or given
+    if isinstance(contour, Trained):
+        names["shift"] = np.asarray(cast(Shift, contour.layers[-1]).vector())
+    names |= {} if contour is None else {"contour": in_user_units(contour, tuning.units)}
+    return {**flat, **cut, **names}
 
 
 def from_parameters(parameters: Mapping[str, Any]) -> Tuning:

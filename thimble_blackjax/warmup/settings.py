@@ -9,6 +9,8 @@ from thimble_blackjax._core import checks, sizes
 from thimble_blackjax._core.types import Json, Levels, PyTree
 from thimble_blackjax.contours import Contour, Flow, Plane
 from thimble_blackjax.contours.binding import ContourLike, bound, digest
+from thimble_blackjax.contours.plane import RotatedPlane
+from thimble_blackjax.contours.rescaled import RescaledFlow
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.samplers.user_moves import MoveLike, UserMove, bound_moves
 from thimble_blackjax.samplers.worldvolume import WorldvolumeHMC
@@ -81,10 +83,15 @@ class Settings:
                     f"{name} and contour both say where to integrate; leave {name} out, and pass "
                     "contour=tb.contours.Flow(time, base, speed_limit) for a flow."
                 )
-        if type(contour) is Flow:
+        if type(contour) in (Flow, RescaledFlow):
+            assert isinstance(contour, Flow)
             time, shift, limit = float(contour.time), contour.plane.shift, contour.speed_limit
             limit = None if limit is None else float(limit)
-            return dataclasses.replace(self, flow_time=time, plane=shift, speed_limit=limit)
+            plane = "tangent" if isinstance(contour.plane, RotatedPlane) else shift
+            units = tuple(contour.units.tolist()) if isinstance(contour, RescaledFlow) else None
+            return dataclasses.replace(
+                self, flow_time=time, plane=plane, speed_limit=limit, units=units
+            )
         if type(contour) is Plane:
             return dataclasses.replace(self, flow_time=0.0, plane=contour.shift)
         return dataclasses.replace(self, flow_time=0.0, contour=contour)
