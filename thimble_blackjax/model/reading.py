@@ -218,7 +218,7 @@ class Reading:
             self._warned[index, form] = real.warned
             if form is Form.CONTINUED and real.continuation:
                 return real.continuation.function(*leaves)
-            return core.jaxpr_as_fun(real.jaxpr)(*map(jnp.real, leaves))[0].astype(complex)
+            return jnp.asarray(core.jaxpr_as_fun(real.jaxpr)(*map(jnp.real, leaves))[0], complex)
         with warnings.catch_warnings(record=True) as self._warned[index, form]:
             warnings.simplefilter("always")
             try:
