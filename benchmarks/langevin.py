@@ -29,7 +29,7 @@ VARIABLES_PER_THREAD = 128  # Small models run many chains in a batch, to hide t
 
 
 def _block(action, observable, state, noises, step):
-    """Advance one chain. Return its state, its time-weighted sums, and the drift's stiffness."""
+    """Advance one chain. Return its state, its sums, the stiffness and its measured steps."""
     # The drift may move a variable a few widths of the noise, which only an excursion exceeds.
     reach = jnp.sqrt(2 * step * (4 + np.log(noises.shape[-1])))
 
@@ -46,23 +46,24 @@ def _block(action, observable, state, noises, step):
         moved, changed = fields[-1] - fields[0], drifts[-1] - drifts[0]
         stiffness = jnp.sqrt(jnp.sum(changed * changed.conj()) / jnp.sum(moved * moved.conj())).real
         weighted = lengths[-1] * jnp.append(jnp.ravel(observable(fields[-1])), 1 + 0j)
-        return state, (weighted, stiffness)
+        return state, (weighted, stiffness, (fields[-1], -drifts[-1], lengths[-1]))
 
-    state, (weighted, stiffness) = jax.lax.scan(measure, state, noises)
-    return state, weighted.sum(0), stiffness
+    state, (weighted, stiffness, measured) = jax.lax.scan(measure, state, noises)
+    return state, weighted.sum(0), stiffness, measured
 
 
-def _noise_shape(size):
+def noise_shape(size, steps):
     """The chains, measurements, steps and variables of a block; a large model's is short."""
     measurements = min(16, max(4, 16_384 // size))
-    return max(1, VARIABLES_PER_THREAD // size), measurements, STEPS_PER_MEASUREMENT, size
+    return max(1, VARIABLES_PER_THREAD // size), measurements, steps, size
 
 
 class _Chains:
     """A batch of chains that one thread advances."""
 
-    def __init__(self, block, state, generator):
+    def __init__(self, block, state, generator, shape, correction):
         self.block, self.state, self.generator = block, state, generator
+        self.shape, self.correction = shape, correction
 
     def advance(self, step, num_blocks=1):
         """Return each chain's sums, of which the last is its time, and keep the stiffness."""
@@ -70,9 +71,13 @@ class _Chains:
         with jax.enable_x64(True):
             for _ in range(num_blocks):
                 # NumPy draws normal numbers several times faster than JAX does on a CPU.
-                noises = self.generator.standard_normal(_noise_shape(self.state[0].shape[1]))
-                self.state, sums, self.stiffness = self.block(self.state, noises, np.float64(step))
+                noises = self.generator.standard_normal(self.shape)
+                self.state, sums, self.stiffness, *rest = self.block(
+                    self.state, noises, np.float64(step)
+                )
                 total = total + np.asarray(sums)
+                for chain, (*point, lengths) in enumerate(zip(*map(np.asarray, rest), strict=True)):
+                    total[chain, 0] -= lengths @ self.correction(*point)
         return total
 
     def tune(self, deadline):
@@ -88,7 +93,7 @@ class _Chains:
         return step
 
 
-def _average(bins):
+def average(bins):
     """The mean and error of each real number, and whether the run is long enough to trust them.
 
     ``bins`` has the axes (bin, chain, sum). Its first tenth is left out for thermalisation.
@@ -108,8 +113,11 @@ def _average(bins):
     return mean, np.sqrt(variance / times.size), is_long
 
 
-def _prepare(model, name, seed, num_threads):
-    """Compile the block, and return a coarse and a fine batch of chains for each thread."""
+def prepare(model, name, seed, num_threads, steps=STEPS_PER_MEASUREMENT, correction=None):
+    """Compile the block, and return a coarse and a fine batch of chains for each thread.
+
+    ``correction(fields, gradients)`` gives a control variate for a scalar observable.
+    """
     with jax.enable_x64(True):
         position = jax.tree.map(lambda leaf: np.asarray(leaf, complex), model.initial_position)
         start, unravel = ravel_pytree(position)
@@ -121,13 +129,14 @@ def _prepare(model, name, seed, num_threads):
             return jnp.asarray(model.observables[name](unravel(field)))
 
         shape = jax.eval_shape(observable, start).shape
-        noises = np.zeros(_noise_shape(start.size))
+        noises = np.zeros(noise_shape(start.size, steps))
         fields = np.tile(np.asarray(start), (len(noises), 1))
         state = fields, np.zeros(fields.shape)
 
         def batched(state, noises, step):
             def one(chain):
-                return _block(action, observable, *chain, step)
+                *results, measured = _block(action, observable, *chain, step)
+                return *results, *(measured if correction else ())
 
             # A batch axis of length one slows a lattice's loops, so a lone chain is not vmapped.
             if len(noises) == 1:
@@ -136,7 +145,8 @@ def _prepare(model, name, seed, num_threads):
 
         block = jax.jit(batched).lower(state, noises, np.float64(0)).compile()
     generators = np.random.default_rng(seed).spawn(num_threads)
-    return [[_Chains(block, state, each) for _ in range(2)] for each in generators], shape
+    rest = noises.shape, correction
+    return [[_Chains(block, state, each, *rest) for _ in range(2)] for each in generators], shape
 
 
 def _fill_bin(step, num_blocks, pair):
@@ -156,7 +166,7 @@ def run(model, name, target_error, seed, max_seconds, num_threads=2):
     """
     start = time.perf_counter()
     deadline = start + max_seconds
-    pairs, shape = _prepare(model, name, seed, num_threads)
+    pairs, shape = prepare(model, name, seed, num_threads)
     size = 2 * int(np.prod(shape))
     value, error = unknown = np.full(size, np.nan), np.full(size, np.inf)
     # LAPACK's own threads would compete with the chains for the cores.
@@ -175,7 +185,7 @@ def run(model, name, target_error, seed, max_seconds, num_threads=2):
                 bins, num_blocks = list(np.add(bins[::2], bins[1::2])), 2 * num_blocks
             if len(bins) <= MIN_CORRELATION_TIMES:
                 continue
-            means, errors, are_long = zip(*map(_average, np.swapaxes(bins, 0, 1)), strict=True)
+            means, errors, are_long = zip(*map(average, np.swapaxes(bins, 0, 1)), strict=True)
             correction = (means[1] - means[0]) / 3
             if not all(are_long):
                 if np.isinf(error).all():

@@ -144,7 +144,7 @@ def widest_basis(
     if not np.isfinite(hessian).all():
         return None
     if len(turns) > 1:
-        hessian = sum(turn.T @ hessian @ turn for turn in turns) / len(turns)
+        hessian = np.sum([turn.T @ hessian @ turn for turn in turns], axis=0) / len(turns)
     propagator, norm = softest_inverse(hessian)
     # The gradient's mean should be zero, and so tells how far noise has moved the field's.
     drift = norm * maps.applied(propagator, maps.averaged(shares @ gradients * scales)[None])[0]

@@ -64,7 +64,9 @@ def _pilot(model: FlatModel, layout: Json, records: Arrays) -> Pilot:
     """From records with the entries of `Raw`."""
     values = [records[OBSERVABLE + name].reshape(*records["phase"].shape, -1) for name in layout]
     elements = np.repeat(np.isin(model.names, list(layout)), probe.observable_sizes(model))
-    gradients = records["gradient"] / (1 if model.units is None else np.asarray(model.units))
+    gradients: np.ndarray = records["gradient"] / (
+        1 if model.units is None else np.asarray(model.units)
+    )
     weights = Rows(records).singles
     return Pilot(records["field"], gradients, weights, np.dstack(values), np.flatnonzero(elements))
 
