@@ -144,6 +144,20 @@ def rotor(size, beta=1.2, mu=0.3):
     )
 
 
+def angles(size):
+    """A ring of angles in a field with a chemical potential, and a transfer matrix for cos x."""
+    x = np.linspace(0, 2 * np.pi, 48, endpoint=False)
+    transfer = np.exp(1.5 * np.cos(x - 0.3j) + 0.2 * np.cos(x[:, None] - x))
+    weights = np.diag(np.linalg.matrix_power(transfer, size))
+    return tb.Model(
+        lambda x: -jnp.sum(1.5 * jnp.cos(x - 0.3j) + 0.2 * jnp.cos(x - jnp.roll(x, 1))),
+        np.zeros(size),
+        {"o": lambda x: jnp.mean(jnp.cos(x))},
+        2 * np.pi,
+        exact={"o": weights @ np.cos(x) / weights.sum()},
+    )
+
+
 def logistic(size, num_data=40):
     """A logistic regression. For two coefficients, quadrature gives the mean of the second."""
     random = np.random.default_rng(0)
@@ -181,9 +195,9 @@ GAINS = {
 # Each with a goal that makes a run long enough for control variates.
 COVERAGE = {
     "complex": (lambda: exact_ring(6, 1 + 1j, jnp.square), 4e-4),
-    "real": (lambda: exact_ring(12, 0.5, jnp.cos, 0.1), 1e-4),
-    "angles": (lambda: rotor(5), 3e-4),
-    "posterior": (lambda: logistic(2), 2e-4),
+    "real": (lambda: exact_ring(3, 0.5, jnp.cos, 0.1), 3e-4),
+    "angles": (lambda: angles(4), 5e-4),
+    "posterior": (lambda: logistic(2, 16), 8e-4),
 }
 
 

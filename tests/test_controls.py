@@ -74,6 +74,7 @@ def test_residuals_are_those_of_dense_autodiff(name):
             wave = (jnp.sin if source.degree % 2 else jnp.cos)(rate * offset) / rate
             return jnp.where(is_angle, wave, offset**source.degree)
         point = offset + source.smoothing * (inverse @ offset - offset)
+        point *= np.where(is_angle, source.winding, 1)
         linear = 0 if is_angle.any() else dense(source.hessian) @ point
         return jax.grad(function, 1, holomorphic=True)(source.element, point) - linear
 
@@ -90,7 +91,7 @@ def test_residuals_are_those_of_dense_autodiff(name):
 
 
 def test_a_trace_is_never_taken_on_a_symmetry_that_an_observable_lacks():
-    size, observables = 600, {"o": lambda x: x[0] ** 4 + x[1] ** 4}
+    size, observables = 600, {"o": lambda x: x[0] ** 4 + (x[5] * x[6]) ** 2}
     model = tb.Model(lambda x: jnp.sum(x**2 + x * jnp.roll(x, 1) / 2), np.zeros(size), observables)
     fields = np.random.default_rng(0).normal(size=(16, size)) + 0j
     gradients = probe(model.flat, fields).gradient

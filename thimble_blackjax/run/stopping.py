@@ -230,7 +230,9 @@ def shortfall(
         exact |= target is None and constant.get(name, False)
         if (corrected := analysis.corrected.get(name)) is not None:
             exact |= corrected.is_exact
-            factors.append(corrected.shortfall.max())
+            # Rare draws weigh more in what is left; but the plain mean would meet the goal too.
+            without = np.where(exact, 0, abs(analysis.plain[name].error) / wanted) ** 2
+            factors.append(np.fmin(corrected.shortfall, without).max())
         factor = np.ravel(np.maximum(np.where(exact, 0, error / wanted) ** 2, _MIN_ESS / entry.ess))
         if keys[name] in records and stage is Stage.WAITING:
             tail, skewness = tail_of(rows, own, analysis.plain[own], constant)

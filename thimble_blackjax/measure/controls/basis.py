@@ -25,7 +25,7 @@ _MAX_COLOURS = 64
 _FEW_CHANNELS = 32  # each has a constant field that all elements share
 _FEW_TURNED = 4  # channels, among which symmetries are looked for
 _FEW_ELEMENTS = 4  # if no more are curved, their own gradients are sources
-_DEGREES, _SMOOTHINGS = (1, 2, 3, 4), (0.5, 1.0)
+_DEGREES, _SMOOTHINGS, _WINDINGS = (1, 2, 3, 4), (0.5, 1.0), (2, 3)
 _BUDGET = 0.03 * SECOND  # for a mean Hessian, or for the means of all elements
 _NEGLIGIBLE = 1e-7
 
@@ -154,10 +154,11 @@ def widest_basis(
         centre = (turns.mean(axis=0) @ (centre - scales * drift)[maps.indices[:, 0]])[maps.channels]
     sources: list[Power | Gradient] = [*map(Power, _DEGREES)]
     if partners is not None:
-        # Away from the contour a gradient may have poles and cuts, and loses its periods.
-        may_smooth = not has_angles and is_plainly_entire(model.action_code.code.jaxpr)
-        smoothings = (0.0, *_SMOOTHINGS * (may_smooth and model.size > 1))
-        sources += [Gradient(ACTION, hessian, partners, share) for share in smoothings]
+        sources.append(own := Gradient(ACTION, hessian, partners))
+        # Away from the contour any other gradient may have poles and cuts.
+        if model.size > 1 and is_plainly_entire(model.action_code.code.jaxpr):
+            smoothed = [own._replace(smoothing=share) for share in _SMOOTHINGS]
+            sources += [own._replace(winding=k) for k in _WINDINGS] if has_angles else smoothed
     channels = np.arange(maps.num_channels * (maps.num_channels <= _FEW_CHANNELS))
     basis = Basis(
         np.array(lattice.dims, int),

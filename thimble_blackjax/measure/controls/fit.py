@@ -3,6 +3,7 @@
 Every choice is judged on the half of the draws that its coefficients were not fitted to.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -49,6 +50,13 @@ class Stakes(NamedTuple):
     draw_work: float
     max_work: float  # of one draw's residuals
     targets: Reals | None = None  # the error that the goal allows each element, if there is one
+
+
+class Score(NamedTuple):
+    """What some control variates leave of the variance, and of the work to a given error."""
+
+    share: float
+    work: float
 
 
 def _carriers(series: Complexes) -> Reals:
@@ -109,17 +117,19 @@ def _pruned(basis: Basis, options: frozenset[int]) -> tuple[Basis, np.ndarray]:
     ), kept
 
 
-def _greedy(count: int, score: Callable[[frozenset[int]], float]) -> frozenset[int]:
-    """Options are added one by one while they pay. The last one is of no use without another."""
-    chosen: frozenset[int] = frozenset()
-    best = score(chosen)
+def _greedy(count: int, score: Callable[[frozenset[int]], Score]) -> frozenset[int]:
+    """Options are added one by one while they lower the variance; the best set on the way wins.
+
+    The last option is of no use without another.
+    """
+    path: list[frozenset[int]] = [frozenset()]
     while True:
-        steps = [{option} for option in range(count + 1) if option not in chosen]
-        steps += [{0, count}] * (not chosen)
-        scores = [score(chosen | step) for step in steps]
-        if not min(scores, default=math.inf) * _LEAST_SAVING < best:
-            return chosen
-        chosen, best = chosen | steps[int(np.argmin(scores))], min(scores)
+        trials = [path[-1] | {option} for option in range(count + 1) if option not in path[-1]]
+        trials += [frozenset({0, count})] * (len(path) == 1)
+        trials = [x for x in trials if _LEAST_SAVING * score(x).share < score(path[-1]).share]
+        if not trials:
+            return min(path, key=lambda x: score(x).work * _LEAST_SAVING ** (len(x) / 2))
+        path.append(min(trials, key=lambda x: score(x).work))
 
 
 def _affordable(basis: Basis, model: FlatModel, max_work: float) -> Basis:
@@ -177,17 +187,17 @@ def fitted(model: FlatModel, pilot: Pilot, stakes: Stakes) -> Controls | None:
         judges = live[np.argsort(-needs[live], kind="stable")[:_JUDGES]]
     trials = [regression(index, is_sound) for index in judges]
 
-    def score(options: frozenset[int]) -> float:
-        """The work to the goal, as a share of that without control variates."""
+    @functools.cache
+    def score(options: frozenset[int]) -> Score:
         smaller, kept = _pruned(basis, options)
         shares = np.array([trial.share_left(kept[own]) for own, trial in trials])
         share = np.exp(np.log(shares).mean())
         if needs is not None:  # the others break ties
             share = share**0.1 * (np.max(shares * needs[judges]) / needs[judges].max()) ** 0.9
-        return float(share) * (1 + work_of(smaller, maps, model) / stakes.draw_work)
+        return Score(share, share * (1 + work_of(smaller, maps, model) / stakes.draw_work))
 
     options = _greedy(len(basis.sources), score)
-    if not score(options) * _LEAST_GAIN < 1:
+    if not score(options).work * _LEAST_GAIN < 1:
         return None
     smaller, kept = _pruned(basis, options)
     coefficients, places = [], []

@@ -35,7 +35,7 @@ _PATIENCE, _WORTH = 0.02, 0.4
 _PILOT_PRICE, _PILOT_SHARE = 0.12, 0.003  # its draws get this much of that, or of a far goal's work
 _LEAD = 2.5  # the pilot's draws and all their residuals take so many times the work of plain ones
 _FLOW_STEPS = 256  # a flowed draw takes at least the work of so many leapfrog steps
-_MAX_COST = 30  # of a draw's residuals, in draws
+_MAX_COST = 4  # of the residuals that are tried, in draws; more as far as the price allows
 _FOREIGN_STEPS, _FOREIGN_WORK = 100, 2 * score.SECOND  # of another sampler's draw; of all residuals
 _BREAKS_IDENTITIES = {"holomorphic", "periodic", "convergent"}
 
@@ -134,7 +134,8 @@ class ControlVariates:
         if isinstance(sampler, HMC):
             steps = float(sampler.num_integration_steps)
             draw_work = max(draw_work, score.draw_work(model, contour, steps))
-        stakes = Stakes(draw_work, _MAX_COST * draw_work, self._targets(pilot, errors))
+        max_work = _MAX_COST * draw_work + self._price / pilot.weights.size
+        stakes = Stakes(draw_work, max_work, self._targets(pilot, errors))
         return fitted(in_users_units(model), pilot, stakes)
 
     def _targets(self, pilot: Pilot, errors: score.Errors) -> np.ndarray | None:

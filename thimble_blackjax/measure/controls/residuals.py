@@ -38,12 +38,13 @@ class Power(NamedTuple):
 
 @stored("gradient source")
 class Gradient(NamedTuple):
-    """A gradient without its linear part, at (1 - smoothing + smoothing P) times the offset."""
+    """A function's gradient without its linear part, at an image of the offset from the centre."""
 
     element: int  # see `Function`
     hessian: Complexes
     partners: np.ndarray  # see `Curvature`
-    smoothing: float = 0.0
+    smoothing: float = 0.0  # the image is (1 - smoothing + smoothing P) times the offset
+    winding: int = 1  # or its angles are so many times larger, which gives higher harmonics
 
 
 @stored("basis")
@@ -90,16 +91,22 @@ class Residuals:
         smoothed = propagator @ outer if any(x.smoothing for x in gradients) else outer
         self._tables = {id(x): self._table(x, outer, smoothed) for x in gradients}
 
+    def _factors(self, source: Gradient) -> Reals:
+        return np.where(self._frequencies > 0, source.winding, 1.0)
+
     def _table(self, source: Gradient, outer: Complexes, smoothed: Complexes) -> tuple:
         """The source's seeds, and the weights and offsets that make traces of their products."""
         seeds, (colours, rows) = seeds_of(source.partners), np.nonzero(source.partners >= 0)
         mixed = (1 - source.smoothing) * outer + source.smoothing * smoothed
         weights = np.zeros((*seeds.shape, len(outer)), complex)
-        weights[colours, rows] = self.maps.entries(mixed, source.partners[colours, rows], rows).T
+        columns, factors = source.partners[colours, rows], self._factors(source)
+        weights[colours, rows] = (self.maps.entries(mixed, columns, rows) * factors[columns]).T
         weights = weights.reshape(seeds.size, -1)
         offsets = -self.maps.applied(source.hessian, seeds).ravel() @ weights
         if self._has_angles:  # the linear part stays, as it is not periodic by itself
-            offsets += np.einsum("kpab,pba->k", outer, source.hessian)
+            offsets += np.einsum(
+                "kpab,pba->k", outer, source.hessian * factors[self.maps.indices[:, 0]]
+            )
         return seeds, weights, offsets
 
     def _power(self, degree: int, offsets: Fields) -> tuple[Fields, Fields]:
@@ -135,6 +142,8 @@ class Residuals:
                     fields + source.smoothing * move,
                     spectra + source.smoothing * change,
                 )
+            if source.winding > 1:
+                points = basis.centre + self._factors(source) * (fields - basis.centre)
             function = Function(self.model, basis.scales, int(source.element))
             own, products = function.products(points, seeds)
             values[:, index] = maps.spectra(own)
