@@ -85,3 +85,10 @@ def test_a_wide_variable_is_no_flat_direction():
     assert_agrees(entry, 1.0, 0.04)
     assert not codes
     assert tb.Model(lambda x: 1e8 * x * x / 2, 0.0).flat.widths == pytest.approx(1e-4, rel=0.2)
+
+
+def test_a_sum_of_moduli_has_no_flat_direction():
+    with pytest.warns(UserWarning, match="kink"):
+        model = tb.Model(lambda x: jnp.abs(x - 1).sum(), np.zeros(6), {"x": lambda x: x})
+    x = tb.estimate(tb.sample(model, seed=0, num_draws=1000, progress_bar=False))["x"]
+    assert np.all(abs(x.value - 1) < 4 * x.error.real) and np.all(x.error.real < 0.15)

@@ -10,6 +10,7 @@ from thimble_blackjax.geometry.probe import MAX_DENSE_SEARCH, inspect, probe
 from thimble_blackjax.tracing.flat import FlatModel
 
 _NULL = 1e-12  # a singular value below this is rounding
+_FAR, _SLOPING = 100.0, 1e-6  # widths along a direction, and its share of the gradient there
 
 
 def _positions(model: FlatModel) -> Positions:
@@ -38,6 +39,25 @@ def _null_directions(model: FlatModel, gradients: np.ndarray, with_phase: bool) 
     return null
 
 
+@np.errstate(all="ignore")
+def _flat_directions(
+    model: FlatModel, slopes_fn: Callable[[Positions], np.ndarray], with_phase: bool
+) -> Reals:
+    """Those that stay flat far out. Between its kinks, a sum of moduli is flat along many."""
+    slopes = slopes_fn(_positions(model))
+    for _ in range(model.size):
+        if not len(null := _null_directions(model, slopes, with_phase)):
+            break
+        ways = np.vstack([null, -null])
+        far = slopes_fn(np.asarray(model.start + _FAR * ways * model.widths))
+        shares = np.sum(far * model.widths * ways, axis=1)
+        sizes = np.maximum(np.linalg.norm(far * model.widths, axis=1), 1)
+        if not (is_sloping := abs(shares if with_phase else shares.real) > _SLOPING * sizes).any():
+            break
+        slopes = np.vstack([slopes, far[is_sloping]])
+    return null
+
+
 def fix_zero_modes(model: FlatModel) -> FlatModel:
     """The model with a Gaussian on each open flat direction, such as a gauge symmetry's.
 
@@ -46,7 +66,7 @@ def fix_zero_modes(model: FlatModel) -> FlatModel:
     if not _is_searched(model):
         return model
     positions, real = _positions(model), model.on_real_plane()
-    null = _null_directions(model, probe(real, positions).gradient, with_phase=True)
+    null = _flat_directions(model, lambda x: probe(real, x).gradient, with_phase=True)
     if not len(null):
         return model
     move = np.cos(np.arange(len(null))) @ null * model.widths
@@ -66,4 +86,4 @@ def has_flat_modulus(model: FlatModel, slopes_fn: Callable[[Positions], np.ndarr
     """Whether a weight only oscillates along some open direction, given the slopes of S_eff."""
     if not _is_searched(model):
         return False
-    return len(_null_directions(model, slopes_fn(_positions(model)), with_phase=False)) > 0
+    return len(_flat_directions(model, slopes_fn, with_phase=False)) > 0
