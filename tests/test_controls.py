@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from run_helpers import assert_same_run, sample
-from scipy import integrate
+from scipy import integrate, special
 
 import thimble_blackjax as tb
 from thimble_blackjax.geometry.probe import probe
@@ -155,9 +155,9 @@ def test_a_run_keeps_its_draws_and_its_plain_means(link, run):
 
 
 def test_a_goal_is_met_by_the_corrected_error(link):
-    entry = tb.estimate(sample(link, target_error=1e-4))["bump"]
-    assert entry.error.real <= 1e-4 < entry.plain_error.real
-    assert_right(entry, 100)
+    entry = tb.estimate(sample(link, target_error={"waves": 1e-3}))["waves"]
+    assert entry.error.real.max() <= 1e-3 < entry.plain_error.real.min()
+    assert_right(entry, 30)
 
 
 @pytest.mark.parametrize("first", [100, 128, 1001])
@@ -170,10 +170,10 @@ def test_batches_hold_them_too(link, tmp_path, monkeypatch):
     monkeypatch.setattr(draws, "MIN_ROWS", 256)
     monkeypatch.setattr(draws, "MAX_ROWS", 256)
     options = {"checkpoint": tmp_path / "run.nc"}
-    sample(link, target_error=4e-3, control_variates=False, **options)
-    batched = sample(link, target_error=1e-4, **options)
+    sample(link, target_error={"waves": 0.01}, control_variates=False, **options)
+    batched = sample(link, target_error={"waves": 1e-3}, **options)
     assert "batches" in datasets(batched)
-    assert_right(tb.estimate(batched)["bump"], 100)
+    assert_right(tb.estimate(batched)["waves"], 30)
 
 
 def test_derived_merged_and_edited_runs(link, run):
@@ -205,6 +205,28 @@ def test_foreign_draws_of_a_bounded_variable():
     assert_right(entry, 100)
     assert entry.error.imag == 0
     assert tb.estimate(converted(*arguments, (0, None), control_variates=False))["o"].gain is None
+
+
+@pytest.mark.parametrize("prior", ["Normal", "Laplace"])
+def test_a_numpyro_regression_gains_unless_its_prior_has_a_kink(prior):
+    numpyro = pytest.importorskip("numpyro")
+    inputs, labels = np.linspace(-2, 2, 12), np.array([0, 0, 1, 0, 0, 1, 0, 1, 1, 0, 1, 1])
+
+    def regression():
+        slope = numpyro.sample("slope", getattr(numpyro.distributions, prior)(0.0, 1.0))
+        numpyro.sample("y", numpyro.distributions.Bernoulli(logits=slope * inputs), obs=labels)
+
+    model, grid = tb.Model.from_numpyro(regression), np.linspace(-6, 6, 1201)
+    levels = np.logaddexp(0, np.outer(grid, inputs * (1 - 2 * labels))).sum(axis=1)
+    model.exact = {"slope": special.softmax(-levels - grid**2 / 2) @ grid}
+    run = sample(model, num_draws=1024)
+    positions = {"slope": datasets(run)["posterior"]["slope"].values}
+    foreign = tb.to_inference_data(model, positions, contour=tb.contours.Plane(0.0))
+    for entry in (tb.estimate(x)["slope"] for x in (run, foreign)):
+        if prior == "Normal":
+            assert_right(entry, 100)
+        else:
+            assert entry.gain is None
 
 
 def test_a_gaussian_leaves_rounding_and_its_run_ends():

@@ -208,7 +208,7 @@ def _control_variates(job: Job, plan: Plan) -> ControlVariates:
     )
     is_wanted = not job.goal.errors or job.goal.errors.keys() & job.model.observables.keys()
     layout = layout_of(job.model, plan.report) if settings.control_variates and is_wanted else {}
-    return ControlVariates(setup, layout, settings.num_chains)
+    return ControlVariates(job.model, setup, layout, settings.num_chains)
 
 
 def _add_controls(

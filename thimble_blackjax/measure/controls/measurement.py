@@ -13,6 +13,7 @@ import numpy as np
 
 from thimble_blackjax._core.types import Fields, Json, PRNGKey
 from thimble_blackjax.geometry import probe
+from thimble_blackjax.geometry.obstacle import Cause
 from thimble_blackjax.measure.batches import CONTROLS, OBSERVABLE, Arrays, Rows
 from thimble_blackjax.measure.controls.curvature import Function
 from thimble_blackjax.measure.controls.fit import Pilot, Stakes, fitted
@@ -29,10 +30,11 @@ _MAX_ELEMENTS = 1024  # of all corrected observables together
 _PILOT_DRAWS, _PILOT_NUMBERS = (512, 2**13), 2**22  # of all chains together
 _FIRST_DRAW = 128
 _PRICE = 0.2  # of the fit, as a share of the work of compiling the draws
+_SEARCH = 3  # the factor on that if the model must be searched for kinks
 # As shares of that price: the work that a run does before the fit, and the work from which a run of
 # fixed length, which the fit cannot shorten, gets it for the sake of its errors.
 _PATIENCE, _WORTH = 0.02, 0.4
-_PILOT_PRICE, _PILOT_SHARE = 0.12, 0.003  # its draws get this much of that, or of a far goal's work
+_PILOT_PRICE, _PILOT_SHARE = 0.06, 0.003  # its draws get this much of that, or of a far goal's work
 _LEAD = 2.5  # the pilot's draws and all their residuals take so many times the work of plain ones
 _FLOW_STEPS = 256  # a flowed draw takes at least the work of so many leapfrog steps
 _MAX_COST = 4  # of the residuals that are tried, in draws; more as far as the price allows
@@ -46,13 +48,19 @@ def layout_of(model: Model, report: Json) -> Json:
     There are none if a kink, an edge or a doubt of the warm-up's could give a residual a mean.
     """
     is_doubted = any("spoils" not in note for note in report.get("notes") or ())
-    if model._kink or is_doubted or _BREAKS_IDENTITIES & set(model.assume):
+    has_kink = model._kink and model._kink.cause is not Cause.UNSEARCHED  # see `is_smooth`
+    if has_kink or is_doubted or _BREAKS_IDENTITIES & set(model.assume):
         return {}
     layout, start = {}, 0
     for name, shape in model.flat.observable_shapes.items():
         if 0 < (size := math.prod(shape)) <= min(probe.MAX_ELEMENTS, _MAX_ELEMENTS - start):
             layout[name], start = [start, list(shape)], start + size
     return layout
+
+
+def is_smooth(model: Model) -> bool:
+    """A posterior may not have been searched for kinks yet. That is slow, so it comes last."""
+    return not (model._kink and model._barrier)
 
 
 def described(layout: Json, *fits: Controls) -> Json:
@@ -78,13 +86,14 @@ def _pilot_length(model: FlatModel, num_chains: int) -> int:
 class ControlVariates:
     """The decision of one run."""
 
-    def __init__(self, setup: Setup, layout: Json, num_chains: int) -> None:
+    def __init__(self, given: Model, setup: Setup, layout: Json, num_chains: int) -> None:
+        self._given = given
         self._setup, self.layout, self._num_chains = setup, layout, num_chains
         model, sampler = setup.model, setup.sampler
         steps = sampler.num_integration_steps + 2 if isinstance(sampler, HMC) else _FLOW_STEPS
         # Without the contour's share, which only a trace would tell.
         self._draw_work = float(steps) * Function(model, np.asarray(model.widths)).work
-        self._price = _PRICE * score.compile_work(model)
+        self._price = _PRICE * score.compile_work(model) * (_SEARCH if given._kink else 1)
 
     def next_chance(self, num_draws: int) -> int:
         """The first count of draws a chain, from this one on, at which they may be taken up."""
@@ -136,7 +145,8 @@ class ControlVariates:
             draw_work = max(draw_work, score.draw_work(model, contour, steps))
         max_work = _MAX_COST * draw_work + self._price / pilot.weights.size
         stakes = Stakes(draw_work, max_work, self._targets(pilot, errors))
-        return fitted(in_users_units(model), pilot, stakes)
+        controls = fitted(in_users_units(model), pilot, stakes)
+        return controls if controls is not None and is_smooth(self._given) else None
 
     def _targets(self, pilot: Pilot, errors: score.Errors) -> np.ndarray | None:
         if not errors:
@@ -161,6 +171,7 @@ def cross_fitted(
     layout, flat, (num_chains, num_draws) = layout_of(model, report), model.flat, fields.shape[:2]
     if not layout or num_chains * num_draws < _PILOT_DRAWS[0] or num_draws < _FIRST_DRAW // 4:
         return {}, {}
+    flat = flat if fields.imag.any() else flat.on_real_plane()
     raw = Raw(fields.real, fields, gradients, records["phase"], records["log_weight"])
     whole = _pilot(flat, layout, records | raw._asdict())
     draw_work = _FOREIGN_STEPS * Function(flat, np.asarray(flat.widths)).work
@@ -176,4 +187,4 @@ def cross_fitted(
         fits.append(controls)
         rows = Raw(*(x[:, own].reshape(-1, *x.shape[2:]) for x in raw))
         entries[:, own] = controls.entry(flat, rows).reshape(num_chains, len(own), -1)
-    return {CONTROLS: entries}, described(layout, *fits)
+    return ({CONTROLS: entries}, described(layout, *fits)) if is_smooth(model) else ({}, {})
