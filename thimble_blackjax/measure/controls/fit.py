@@ -3,6 +3,7 @@
 Every choice is judged on the half of the draws that its coefficients were not fitted to.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -153,11 +154,18 @@ def _sound(residuals: Complexes, weights: Complexes) -> np.ndarray | None:
     return None if np.any(pulls(value, error, 10.0) > _FAILED) else is_sound
 
 
-@np.errstate(all="ignore")
 def fitted(model: FlatModel, pilot: Pilot, stakes: Stakes) -> Controls | None:
     """The control variates that leave the least work to a given error; None if none lower it."""
+    # Numbers beyond the range of floating point must not cost a run its draws.
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        return _fitted(model, pilot, stakes)
+    return None
+
+
+def _fitted(model: FlatModel, pilot: Pilot, stakes: Stakes) -> Controls | None:
     order = np.random.default_rng(0).permutation(np.flatnonzero(pilot.weights))
-    spreads = pilot.values.std(axis=(0, 1))
+    units = unit_of(pilot.values, (0, 1))
+    spreads = units * (pilot.values / units).std(axis=(0, 1))
     live = np.flatnonzero(np.isfinite(spreads) & (spreads > 1e-12 * abs(pilot.values[0, 0])))
     if not live.size or not order.size:
         return None
@@ -206,6 +214,8 @@ def fitted(model: FlatModel, pilot: Pilot, stakes: Stakes) -> Controls | None:
         if found.share_left(chosen := np.ones(len(own), bool)) * _LEAST_GAIN < 1:
             coefficients.append(found.coefficients(chosen))
             places.append([np.cumsum(kept)[own] - 1, np.full(len(own), index)])
+    if not coefficients:
+        return None
     block = block_for(model, stakes.draw_work + work_of(smaller, maps, model))
     return Controls(
         smaller, np.concatenate(coefficients), np.hstack(places), len(pilot.elements), block

@@ -36,6 +36,7 @@ _SEARCH = 3  # the factor on that if the model must be searched for kinks
 _PATIENCE, _WORTH = 0.02, 0.4
 _PILOT_PRICE, _PILOT_SHARE = 0.06, 0.003  # its draws get this much of that, or of a far goal's work
 _LEAD = 2.5  # the pilot's draws and all their residuals take so many times the work of plain ones
+_TIME_SHARE = 0.04  # of max_seconds counts as work, lest the fit overrun a short limit
 _FLOW_STEPS = 256  # a flowed draw takes at least the work of so many leapfrog steps
 _MAX_COST = 4  # of the residuals that are tried, in draws; more as far as the price allows
 _FOREIGN_STEPS, _FOREIGN_WORK = 100, 2 * score.SECOND  # of another sampler's draw; of all residuals
@@ -106,7 +107,7 @@ class ControlVariates:
         Its errors would be reached at the draw ``needed``; ``last`` and ``seconds`` limit it.
         """
         each = self._num_chains * self._draw_work
-        allowed, price = min(last, seconds * score.SECOND / each), self._price / each
+        allowed, price = min(last, _TIME_SHARE * seconds * score.SECOND / each), self._price / each
         far = min(needed, allowed) if needed < math.inf else 0
         length = max(num_draws, _PILOT_PRICE * price, _PILOT_SHARE * far)
         length = int(min(length, _pilot_length(self._setup.model, self._num_chains)))
