@@ -30,6 +30,7 @@ nav:
       - notebooks/6-bose-gas.md
       - notebooks/7-molecule.md
       - notebooks/8-tail-probabilities.md
+      - notebooks/9-wilson-loops.md
   - Reference:
       - benchmarks.md
       - models.md

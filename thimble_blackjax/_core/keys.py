@@ -54,7 +54,7 @@ def quick_key(seed: int | jax.Array) -> PRNGKey:
     """A key of this generator. It needs 64-bit arithmetic wherever it is used."""
     if isinstance(seed, int):  # on the host, where nothing need be compiled for it
         words = np.random.SeedSequence(seed).generate_state(2)
-        return jax.random.wrap_key_data(words, impl=_SPLITMIX)
+        return jax.random.wrap_key_data(jax.device_put(words), impl=_SPLITMIX)
     return jax.random.key(seed, impl=_SPLITMIX)
 
 

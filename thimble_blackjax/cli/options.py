@@ -24,7 +24,7 @@ COMMANDS = {
 # Arguments of `sample`, which holds their defaults and checks their values.
 SAMPLING = {
     "num_draws": ("N", "stop at this many draws a chain"),
-    "target_error": ("E", "stop at this absolute error on every observable"),
+    "target_error": ("E", "stop at this error on every observable, such as 0.01 or 2%%"),
     "max_seconds": ("S", "stop after this long; with no goal at all, at 1%% or 10 minutes"),
     "flow_time": ("T", "how far to flow (default: auto)"),
     "method": ("NAME", "auto (default), tempered, parallel, worldvolume, paper or local"),
@@ -127,7 +127,7 @@ def _setting(text: str) -> str | complex | None:
     """A number, None, or a word such as ``auto`` for the library to judge."""
     if text.lower() == "none":
         return None
-    return text if text[:1].isalpha() else values.number(text)
+    return text if text[:1].isalpha() or text.endswith("%") else values.number(text)
 
 
 def _reading(read: Callable[[str], object], many: bool) -> dict[str, Any]:

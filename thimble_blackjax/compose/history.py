@@ -20,7 +20,7 @@ Arrays = dict[str, np.ndarray]
 
 _RESERVED = (
     *("chain", "draw", "lp", "phase", "log_weight", "position", "field", "proposal"),
-    *("identities", "controls", "critical_action"),
+    *("identities", "controls", "on_own_contour", "critical_action"),
 )
 # An info's fields, and their names in sample_stats.
 _NAMES = {

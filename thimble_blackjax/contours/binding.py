@@ -56,7 +56,7 @@ def _transform(contour: Contour, model: FlatModel, positions: jax.Array) -> tupl
 
 
 def transform_many(
-    contour: Contour, model: FlatModel, positions: Positions
+    contour: Contour, model: FlatModel, positions: Positions | Fields
 ) -> tuple[Fields, Complexes]:
     """The fields and the log-determinants at rows of positions."""
     if isinstance(contour, Plane):  # NumPy will do

@@ -24,6 +24,8 @@ OBSERVABLE = "observable/"
 DIVERGING = "diverging"
 # Residuals whose reweighted means vanish: two that test a run, and one for each observable element.
 IDENTITIES, CONTROLS = RESIDUALS = "identities", "controls"
+OWN = "on_own_contour"  # each observable element's value there
+IMPROVED = CONTROLS, OWN  # entries that a run may take up on its way
 _SCALE, _MODULUS, _WEIGHT = (BATCH + name for name in ("log_scale", "modulus", "weight"))
 _UNKNOWN = ("energy", "step_size")
 _LEAST_WEIGHT = 1e-30  # of a batch's mean modulus; real weights of either sign can cancel exactly
@@ -31,7 +33,7 @@ _LEAST_WEIGHT = 1e-30  # of a batch's mean modulus; real weights of either sign 
 
 def is_weighted(key: str) -> bool:
     """Whether a record's entry is averaged with the weight."""
-    return key.startswith(OBSERVABLE) or key in RESIDUALS
+    return key.startswith(OBSERVABLE) or key in (*RESIDUALS, OWN)
 
 
 def _aligned(factors: np.ndarray, values: np.ndarray) -> np.ndarray:

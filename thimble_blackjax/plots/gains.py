@@ -18,9 +18,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _COLUMNS = ("contour", "log_gain", "average_phase")
-_LIMIT_SIGMAS = 2
+LIMIT_SIGMAS = 2
 _ARROW = [(-1, 0), (1, 0), (0, 0), (0, -3), (-0.7, -2), (0, -3), (0.7, -2)]  # down from a bar
-_UPPER_LIMIT: Json = {"marker": _ARROW, "fillstyle": "none", "linestyle": ""}
+UPPER_LIMIT: Json = {"marker": _ARROW, "fillstyle": "none", "linestyle": ""}
 
 
 def _is_run(value: object) -> bool:
@@ -105,7 +105,7 @@ def _phase_of(run: Run) -> tuple[int, float, float]:
     size = sum(math.prod(shape) for _, shape in description_of(run)["layout"])
     value, error = map(complex, average_phase(weights_in(run), runs_in(run))[:2])
     if not is_resolved(value, error):
-        limit = abs(value) + _LIMIT_SIGMAS * max(error.real, error.imag)
+        limit = abs(value) + LIMIT_SIGMAS * max(error.real, error.imag)
         return size, float(np.fmin(limit, 1.0)), math.nan
     along = math.hypot(value.real * error.real, value.imag * error.imag) / abs(value)
     return size, abs(value), along
@@ -145,10 +145,10 @@ def phase_against_volume(runs: Mapping[str, Sequence[Run]], ax: "Axes | None" = 
         known, shade = np.isfinite(errors), color(index)
         line = f"{marker(index)}-"
         ax.errorbar(sizes[known], phases[known], errors[known], fmt=line, color=shade, label=label)
-        ax.plot(sizes[~known], phases[~known], color=shade, markersize=24, **_UPPER_LIMIT)
+        ax.plot(sizes[~known], phases[~known], color=shade, markersize=24, **UPPER_LIMIT)
     is_limited = any(np.isnan(errors).any() for _, (_, _, errors) in series)
     if is_limited and "upper limit" not in ax.get_legend_handles_labels()[1]:
-        ax.plot([], [], color="0.25", label="upper limit", markersize=13, **_UPPER_LIMIT)
+        ax.plot([], [], color="0.25", label="upper limit", markersize=13, **UPPER_LIMIT)
     ax.set(yscale="log", xlabel="number of variables", ylabel="|average phase|")
     ax.margins(y=0.1)  # room for the arrows
     ax.locator_params(axis="x", integer=True)

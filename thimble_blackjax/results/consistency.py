@@ -1,5 +1,6 @@
 """Checks of a run against exact theorems, which need no known answer."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from thimble_blackjax._core import formatting
 from thimble_blackjax._core.findings import Finding
 from thimble_blackjax._core.types import Json
+from thimble_blackjax.measure.own.reading import DOUBTS
 from thimble_blackjax.measure.readings import LOGS
 from thimble_blackjax.results.estimate import AVERAGE_PHASE, Analysis, Estimates
 from thimble_blackjax.stats.pairs import from_pairs
@@ -97,3 +99,17 @@ def control_findings(analysis: Analysis) -> Iterator[Finding]:
             f"exactly zero, is off by {distance.max():.3g} sigma, and is not used: the chains miss "
             "part of the surface.",
         )
+
+
+def own_findings(analysis: Analysis) -> Iterator[Finding]:
+    """For each reason to set an observable's own contour aside, the first element that has it."""
+    for column, (code, seen) in enumerate(DOUBTS):
+        places = ((n, np.argwhere(x.doubts[..., column])) for n, x in analysis.on_own.items())
+        for name, indices in itertools.islice((x for x in places if len(x[1])), 1):
+            element = analysis.plain._elements.name(name, indices[0].tolist())
+            yield Finding(
+                code,
+                f"On its own contour {element!r} {seen}, so its estimate is the plain one.",
+                "Draw more, or pass another contour for it in observable_contours. A smaller "
+                "loop or a shorter time has a stronger signal.",
+            )

@@ -15,7 +15,16 @@ import numpy as np
 from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax._core.types import InferenceData
 from thimble_blackjax.measure import batches, readings
-from thimble_blackjax.measure.batches import BATCH, CONTROLS, DIVERGING, OBSERVABLE, Arrays, Rows
+from thimble_blackjax.measure.batches import (
+    BATCH,
+    CONTROLS,
+    DIVERGING,
+    IMPROVED,
+    OBSERVABLE,
+    OWN,
+    Arrays,
+    Rows,
+)
 from thimble_blackjax.results._arviz import old_arviz
 from thimble_blackjax.results.coords import labelled, numbered
 from thimble_blackjax.results.description import (
@@ -55,7 +64,12 @@ class HoldsRun:
 # What a user passes as a run. The containers of both ArviZ versions map names to groups.
 Run = Mapping[str, Any] | HoldsRun
 
-_CHECKS = {"identities": ("identity",), "controls": ("control",), "critical_action": ()}
+_CHECKS = {
+    "identities": ("identity",),
+    CONTROLS: ("control",),
+    OWN: ("element",),
+    "critical_action": (),
+}
 
 
 def _batch_variable(key: str, values: np.ndarray) -> _Variable:
@@ -234,7 +248,7 @@ def _unchecked_rows(groups: Groups) -> Rows:
     stats, keys = groups["sample_stats"], ("phase", "log_weight", *readings.KEYS)
     rows = Rows({key: stats[key].values for key in keys if key in stats})
     if BATCHES in groups:
-        names = ["log_scale", "modulus", "weight", DIVERGING, *batches.RESIDUALS]
+        names = ["log_scale", "modulus", "weight", DIVERGING, *batches.RESIDUALS, OWN]
         names += readings.BY_MODULUS
         names += [OBSERVABLE + text for text in description_of(groups)["observables"]]
         means, keys = groups[BATCHES].variables, tuple(BATCH + name for name in names)
@@ -265,8 +279,8 @@ def records_of(idata: Run) -> Rows:
     for text in description_of(groups)["observables"]:
         parts = [groups["posterior"].variables[name].values for name in part_names(text)]
         rows[OBSERVABLE + text] = from_pairs(np.stack(parts, axis=-1))
-    if CONTROLS in (checks := groups.get("checks", xr.Dataset())) and "part" in checks.dims:
-        rows[CONTROLS] = from_pairs(checks.variables[CONTROLS].values)
+    if "part" in (checks := groups.get("checks", xr.Dataset())).dims:
+        rows |= {key: from_pairs(checks.variables[key].values) for key in IMPROVED if key in checks}
     return rows
 
 

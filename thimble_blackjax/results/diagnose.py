@@ -263,12 +263,14 @@ def _draw_findings(groups: Groups, others: list[Groups]) -> Iterator[Finding]:
     if identities is not None and not any(report.get("is_piecewise") for _, report in runs):
         yield from consistency.identity_findings(identities, rows.weights)
     yield from consistency.control_findings(analysis)
+    yield from consistency.own_findings(analysis)
     names = [*rows.observables, *(name for reading in readings for name in reading.watched)]
     ratios = estimates._only(names) or estimates
     mixing = list(_mixing_findings(ratios, MAX_R_HAT, MIN_ESS))
     mixing = mixing or list(_mixing_findings(means, *_PHASE_LIMITS))
     yield from mixing or _level_findings(stats, runs)
     skipped = {name: x | unvaried.get(name, False) for name, x in analysis.constant.items()}
+    skipped |= {n: skipped.get(n, False) | analysis.is_on_own(n) for n in analysis.on_own}
     yield from tail_findings(rows, means, skipped)
     yield from _divergence_findings(groups, analysis)
     yield from _failure_findings(stats)

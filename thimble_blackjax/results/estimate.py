@@ -18,6 +18,7 @@ from thimble_blackjax._core.labels import plain
 from thimble_blackjax._core.types import Json
 from thimble_blackjax.measure.batches import OBSERVABLE, Arrays, Rows
 from thimble_blackjax.measure.controls.reading import Corrected, Corrections
+from thimble_blackjax.measure.own.reading import OwnMeans
 from thimble_blackjax.measure.reading import Reading
 from thimble_blackjax.measure.readings import readings_of
 from thimble_blackjax.results import independence
@@ -52,6 +53,7 @@ _UNRESOLVED = (
 )
 _UNVARIED = "What is undetermined has hardly varied yet; tb.diagnose says what to change."
 _GAINED = "Control variates have lowered the variance by the factor under gain."
+_ON_OWN = "Contours of the observables' own have lowered the variance by the factor under gain."
 _OF_CONTROLS = ("plain_value", "plain_error", "gain")
 _REPEATED = "The run holds its draws {:.2g} times over; the errors count each once."
 
@@ -63,7 +65,7 @@ class Estimate:
     Attributes
     ----------
     value
-        The complex reweighted mean, less that of its control variate if it has one.
+        The complex reweighted mean, less that of its control variate or on its own contour.
     error
         Standard errors: ``error.real`` of ``value.real``, ``error.imag`` of ``value.imag``.
         They are infinite for an element that depends on the position but has hardly varied yet.
@@ -78,8 +80,8 @@ class Estimate:
     resolved
         False if the average phase is compatible with zero. The error is then infinite.
     plain_value, plain_error, gain
-        The mean and its errors without control variates, and the factor by which those have lowered
-        the variance; None if there are none. ``r_hat`` and both ESS belong to the plain mean.
+        The mean and its errors without either, and the factor by which those have lowered the
+        variance; None if there are none. ``r_hat`` and both ESS belong to the plain mean.
     """
 
     value: Any
@@ -299,13 +301,15 @@ def _counted_once(entry: Estimate, redundancy: float) -> Estimate:
 
 
 @np.errstate(all="ignore")
-def _with_control_variates(entry: Estimate, found: Corrected) -> Estimate:
+def _improved(entry: Estimate, found: Corrected) -> Estimate:
     if not found.factors.any():
         return entry
-    gain = np.where(found.factors.any(axis=-1), abs(entry.error) / abs(found.error), 1.0) ** 2
+    if entry.gain is None:
+        entry = replace(entry, plain_value=entry.value, plain_error=entry.error, gain=1.0)
+    ratio = abs(entry.plain_error) / abs(found.error)
+    gain = np.where(found.factors.any(axis=-1), ratio**2, entry.gain)
     value, error, gain = (x if x.shape else x.item() for x in (found.value, found.error, gain))
-    before = {"plain_value": entry.value, "plain_error": entry.error}
-    return replace(entry, value=value, error=error, gain=gain, **before)
+    return replace(entry, value=value, error=error, gain=gain)
 
 
 class Analysis:
@@ -335,10 +339,22 @@ class Analysis:
             for name, entry in self.plain.items()
             if name in self._corrections
         }
-        entries = {n: _with_control_variates(self.plain[n], x) for n, x in self.corrected.items()}
-        has_gained = any(entry.gain is not None for entry in entries.values())
-        remark = " ".join(filter(None, [self.plain._remark, _GAINED * has_gained]))
+        entries = {n: _improved(self.plain[n], x) for n, x in self.corrected.items()}
+        remarks = [self.plain._remark, _GAINED * any(x.gain is not None for x in entries.values())]
+        self._own, self.on_own = OwnMeans(self.rows, description, redundancy), {}
+        runs = runs or [(np.arange(len(records["phase"])), description.get("report", {}))]
+        for name in filter(self._own.__contains__, self.plain):
+            if (entry := entries.get(name, self.plain[name])).resolved:
+                found = self.on_own[name] = self._own.on_own(name, entry.value, entry.error, runs)
+                entries[name] = _improved(entry, found.corrected)
+        remarks.append(_ON_OWN * any(map(np.any, map(self.is_on_own, self.on_own))))
+        remark = " ".join(filter(None, remarks))
         self.estimates = Estimates(dict(self.plain) | entries, remark, self.plain._elements)
+
+    def is_on_own(self, name: str) -> np.ndarray:
+        """Which of an estimate's elements come from contours of their own."""
+        found = self.on_own.get(name)
+        return np.array(False) if found is None else found.corrected.factors.any(axis=-1)
 
     @classmethod
     def of(cls, groups: Groups) -> Analysis:
@@ -423,7 +439,9 @@ class Analysis:
         ratio = above.mean(axis=(0, 1)) / below.mean()
         series = (above - np.multiply.outer(below, ratio)) / below.mean()
         if name in self.corrected:
-            return self._corrections.residuals(name, self.corrected[name], chosen, series)
+            series = self._corrections.residuals(name, self.corrected[name], chosen, series)
+        if name in self.on_own:
+            series = self._own.residuals(name, self.on_own[name].corrected, chosen, series)
         return series
 
 

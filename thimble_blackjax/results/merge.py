@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from thimble_blackjax._core.types import InferenceData, Json
-from thimble_blackjax.measure.batches import CONTROLS
+from thimble_blackjax.measure.batches import IMPROVED
 from thimble_blackjax.model.signature import changes, same_model
 from thimble_blackjax.results import independence
 from thimble_blackjax.results.container import (
@@ -199,7 +199,8 @@ def merge(runs: Iterable[Run], *, trim: bool = False) -> InferenceData:
         "assume": sorted({word for one in descriptions for word in one.get("assume", ())}),
     }
     description |= shared_labels(descriptions)
-    if fits := [one[CONTROLS] for one in descriptions if one.get(CONTROLS)]:
-        description[CONTROLS] = max(fits, key=lambda fit: fit["precision"])
+    for key in IMPROVED:
+        if fits := [one[key] for one in descriptions if one.get(key)]:
+            description[key] = max(fits, key=lambda fit: fit["precision"])
     description |= {"batch_size": batch_size} if batch_size > 1 else {}
     return from_datasets(with_marks(with_description(merged, description)))

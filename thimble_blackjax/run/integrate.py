@@ -1,7 +1,7 @@
 """The one call that takes a model to its integral."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from thimble_blackjax._core.types import Levels, PyTree
 from thimble_blackjax.contours.binding import ContourLike
@@ -9,6 +9,7 @@ from thimble_blackjax.measure.integral.measurement import Integration
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.results.integral import Integral
 from thimble_blackjax.run.sample import Ends, Output, finished, make_job
+from thimble_blackjax.run.stopping import Targets
 from thimble_blackjax.samplers.user_moves import MoveLike
 from thimble_blackjax.warmup.settings import Settings
 
@@ -23,7 +24,7 @@ def integrate(
     num_chains: int = 4,
     num_draws: int | None = None,
     method: str = "auto",
-    target_error: float | dict[str, float] | None = None,
+    target_error: Targets | None = None,
     max_seconds: float | None = None,
     ladder: Levels | None = None,
     num_rungs: int | None = None,
@@ -32,6 +33,7 @@ def integrate(
     plane: str | float | PyTree = "auto",
     speed_limit: float | str | None = "auto",
     control_variates: bool = True,
+    observable_contours: bool | Mapping[str, ContourLike] = True,
     checkpoint: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     thin_fields: int | str | None = "auto",
@@ -86,6 +88,7 @@ def integrate(
         plane=plane,
         speed_limit=speed_limit,
         control_variates=control_variates,
+        observable_contours=observable_contours,
     )
     ends = Ends(num_draws, target_error, max_seconds)
     output = Output(checkpoint, overwrite, thin_fields, progress_bar)

@@ -18,6 +18,7 @@ from thimble_blackjax._core.precision import float64
 from thimble_blackjax.measure.base import Measurement, drawing
 from thimble_blackjax.measure.batches import CONTROLS
 from thimble_blackjax.measure.controls.measurement import ControlVariates, described, layout_of
+from thimble_blackjax.measure.own.measurement import Faint
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.results.container import Groups, for_arviz
 from thimble_blackjax.results.description import Description
@@ -25,6 +26,7 @@ from thimble_blackjax.results.diagnose import diagnose
 from thimble_blackjax.run import interrupts, limits, rescue, stopping
 from thimble_blackjax.run.clock import Clock
 from thimble_blackjax.run.distributed import Team, error_message
+from thimble_blackjax.run.own_contours import Uptake, check_given
 from thimble_blackjax.run.progress import progress, restart
 from thimble_blackjax.run.remote import TeamChains, serve
 from thimble_blackjax.samplers.chains import Foresight, seed_keys, segments
@@ -35,7 +37,7 @@ from thimble_blackjax.storage.draws import Draws, num_elements
 from thimble_blackjax.storage.plans import Plan
 from thimble_blackjax.storage.tuning import Tuning
 from thimble_blackjax.warmup.policy import make_plan
-from thimble_blackjax.warmup.score import Errors
+from thimble_blackjax.warmup.score import SECOND, Errors
 from thimble_blackjax.warmup.settings import Settings
 from thimble_blackjax.warmup.task import Hooks
 
@@ -74,14 +76,7 @@ class Outcome(NamedTuple):
 def run(job: Job, team: Team) -> Outcome:
     """Do the job; every process of the team gets the same outcome."""
     if team.rank:
-        message = serve(
-            team,
-            job.model,
-            job.settings.contour,
-            job.seed,
-            checkpointed=job.checkpoint is not None,
-            moves=job.settings.moves,
-        )
+        message = serve(team, job.model, job.settings, job.seed, checkpointed=bool(job.checkpoint))
         groups, *rest = message["outcome"]
         return Outcome({name: xr.Dataset.from_dict(data) for name, data in groups.items()}, *rest)
     try:
@@ -163,6 +158,7 @@ def _warm_up(job: Job, draws: Draws, deadline: float | None, bar: "tqdm") -> Pla
     share = sum(one.time_share for one in job.measurements)
     earlier = deadline and deadline - share * (deadline - time.monotonic())
     tuned = make_plan(model, key, settings, earlier, hooks, _errors_to_tune_for(job))
+    check_given(model, settings, tuned.states["position"])
     restart(bar, "compiling", 0)
     tuning = Tuning.of(tuned.setup)
     tuned = tuned._replace(setup=tuning.setup(model.flat, settings.contour, settings.moves))
@@ -245,6 +241,7 @@ def _draw(
     has_flow = not isinstance(plan.tuning.sampler, HMC)
     checks = stopping.Checks(goal, draws.for_estimate, draws.description, has_flow)
     controls = _control_variates(job, plan)
+    uptake = Uptake(job.model, job.settings, goal, draws)
     clock = _clock(job, draws, deadline)
     may_batch = goal.num_draws is None or draws.batch_size > 1
 
@@ -294,45 +291,55 @@ def _draw(
     def pilot_length() -> int:
         """For control variates, if the run is to take them up now; otherwise 0."""
         count, seconds = draws.num_draws, None if goal.is_default else goal.seconds
-        if count != next_chance(count):
+        if count != next_chance(count) or uptake.sets_the_pace():
             return 0
         needed = count * checks.shortfall(count) if goal.errors else math.inf
         is_known = needed < math.inf or not goal.errors
         return is_known * controls.pilot_length(count, needed, last, seconds or math.inf)
 
+    def faint() -> list[Faint]:
+        return uptake.chosen(checks.first, (goal.seconds or math.inf) * SECOND)
+
     def must_stop() -> bool:
         return bool(signals) or not keep_batches_in_time(0.0)
+
+    def observe(stage: str) -> None:
+        bar.set_description_str(stage)
+        if must_stop():
+            raise TimeoutError
 
     def next_pause(count: int) -> int:
         return min(next_check(count), next_chance(count + 1))
 
     reason = reason_to_stop(share <= 0, draws.stop_reason == "target_error")
     restart(bar, "compiling" if reason is None else "stored", min(draws.num_draws, last))
-    contour, moves = job.settings.contour, job.settings.moves
     while reason is None:
         assert draws.plan is not None
         block = max((one.block for one in draws.plan.tuning.measurements), default=1)
         with closing(
-            TeamChains(team, job.model, contour, draws.plan, job.seed, signals, moves)
+            TeamChains(team, job.model, job.settings, draws.plan, job.seed, signals)
         ) as chains:
             restart(bar, "sampling", draws.num_draws)
             clock.deadline, share = max(deadline, time.monotonic() + share), 0.0
-            deadline, start = clock.deadline, last if pilot_length() else draws.num_draws
+            deadline, start = clock.deadline, last if faint() or pilot_length() else draws.num_draws
             for segment in segments(chains, start, last, next_pause, block):
                 draws.add(segment, job.model._shown)
                 pace = segment.seconds / segment.num_draws
                 bar.update(segment.num_draws)
                 # To go on means waiting for the next segment, and for the calls begun after it.
                 reason = reason_to_stop(not keep_batches_in_time(2 * segment.seconds))
-                if reason or pilot_length():
+                if reason or faint() or pilot_length():
                     break
                 draws.save(if_due=True)
             if signals:  # before closing, which waits for the other threads and processes
                 draws.save()
         if reason is None:
-            bar.set_description_str("control variates")
             try:
-                _add_controls(job, draws, controls, pilot_length(), must_stop)
+                if chosen := faint():
+                    uptake.train(chosen, job.seed, observe)
+                else:
+                    observe("control variates")
+                    _add_controls(job, draws, controls, pilot_length(), must_stop)
             except TimeoutError:
                 reason = reason_to_stop(not signals)
             checks = stopping.Checks(goal, draws.for_estimate, draws.description, has_flow)

@@ -1,21 +1,21 @@
 """Chains spread over a team. Process 0 warms up, decides and saves; the others only draw."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 
 import jax
 import numpy as np
 
 from thimble_blackjax._core.types import Json
-from thimble_blackjax.contours import Contour
 from thimble_blackjax.measure.base import measuring_chains
+from thimble_blackjax.measure.own.recorder import GivenContours, TrainedContours
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.results.description import describe, differences
 from thimble_blackjax.run import interrupts
 from thimble_blackjax.run.distributed import Team, error_message, raise_if_error
 from thimble_blackjax.samplers.chains import Chains, Segment, seed_keys
-from thimble_blackjax.samplers.moves import Move
 from thimble_blackjax.storage.plans import Plan
+from thimble_blackjax.warmup.settings import Settings
 
 
 def _share(plan: Plan, rank: int, size: int) -> np.ndarray:
@@ -24,11 +24,12 @@ def _share(plan: Plan, rank: int, size: int) -> np.ndarray:
     return np.array_split(np.arange(num_chains), size)[rank]
 
 
-def _own_chains(
-    team: Team, model: Model, contour: Contour | None, plan: Plan, seed: int, moves: Sequence[Move]
-) -> Chains:
-    indices = _share(plan, team.rank, team.size).tolist()
-    setup, recorders = plan.tuning.setup(model.flat, contour, moves), plan.tuning.measurements
+def _own_chains(team: Team, model: Model, settings: Settings, plan: Plan, seed: int) -> Chains:
+    indices, recorders = _share(plan, team.rank, team.size).tolist(), plan.tuning.measurements
+    if given := settings.given_contours:
+        recorders += (GivenContours(tuple(given.values()), tuple(given)),)
+    needs_complex = any(isinstance(x, GivenContours | TrainedContours) for x in recorders)
+    setup = plan.tuning.setup(model.flat, settings.contour, settings.moves, needs_complex)
     return measuring_chains(setup, recorders, plan.states, seed_keys(seed)[1], indices)
 
 
@@ -39,18 +40,17 @@ class TeamChains:
         self,
         team: Team,
         model: Model,
-        contour: Contour | None,
+        settings: Settings,
         plan: Plan,
         seed: int,
         signals: list[int],
-        moves: Sequence[Move] = (),
     ) -> None:
         self._team, self._signals = team, signals
         self._helpers = [rank for rank in team.others if _share(plan, rank, team.size).size]
         self._unread = dict.fromkeys(self._helpers, 0)
         if self._helpers:
             team.send(self._helpers, {"plan": plan.to_stored(), "run": describe(model, seed=seed)})
-        self._own = _own_chains(team, model, contour, plan, seed, moves)
+        self._own = _own_chains(team, model, settings, plan, seed)
         self.capacity = self._own.capacity
 
     def _reply(self, rank: int) -> Json:
@@ -86,15 +86,7 @@ class TeamChains:
                     self._reply(rank)
 
 
-def serve(
-    team: Team,
-    model: Model,
-    contour: Contour | None,
-    seed: int,
-    *,
-    checkpointed: bool,
-    moves: Sequence[Move] = (),
-) -> Json:
+def serve(team: Team, model: Model, settings: Settings, seed: int, *, checkpointed: bool) -> Json:
     """Draw what process 0 asks for, and return its last message."""
     failure = None
     with ExitStack() as stack:
@@ -108,7 +100,7 @@ def serve(
                             "make the same call in every process."
                         )
                     plan = Plan.from_stored(order["plan"])
-                    chains = _own_chains(team, model, contour, plan, seed, moves)
+                    chains = _own_chains(team, model, settings, plan, seed)
                     stack.enter_context(closing(chains))
                 elif failure is None:
                     segment = chains.submit(*order["draws"])()

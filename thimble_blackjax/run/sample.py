@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,6 +11,7 @@ from thimble_blackjax._core import checks
 from thimble_blackjax._core.types import InferenceData, Levels, PyTree
 from thimble_blackjax.contours.binding import ContourLike
 from thimble_blackjax.measure.base import Measurement
+from thimble_blackjax.measure.own.recorder import described
 from thimble_blackjax.model.model import Model, check_model
 from thimble_blackjax.results._arviz import old_arviz
 from thimble_blackjax.results.container import from_datasets
@@ -20,7 +21,8 @@ from thimble_blackjax.results.findings import SamplingWarning
 from thimble_blackjax.run import interrupts, limits, rescue
 from thimble_blackjax.run.distributed import current_team
 from thimble_blackjax.run.job import Job, run
-from thimble_blackjax.run.stopping import MAX_DRAWS, make_goal
+from thimble_blackjax.run.own_contours import check_given
+from thimble_blackjax.run.stopping import MAX_DRAWS, Targets, make_goal
 from thimble_blackjax.samplers.user_moves import MoveLike
 from thimble_blackjax.storage.checkpoint import checked_path
 from thimble_blackjax.warmup.settings import Settings
@@ -33,7 +35,7 @@ class Ends(NamedTuple):
     """The arguments of `sample` that end a run, as they were given."""
 
     num_draws: int | None
-    target_error: float | dict[str, float] | None
+    target_error: Targets | None
     max_seconds: float | None
 
 
@@ -56,7 +58,7 @@ def sample(
     num_chains: int = 4,
     num_draws: int | None = None,
     method: str = "auto",
-    target_error: float | dict[str, float] | None = None,
+    target_error: Targets | None = None,
     max_seconds: float | None = None,
     ladder: Levels | None = None,
     num_rungs: int | None = None,
@@ -65,6 +67,7 @@ def sample(
     plane: str | float | PyTree = "auto",
     speed_limit: float | str | None = "auto",
     control_variates: bool = True,
+    observable_contours: bool | Mapping[str, ContourLike] = True,
     checkpoint: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     thin_fields: int | str | None = "auto",
@@ -109,7 +112,7 @@ def sample(
         tempering. At flow time 0, which ``"worldvolume"`` refuses, all are HMC on the plane.
     target_error
         The absolute error wanted on the real and imaginary part of every observable, or a dict
-        of errors for some of them.
+        of errors for some of them. A percentage, such as ``"2%"``, is relative to each element.
     max_seconds
         A limit on wall time, saving and diagnosis included, of which warm-up gets up to half.
     ladder, num_rungs
@@ -126,6 +129,9 @@ def sample(
         weight; None for the paper's own flow, the default of ``"paper"`` and ``"local"``.
     control_variates
         Whether the run may lower its errors with Schwinger-Dyson residuals, where those save time.
+    observable_contours
+        Whether an observable that lies far below its noise may get a contour of its own, trained
+        for ``target_error``. Or a dict of your own for some observables, each like ``contour``.
     checkpoint
         A file to save to as the run goes. The same call again resumes it; a call that asks for
         more extends it.
@@ -170,6 +176,7 @@ def sample(
         plane=plane,
         speed_limit=speed_limit,
         control_variates=control_variates,
+        observable_contours=observable_contours,
     )
     ends = Ends(num_draws, target_error, max_seconds)
     output = Output(checkpoint, overwrite, thin_fields, progress_bar)
@@ -230,6 +237,8 @@ def make_job(
     description = describe(
         model, seed=seed, settings=settings.as_dict(model), thin_fields=thin_fields
     )
+    check_given(model, settings)
+    description |= described(model.flat) if settings.given_contours else {}
     for measurement in measurements:
         description = measurement.described(model, description)
     limits.check_observables(description)

@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
@@ -27,7 +28,9 @@ from thimble_blackjax.stats.ratio import (
     weigh,
 )
 from thimble_blackjax.stats.tails import AMPLE_CARRIERS, skew_shortfall
-from thimble_blackjax.warmup.score import NEGLIGIBLE_ERROR, RELATIVE_ERROR
+from thimble_blackjax.warmup.score import NEGLIGIBLE_ERROR, RELATIVE_ERROR, Relative, absolute
+
+Targets = float | str | Mapping[str, float | str]
 
 DEFAULT_SECONDS = 600.0
 MAX_DRAWS = 2**31 - 1
@@ -43,6 +46,7 @@ _PATIENCE, _LEAST_PATIENCE = 1 / 16, 2**12
 # A tail in doubt asks for this many times the draws. It and a skewness may prolong the run by the
 # second factor in all, or by the third if the user has set the target.
 _DOUBT, _MAX_DEFAULT_DELAY, _MAX_DELAY = 4.0, 64, 2
+_SIGNAL = 3.0  # errors from zero, below which a mean may have no relative error to reach
 _LEAST_SIZE = 8  # a draw of fewer variables is no cheaper
 _FLOW_COST = 32  # a flowed draw takes at least this many times as long
 # The first check comes after this many draws times variables, within these numbers of draws. Where
@@ -65,7 +69,7 @@ class Stage(enum.Enum):
 class Goal:
     """What ends a run: whichever of the three comes first.
 
-    ``errors`` maps names to absolute errors; None as an error asks for the default precision.
+    ``errors`` maps names to absolute or `Relative` errors; None asks for the default precision.
     """
 
     num_draws: int | None
@@ -81,11 +85,26 @@ class Goal:
     def is_default(self) -> bool:
         return None in self.errors.values()
 
+    @property
+    def is_relative(self) -> bool:
+        return any(isinstance(error, Relative) for error in self.errors.values())
+
+
+def _target(argument: str, error: float | str) -> float:
+    if not isinstance(error, str):
+        return checks.number(argument, error, 0, strict=True)
+    if not (match := re.fullmatch(r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*%\s*", error)):
+        raise ValueError(
+            f"{argument} must be a number or a percentage, got {error!r}; pass 0.01 for an "
+            'absolute error, or "1%" for a relative one.'
+        )
+    return Relative(checks.number(argument, float(match[1]), 0, strict=True) / 100)
+
 
 def make_goal(
     observables: Iterable[str],
     num_draws: int | None,
-    target_error: float | Mapping[str, float] | None,
+    target_error: Targets | None,
     max_seconds: float | None,
     readings: Sequence[Reading] = (),
 ) -> Goal:
@@ -106,9 +125,9 @@ def make_goal(
             raise ValueError('target_error names no observable; pass {"name": error} or a number.')
         for name, error in target_error.items():
             checks.choice("target_error's observable", name, known)
-            errors[name] = checks.number(f"target_error[{name!r}]", error, 0, strict=True)
+            errors[name] = _target(f"target_error[{name!r}]", error)
     elif target_error is not None:
-        errors = dict.fromkeys(names, checks.number("target_error", target_error, 0, strict=True))
+        errors = dict.fromkeys(names, _target("target_error", target_error))
     return Goal(num_draws, errors, max_seconds, zero_goal if errors.keys() & names else "")
 
 
@@ -154,11 +173,12 @@ class Checks:
             return None
         is_late, factor = seconds > DEFAULT_SECONDS, self.shortfall(num_draws)
         is_due = is_late or (num_draws >= self._patience and num_draws == _last_doubling(num_draws))
-        if not is_due or (math.isfinite(factor) and not goal.is_default):
+        if not is_due or (math.isfinite(factor) and not (goal.is_default or goal.is_relative)):
             return None
         rest = shortfall(goal, self._records(num_draws), self._description, Stage.RESIGNED)
         if math.isinf(rest):
-            return "hopeless" if is_late or num_draws >= self._most else None
+            reason = "no_signal" if goal.is_relative and math.isfinite(factor) else "hopeless"
+            return reason if is_late or num_draws >= self._most else None
         return "undetermined" if rest <= 1 else None
 
     def is_worthwhile(self, num_draws: int) -> bool:
@@ -226,13 +246,22 @@ def shortfall(
             RELATIVE_ERROR if is_log else _default_error(entry, draws[name], np.abs(weights))
         )
         error = np.maximum(np.real(entry.error), np.imag(entry.error))
+        if isinstance(target, Relative) and not is_log:
+            if stage is Stage.RESIGNED and np.any(np.abs(entry.value) < _SIGNAL * error):
+                return math.inf
+            wanted = absolute(target, np.maximum(np.abs(entry.value), error))
         exact = error <= ROUNDING * (1.0 if is_log else np.abs(entry.value))
         exact |= target is None and constant.get(name, False)
+        is_on_own = analysis.is_on_own(name)
         if (corrected := analysis.corrected.get(name)) is not None:
             exact |= corrected.is_exact
             # Rare draws weigh more in what is left; but the plain mean would meet the goal too.
-            without = np.where(exact, 0, abs(analysis.plain[name].error) / wanted) ** 2
+            without = np.where(exact | is_on_own, 0, abs(analysis.plain[name].error) / wanted) ** 2
             factors.append(np.fmin(corrected.shortfall, without).max())
+        if name in analysis.on_own:
+            exact |= (corrected := analysis.on_own[name].corrected).is_exact
+            factors.append(corrected.shortfall.max())
+            constant = constant | {name: constant.get(name, False) | is_on_own}  # for the tails
         factor = np.ravel(np.maximum(np.where(exact, 0, error / wanted) ** 2, _MIN_ESS / entry.ess))
         if keys[name] in records and stage is Stage.WAITING:
             tail, skewness = tail_of(rows, own, analysis.plain[own], constant)
@@ -271,6 +300,12 @@ def complaint(
         return (
             f"Stopped {done}, because an observable has hardly varied or has a heavy tail, so its "
             "error cannot be brought to the goal; pass max_seconds to go on."
+        )
+    if reason == "no_signal":
+        return (
+            f"Stopped {done}, with a mean still compatible with zero, so a relative error may be "
+            "out of reach; pass an absolute target_error for it, or max_seconds to go on. If it is "
+            "the real part of a complex observable, measure that one, which can have a contour."
         )
     if reason == "hopeless":
         least = (1 / (RESOLVED_SIGMAS * MAX_PHASE_ERROR)) ** 2 * seconds

@@ -81,7 +81,7 @@ def _essentials(records: Arrays) -> Arrays:
         "log_weight",
         batches.OBSERVABLE,
         batches.BATCH,
-        batches.CONTROLS,
+        *batches.IMPROVED,
     )
     prefixes += readings.KEYS
     return {key: values for key, values in records.items() if key.startswith(prefixes)}

@@ -34,11 +34,20 @@ class Tuning(NamedTuple):
     def with_measurement(self, recorder: Recorder) -> "Tuning":
         return self._replace(measurements=(*self.measurements, from_stored(to_stored(recorder))))
 
-    def setup(self, model: FlatModel, given: Contour | None, moves: Sequence[Move] = ()) -> Setup:
-        """The inverse of `of`, with the user's own contour and moves."""
+    def setup(
+        self,
+        model: FlatModel,
+        given: Contour | None,
+        moves: Sequence[Move] = (),
+        needs_complex: bool = False,
+    ) -> Setup:
+        """The inverse of `of`, with the user's own contour and moves.
+
+        On the real plane its model takes real positions only, unless the caller ``needs_complex``.
+        """
         if (contour := self.contour or given) is None:
             raise ValueError('parameters has lost its "contour"; pass all that warm_up returned.')
-        shift = contour.shift if type(contour) is Plane else None
+        shift = contour.shift if type(contour) is Plane and not needs_complex else None
         if isinstance(shift, np.ndarray) and not shift.any() and isinstance(self.sampler, HMC):
             model = model.on_real_plane()
         model = model.rescaled(self.units).replace(zero_modes=self.zero_modes)

@@ -75,10 +75,13 @@ def _may_temper(pilot: PilotRun, settings: Settings) -> bool:
 
 
 # From the cheapest to the dearest.
-AUTOMATIC = (
+WITHOUT_FLOWS = (
     *(row for family in trained.FAMILIES for row in _rows(family)),
     Candidate("modes of the trained contour", _is_trained, None, trained.recheck),
     Candidate("longer pilot", _is_lost_in_noise, None, plane.resolve_phase),
+)
+AUTOMATIC = (
+    *WITHOUT_FLOWS,
     Candidate(
         "preconditioned flow",
         functools.partial(_suits, _PRECONDITIONED_SIZES),
@@ -96,7 +99,9 @@ def table_for(settings: Settings) -> tuple[Candidate, ...]:
         return (Candidate("worldvolume", lambda *_: True, None, flows.take_worldvolume),)
     if settings.fixed_flow_time:
         return (Candidate("tempered flow", lambda *_: True, None, flows.take_tempered),)
-    return AUTOMATIC if settings.fixed_flow_time is None else ()
+    if settings.fixed_flow_time is not None:
+        return ()
+    return WITHOUT_FLOWS if settings.given_contours else AUTOMATIC
 
 
 @float64()

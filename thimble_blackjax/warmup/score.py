@@ -6,6 +6,8 @@ Work is counted in the operations of `geometry.work` and never timed, so a seed 
 import math
 from collections.abc import Mapping
 
+import numpy as np
+
 from thimble_blackjax.contours import Contour
 from thimble_blackjax.geometry.operations import equations
 from thimble_blackjax.geometry.work import work
@@ -19,6 +21,15 @@ OPEN_ENDED = 1e15  # the draws that a run without a goal is taken to need
 _STEP_WORK = 2000  # of a leapfrog step and its share of a draw, beside the log-density
 _COMPILE_SECONDS, _OPERATIONS_A_SECOND = 1.5, 40  # for the sampler, and for the user's functions
 _SLOW_SECONDS = 6.0
+
+
+class Relative(float):
+    """An error that is wanted as a share of each element's mean."""
+
+
+def absolute(target: float, means: np.ndarray | float) -> np.ndarray | float:
+    """The error that ``target`` asks of means of these sizes."""
+    return target * np.abs(means) if isinstance(target, Relative) else target
 
 
 def compile_work(model: FlatModel) -> float:

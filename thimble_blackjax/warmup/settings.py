@@ -1,7 +1,8 @@
 """What a user may choose about a run, checked before any work."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import cast
 
 import numpy as np
 
@@ -35,6 +36,7 @@ class Settings:
     plane: PyTree = AUTO
     speed_limit: float | str | None = AUTO
     control_variates: bool = True
+    observable_contours: bool | Mapping[str, ContourLike] = True
     contour: Contour | None = None  # one that is neither a plane nor a flow; see `on`
     moves: tuple[UserMove, ...] = ()  # likewise
     units: tuple[float, ...] | None = None  # in which a flow that was given works
@@ -52,6 +54,8 @@ class Settings:
             if getattr(self, name) is not None:
                 put(name, checks.integer(name, getattr(self, name), minimum))
         put("control_variates", checks.flag("control_variates", self.control_variates))
+        if not isinstance(self.observable_contours, Mapping):
+            put("observable_contours", checks.flag("observable_contours", self.observable_contours))
         put("plane", _plane(self.plane))
         if self.ladder is not None:
             ladder = _ladder(self.ladder, self.flow_time, self.num_rungs)
@@ -69,11 +73,40 @@ class Settings:
     def on(
         self, contour: ContourLike | None, model: Model, moves: Sequence[MoveLike] | None = None
     ) -> "Settings":
-        """These with a user's contour and moves. A plane or a flow becomes the like options."""
-        if moves is not None:
-            return dataclasses.replace(self.on(contour, model), moves=bound_moves(moves, model))
-        if contour is None:
-            return self
+        """These with what a user brings, bound to the model."""
+        settings = self if contour is None else self._with_contour(contour, model)
+        given = {x: settings._own_contour(x, own, model) for x, own in self.given_contours.items()}
+        return dataclasses.replace(
+            settings,
+            moves=self.moves if moves is None else bound_moves(moves, model),
+            observable_contours=given or self.observable_contours is True,
+        )
+
+    def _own_contour(self, name: str, given: ContourLike, model: Model) -> Contour:
+        checks.choice("observable_contours' observable", name, model.observables)
+        try:
+            contour = bound(given, model)
+        except ValueError as error:
+            raise ValueError(f"In observable_contours[{name!r}], {error}") from error
+        if (
+            isinstance(contour, Flow)
+            or self.fixed_flow_time
+            or not (self.preset.is_free or self.fixed_flow_time == 0)
+        ):
+            raise ValueError(
+                "observable_contours works without flows only; pass planes or functions, and leave "
+                "out flow_time, ladder and method."
+            )
+        return contour
+
+    @property
+    def given_contours(self) -> dict[str, Contour]:
+        """The user's for some of the observables, once `on` has bound them."""
+        given = self.observable_contours
+        return cast(dict[str, Contour], dict(given)) if isinstance(given, Mapping) else {}
+
+    def _with_contour(self, contour: ContourLike, model: Model) -> "Settings":
+        """A plane or a flow becomes the like options."""
         contour = bound(contour, model)
         time = self.flow_time if self.ladder is None else AUTO  # a ladder sets it, and is checked
         given = {"flow_time": time, "plane": self.plane, "speed_limit": self.speed_limit}
@@ -143,10 +176,12 @@ class Settings:
         stored = {
             name: list(value) if isinstance(value, tuple) else value
             for name, value in vars(self).items()
-            if name not in ("contour", "control_variates", "moves", "units")
+            if name not in ("contour", "control_variates", "observable_contours", "moves", "units")
         }
         stored |= {"units": list(self.units)} if self.units else {}
         stored |= {"moves": [move.name for move in self.moves]} if self.moves else {}
+        if given := self.given_contours:
+            stored["observable_contours"] = {name: digest(given[name], model) for name in given}
         stored["method"] = self.preset.stored_name
         return stored | ({} if self.contour is None else {"contour": digest(self.contour, model)})
 

@@ -158,6 +158,9 @@ class ControlVariates:
         )
         sizes = [math.prod(shape) for _, shape in self.layout.values()]
         given = np.repeat([errors.get(name, np.inf) or np.nan for name in self.layout], sizes)
+        is_relative = [isinstance(errors.get(name), score.Relative) for name in self.layout]
+        means = np.maximum(abs(pilot.values.mean(axis=(0, 1))), default)
+        given *= np.where(np.repeat(is_relative, sizes), means, 1)
         return np.where(np.isnan(given), default, given)
 
 

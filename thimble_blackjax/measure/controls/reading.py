@@ -43,11 +43,13 @@ class Corrected(NamedTuple):
 class Corrections:
     """The control variates of a run's rows. Its first rows may have none."""
 
+    key = CONTROLS  # of the records' entry, and of its layout in the description
+
     def __init__(self, rows: Rows, description: Json, redundancy: float) -> None:
         self._rows, self._redundancy, self._places = rows, redundancy, {}
-        if not description.get(CONTROLS) or CONTROLS not in rows or not rows[CONTROLS].size:
+        if not description.get(self.key) or self.key not in rows or not rows[self.key].size:
             return
-        is_blank = np.isnan(rows[CONTROLS][:, :, 0])
+        is_blank = np.isnan(rows[self.key][:, :, 0])
         starts = np.logical_and.accumulate(is_blank, axis=1).sum(axis=1)
         # A merged run may hold chains that have none. Nothing is then taken from those.
         self._has_any = starts < is_blank.shape[1]
@@ -55,10 +57,10 @@ class Corrections:
         if not self._has_any.any() or is_blank.shape[1] - self._first < _FEWEST_ROWS:
             return
         marks = weight_mark(rows["log_weight"], rows["phase"])
-        if np.any((marks != rows[CONTROLS][:, :, -1])[self._has_any, self._first :]):
+        if np.any((marks != rows[self.key][:, :, -1])[self._has_any, self._first :]):
             return
-        self._precision = description[CONTROLS]["precision"]
-        for name, (start, shape) in description[CONTROLS]["places"].items():
+        self._precision = description[self.key]["precision"]
+        for name, (start, shape) in description[self.key]["places"].items():
             whole = np.arange(np.prod(shape, dtype=int)).reshape(shape)
             chosen = description.get(SELECTED, {}).get(name, whole)
             if OBSERVABLE + name in rows and chosen is not None:
@@ -75,6 +77,11 @@ class Corrections:
         controls[~self._has_any] = 0
         values = rows.values_of(OBSERVABLE + name)[later].reshape(controls.shape)
         return weigh(values, weights), weigh(controls, weights), weights
+
+    def _left(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The series that takes the place of w O, and w."""
+        values, controls, weights = self._series(name)
+        return values - controls, weights
 
     @np.errstate(all="ignore")
     def corrected(
@@ -117,8 +124,8 @@ class Corrections:
         self, name: str, corrected: Corrected, chosen: np.ndarray, plain: np.ndarray
     ) -> np.ndarray:
         """The series whose means are the errors of some elements, given the ``plain`` ones."""
-        values, controls, weights = self._series(name)
-        left = (values - controls)[:, :, chosen]
+        left, weights = self._left(name)
+        left = left[:, :, chosen]
         left -= np.multiply.outer(weights, left.mean(axis=(0, 1)) / weights.mean())
         series = np.zeros(plain.shape, complex)
         series[:, self._first :] = left * (self._rows.weights.size / weights.sum())

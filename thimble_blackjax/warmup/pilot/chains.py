@@ -17,7 +17,7 @@ from thimble_blackjax._core.compiling import jit
 from thimble_blackjax._core.types import Positions, Reals
 from thimble_blackjax.contours import Contour
 from thimble_blackjax.geometry.lattice import Lattice, find_lattice
-from thimble_blackjax.geometry.probe import batch_size
+from thimble_blackjax.geometry.probe import batch_size, probe
 from thimble_blackjax.mcmc.refined_hmc import MAX_REFINEMENTS
 from thimble_blackjax.samplers.hmc import HMC, Heating, Stretch, jitter
 from thimble_blackjax.samplers.jumps import Modes
@@ -25,7 +25,7 @@ from thimble_blackjax.samplers.moves import Move
 from thimble_blackjax.tracing.flat import FlatModel
 from thimble_blackjax.warmup import score
 from thimble_blackjax.warmup.clock import is_past
-from thimble_blackjax.warmup.pilot.density import Evaluation, evaluate
+from thimble_blackjax.warmup.pilot.density import ActionFn, Evaluation, evaluate
 
 TARGET_ACCEPTANCE = 0.8
 # How fast a step size follows the acceptance: from scratch, while settling, and once settled.
@@ -62,7 +62,8 @@ class PilotChains:
         deadline: float | None,
     ) -> None:
         self.model, self.contour, self.random, self.deadline = model, contour, random, deadline
-        self.state = evaluate(model, contour, positions)
+        self.action_fn: ActionFn = probe
+        self.state = self._at(positions)
         self.variances = np.tile(widths**2, (len(positions), 1))
         self.step_sizes = np.full(len(positions), 0.7 * model.size**-0.25)
         self.num_integration_steps = _FIRST_INTEGRATION_STEPS
@@ -84,10 +85,14 @@ class PilotChains:
     def draw_work(self) -> float:
         return score.draw_work(self.model, self.contour, self.num_integration_steps)
 
-    def on(self, contour: Contour) -> "PilotChains":
-        """A copy of the chains on another contour."""
+    def _at(self, positions: Positions) -> Evaluation:
+        return evaluate(self.model, self.contour, positions, self.action_fn)
+
+    def on(self, contour: Contour, action_fn: ActionFn | None = None) -> "PilotChains":
+        """A copy of the chains on another contour, or under another action."""
         moved = copy.copy(self)
-        moved.contour, moved.state = contour, evaluate(self.model, contour, self.state.position)
+        moved.contour, moved.action_fn = contour, action_fn or self.action_fn
+        moved.state = moved._at(self.state.position)
         return moved
 
     def keep(self, chosen: np.ndarray) -> None:
@@ -124,9 +129,7 @@ class PilotChains:
         momentum = first + self._stretched(kicks / 2 * end.slope)
         for _ in range(math.ceil(self.num_integration_steps * length[0])):
             momentum -= self._stretched(kicks * end.slope)
-            end = evaluate(
-                self.model, self.contour, end.position + steps * self._stretched(momentum)
-            )
+            end = self._at(end.position + steps * self._stretched(momentum))
         momentum -= self._stretched(kicks / 2 * end.slope)
         change = inverse_temperature * (end.action - self.state.action).real
         return self.accept(end, np.sum(first**2 - momentum**2, axis=1) / 2 - change)
@@ -137,14 +140,14 @@ class PilotChains:
         noises = self.random.normal(size=(len(self.step_sizes), modes.noise_size))
         arguments = self.model.period, noises, self.state.position
         positions, log_bias = jax.device_get(_propose(modes, *arguments))
-        proposal = evaluate(self.model, self.contour, positions)
+        proposal = self._at(positions)
         return self.accept(proposal, (self.state.action - proposal.action).real + log_bias)
 
     @np.errstate(all="ignore")
     def attempt(self, move: Move) -> None:
         """One move of every chain, if it is of a kind that pilot chains make."""
         if proposed := move.propose_rows(self.random, self.state.position, self.model):
-            proposal = evaluate(self.model, self.contour, proposed[0])
+            proposal = self._at(proposed[0])
             self.accept(proposal, (self.state.action - proposal.action).real + proposed[1])
 
     def run(self, count: int, gain: float = 0.0, inverse_temperature: float = 1.0) -> Evaluation:

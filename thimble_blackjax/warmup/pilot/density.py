@@ -4,6 +4,7 @@ The contour is compiled apart from the action, so trying another one never compi
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,8 +20,10 @@ from thimble_blackjax.contours.layer import Layer
 from thimble_blackjax.contours.linear import Linear
 from thimble_blackjax.contours.shift import Shift
 from thimble_blackjax.contours.trained import Trained
-from thimble_blackjax.geometry.probe import in_batches, over_rows, probe
+from thimble_blackjax.geometry.probe import Values, in_batches, over_rows, probe
 from thimble_blackjax.tracing.flat import FlatModel
+
+ActionFn = Callable[[FlatModel, Fields], Values]
 
 
 class Evaluation(NamedTuple):
@@ -58,10 +61,12 @@ def _slopes(
 
 
 @np.errstate(all="ignore")
-def evaluate(model: FlatModel, contour: Contour, positions: Positions) -> Evaluation:
-    """The evaluation at rows of positions."""
+def evaluate(
+    model: FlatModel, contour: Contour, positions: Positions, action_fn: ActionFn = probe
+) -> Evaluation:
+    """The evaluation at rows of positions, for the model's action or another."""
     fields, log_dets = transform_many(contour, model, positions)
-    action, gradient = probe(model, fields)
+    action, gradient = action_fn(model, fields)
     if isinstance(contour, Plane):
         slope = np.asarray(contour.along(gradient.conj().T)).T
     else:

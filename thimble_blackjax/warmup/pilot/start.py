@@ -48,12 +48,12 @@ def is_real(contour: Contour) -> bool:
 
 
 def refuse_if_unsound(
-    guard: Guard, kink: Obstacle | None, contour: Contour, typical: np.ndarray
+    guard: Guard, kink: Obstacle | None, contour: Contour, typical: np.ndarray, name: str = ""
 ) -> None:
     """Raise if a contour of the user's would change the integral."""
     if is_real(contour):
         return
-    name = "plane" if isinstance(contour, Plane) else "contour"
+    name = name or ("plane" if isinstance(contour, Plane) else "contour")
     kink = guard.barrier(kink)
     if kink and not kink.may_be_overruled:
         raise ValueError(f"{name} cannot be used, since {kink}; leave {name} out.")

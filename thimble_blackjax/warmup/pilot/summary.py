@@ -88,7 +88,9 @@ def _draws_needed(chains: PilotChains, draws: Evaluation, errors: score.Errors |
         default = np.maximum(
             score.RELATIVE_ERROR * least, score.NEGLIGIBLE_ERROR * own.std(axis=(0, 1))
         )
-        shortfall = np.maximum(error.real, error.imag) / (errors.get(name, np.inf) or default)
+        target = errors.get(name, np.inf)
+        wanted = score.absolute(target, least.clip(0)) if target else default
+        shortfall = np.maximum(error.real, error.imag) / wanted
         factors.append(np.max(np.where(error == 0, 0, shortfall), initial=0) ** 2)
     return float(np.fmin(np.max(factors) * weights.size, score.OPEN_ENDED))
 

@@ -3,7 +3,8 @@
 The integral does not depend on the contour, so the phase is largest where Z_Q, the integral of the
 weight's modulus, is smallest. With D the derivative of S_eff by the weights, log Z_Q has the
 gradient -<Re D>, which has no sign problem. Its Hessian is Cov(Re D) + Cov(Im D), exactly for a
-shift and nearly so otherwise. Newton's steps therefore need no learning rate.
+shift and nearly so otherwise. Newton's steps therefore need no learning rate. Another `Objective`
+brings a D and chains of its own.
 """
 
 from collections import deque
@@ -22,10 +23,10 @@ from thimble_blackjax.geometry.lattice import Lattice
 from thimble_blackjax.geometry.obstacle import Cause, Obstacle
 from thimble_blackjax.warmup.clock import is_past
 from thimble_blackjax.warmup.pilot.chains import FAST, MEDIUM, PilotChains
-from thimble_blackjax.warmup.pilot.density import Evaluation, sensitivities
-from thimble_blackjax.warmup.pilot.start import obstacle_to
+from thimble_blackjax.warmup.pilot.density import Evaluation
 from thimble_blackjax.warmup.pilot.summary import raw_phase
-from thimble_blackjax.warmup.training.walls import MARGIN, Wall, slide, wall_before
+from thimble_blackjax.warmup.training.objective import Objective
+from thimble_blackjax.warmup.training.walls import Wall, slide, wall_before
 
 _MAX_STEPS = 40
 _MAX_FAILURES = 4  # in a row; each quarters the trust in the next step
@@ -60,6 +61,7 @@ class Training(NamedTuple):
     precision: float = 1.0  # the least factor on the gains that are too small to pursue
     origin: "Training | None" = None  # to go back to, if the weight proves unbounded
     forgone: float = 1.0  # the factor of the average phase that was given up for smaller errors
+    objective: Objective = Objective()
 
 
 Observer = Callable[[Training, float], None]  # gets each step, and its average phase
@@ -134,9 +136,9 @@ def moved(
     if guard is not None:
         if wall := wall_before(old, contour):
             return wall
-        if obstacle := obstacle_to(guard, contour.simplified(), old.state.position, MARGIN):
+        if obstacle := training.objective.obstacle(guard, old, contour):
             return obstacle
-    chains = old.on(contour.simplified())
+    chains = training.objective.on(old, contour)
     if not np.isfinite(chains.state.action).all():
         return None
     chains.run(3, FAST / 2)
@@ -151,7 +153,7 @@ def measure(training: Training, count: int) -> tuple[Evaluation, Complexes]:
     draws = chains.run(count, MEDIUM / 2 if chains.modes is None else 0.0)
     if chains.modes is None:
         chains.rescale(draws)
-    return draws, sensitivities(chains.model, training.contour, draws)
+    return draws, training.objective.sensitivities(chains, training.contour, draws)
 
 
 def _most_draws(training: Training, precision: float) -> int:
@@ -163,15 +165,15 @@ def _most_draws(training: Training, precision: float) -> int:
 
 def _unblocked(training: Training, step: Reals, guard: Guard) -> np.ndarray:
     """The weights that can take their part of a step which a singularity blocks as a whole."""
-    contour, positions = training.contour, training.chains.state.position
+    contour = training.contour
     is_free, groups = np.zeros(len(step), bool), deque(np.array_split(np.arange(len(step)), 2))
     for _ in range(_MAX_GROUPS):
         if not groups or is_past(training.chains.deadline):
             break
         group = groups.popleft()
         is_free[group] = True
-        trial = contour.with_weights(contour.weights + step * is_free).simplified()
-        if obstacle_to(guard, trial, positions, MARGIN):
+        trial = contour.with_weights(contour.weights + step * is_free)
+        if training.objective.obstacle(guard, training.chains, trial):
             is_free[group] = False
             groups += np.array_split(group, 2) if len(group) > 1 else []
     return is_free
@@ -184,7 +186,9 @@ def train(training: Training, guard: Guard, observe: Observer) -> Training:
         return training
     is_linear = np.concatenate([np.full(x.weights.size, isinstance(x, Linear)) for x in layers])
     is_free, failures = np.full(len(is_linear), True), 0
-    trust = 2.0 + 0.02 * chains.model.size  # the gain that one step may aim at
+    trust = training.objective.first_trust(
+        training.contour, chains.model
+    )  # the gain that one step may aim at
     count = _FIRST_DRAWS_PER_WEIGHT * len(is_free) // len(chains.step_sizes)
     count = min(max(count, _FIRST_DRAWS), _most_draws(training, training.precision))
     draws, slopes = measure(training, count)
@@ -196,7 +200,7 @@ def train(training: Training, guard: Guard, observe: Observer) -> Training:
         left = 1 - raw_phase(draws)
         if left < _NOTHING_LEFT and draws.action.size >= _TELLING_DRAWS:
             break
-        precision = float(np.clip(left, training.precision, 1.0))
+        precision = max(left, training.precision)
         least, small = precision * _LEAST_GAIN, precision * _SMALL_GAIN
         most = _most_draws(training, precision)
         newton = _within(walls, newton_step(slopes, is_free, earlier), training.contour.weights)
@@ -210,7 +214,7 @@ def train(training: Training, guard: Guard, observe: Observer) -> Training:
             earlier.append(slopes)
             draws, slopes = measure(training, count)
             continue
-        step = newton.step * min(1.0, np.sqrt(trust / newton.gain))
+        step = newton.step * min(training.objective.stride, np.sqrt(trust / newton.gain))
         trial = moved(training, step, guard)
         if isinstance(trial, Wall):
             if slides < _MAX_SLIDES and is_free.all():

@@ -1,0 +1,1 @@
+"""Contours of their own for observables whose signal lies far below their noise."""
