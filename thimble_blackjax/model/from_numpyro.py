@@ -4,7 +4,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,11 @@ from thimble_blackjax._core.compiling import jit
 from thimble_blackjax._core.precision import float64
 from thimble_blackjax._core.sizes import MODEL
 from thimble_blackjax._core.types import PyTree
-from thimble_blackjax.model.dims import Dims, Labelled, Layout
+from thimble_blackjax.geometry import far_field
+from thimble_blackjax.model.approach import approached
+from thimble_blackjax.model.dims import Dims, Layout, Shown
 from thimble_blackjax.tracing import layout
+from thimble_blackjax.tracing.flat import FlatModel
 
 try:
     import numpyro
@@ -36,11 +39,20 @@ except ImportError as error:
 Site = dict[str, Any]  # NumPyro's record of one statement
 Values = dict[str, jax.Array]  # by the site's name
 Observables = Mapping[str, Callable[[Values], ArrayLike]]
-_Model = TypeVar("_Model", bound=Labelled)
+_Model = TypeVar("_Model", bound="_Made")
 
 # The centre and the spread of each start that is tried. At zero itself mixtures have a saddle.
 _STARTS = ((0, 0.1), (0, 2), *((sign * 2**k, 1) for k in range(1, 8) for sign in (1, -1)))
 _BLOCK_NUMBERS, _MAX_BLOCK = 2**18, 256  # positions are mapped in blocks of one shape
+
+
+class _Made(Protocol):
+    """What is set here of a `Model`, whose module imports this one."""
+
+    _flat: FlatModel
+    _shown: Shown | None
+
+    def _label(self, dims: Dims, coords: None) -> None: ...
 
 
 def _is_latent(site: Site) -> bool:
@@ -276,6 +288,7 @@ class _Lookup(dict[str, jax.Array]):
         )
 
 
+@float64()
 def converted(
     make: Callable[..., _Model],
     model: Callable,
@@ -307,7 +320,9 @@ def converted(
     for name, function in (observables or {}).items():
         functions[name] = functools.partial(sites.observe, function)
     name = getattr(getattr(model, "func", model), "__name__", "model")
-    at = functools.partial(make, sites.action, observables=functions, name=name)
+    at = functools.partial(
+        make, sites.action, observables=functions, name=name, assume="convergent"
+    )
     try:
         result = at(first := next(sites.starts()))
     except ValueError:
@@ -315,6 +330,16 @@ def converted(
         if np.array_equal(layout.ravel(start := sites.sound_start()), layout.ravel(first)):
             raise
         result = at(start)
+    # That assumption only puts off a check until the start is fit for it.
+    vars(result).update(assume=(), _flat=approached(result._flat))
+    try:
+        far_field.check_convergence(result._flat.on_real_plane())
+    except ValueError as error:
+        seen, order = str(error).rpartition(";")[0], ", ".join(sorted(sites.free_shapes))
+        raise ValueError(
+            f"model's {seen}, in the unconstrained values of "
+            f"{order}; use proper priors, and check each factor's sign."
+        ) from None
     result._shown = sites
-    result.dims = sites.dims
+    result._label(sites.dims, None)
     return result
