@@ -138,6 +138,23 @@ def test_data_bound_a_site_whose_first_start_has_no_weight():
     )
 
 
+def test_data_far_from_the_origin():
+    def incomes(y):
+        mean = numpyro.sample("mean", dist.Normal(0, 1e7))
+        numpyro.sample("y", dist.Normal(mean, numpyro.sample("sd", dist.HalfNormal(1e7))), obs=y)
+
+    y = np.random.default_rng(0).normal(5e4, 2e4, 1000)
+    model = tb.Model.from_numpyro(incomes, (y,))
+    run = tb.sample(model, num_draws=500, **OPTIONS)
+    assert run.attrs["contour"] == "real plane" and not model.assume
+    assert agrees(tb.estimate(run)["mean"], y.mean(), 30)
+
+
+def improper():
+    x = numpyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), ()))
+    numpyro.sample("y", dist.Bernoulli(logits=x), obs=np.ones(10_000))
+
+
 def discrete():
     numpyro.sample("x", dist.Normal(numpyro.sample("coin", dist.Bernoulli(0.5))))
 
@@ -155,6 +172,7 @@ def on_a_sphere():
     ("arguments", "message"),
     [
         ((discrete,), "discrete latent site 'coin'"),
+        ((improper,), "diverges.*use proper priors"),
         ((subsampled,), "subsamples the plate 'rows'"),
         ((on_a_sphere,), "latent site 'arrow'"),
         ((lambda: numpyro.sample("y", dist.Normal(), obs=1.0),), "no latent site"),
