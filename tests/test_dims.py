@@ -165,10 +165,9 @@ def test_a_checkpoint_resumes_and_takes_up_labels(plain, model, run, tmp_path):
     )
 
 
-def test_thinned_positions_and_integrals_are_labelled(model):
-    result = tb.integrate(model, seed=0, thin_fields=2, **OPTIONS)
-    assert result.run.thinned_position["theta"].dims[2:] == ("school", "year")
-    assert "integral of mean[007]" in repr(result)
+def test_thinned_positions_are_labelled(model):
+    run = tb.sample(model, seed=0, thin_fields=2, **OPTIONS)
+    assert run.thinned_position["theta"].dims[2:] == ("school", "year")
 
 
 def test_a_scan_and_its_plot_keep_labels_as_text(model):

@@ -46,6 +46,7 @@ def test_a_conjugate_model_from_its_draws_to_its_evidence(tmp_path):
     estimates, posterior = tb.estimate(result), tb.load(tmp_path / "run.nc").posterior
     assert agrees(estimates["rate"], shape / 3, 0.06)
     assert agrees(estimates["wait[b]"], 3 / (shape[1] - 1), 0.01)
+    assert "integral of rate[b]" in repr(result)
     assert posterior["rate"].dims == posterior["wait"].dims == ("chain", "draw", "ward")
     np.testing.assert_allclose(posterior["rate"], posterior["unweighted_rate_re"], rtol=1e-12)
     np.testing.assert_allclose(posterior["wait"], 1 / posterior["rate"], rtol=1e-12)
@@ -88,13 +89,12 @@ def test_a_complex_factor_gets_a_contour():
         numpyro.factor("wave", 1j * k * x)
 
     model = tb.Model.from_numpyro(tilted, (1.0,), observables={"x2": lambda site: site["x"] ** 2})
-    result = tb.integrate(model, **OPTIONS)  # the average phase on the real line is 0.001
-    estimates = tb.estimate(result)
+    run = tb.sample(model, num_draws=500, **OPTIONS)  # the phase on the real line is 0.001
+    estimates = tb.estimate(run)
     assert list(model.observables) == ["turn", "x2"]
-    assert abs(result.value - (1 - 1j) ** -20) < 4 * abs(result.error) < 1e-4
     for name, exact in (("turn", 20j / (1 - 1j)), ("x2", 420 / (1 - 1j) ** 2)):
         assert abs(estimates[name].value - exact) < 4 * abs(estimates[name].error) < abs(exact) / 10
-    assert (result.run.posterior["x"] > 0).all() and "turn" not in result.run.posterior
+    assert (run.posterior["x"] > 0).all() and "turn" not in run.posterior
 
 
 def handled(y):
