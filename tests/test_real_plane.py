@@ -161,3 +161,12 @@ def test_a_function_for_complex_positions_means_what_it_did():
 def test_a_modulus_that_the_start_does_not_show_is_continued():
     model = tb.Model(lambda x: x * x / 800 + jnp.exp(-(abs(x - 60 + 0j) ** 2)), 0.0)
     assert np.isclose(model.flat.action(np.array([60 + 1j])), (60 + 1j) ** 2 / 800 + np.e)
+
+
+def test_one_true_kink_among_a_thousand_harmless_switches():
+    def action(x):
+        softplus = jnp.maximum(x - 1, 0) + jnp.log1p(jnp.exp(-abs(x - 1)))
+        return jnp.sum(x * x + 1j * x + softplus + (np.arange(1000) == 617) * abs(x - 0.7) / 999)
+
+    with pytest.warns(UserWarning, match=r"kink at x\[617\] = 0.7 \(from abs"):
+        tb.Model(action, np.zeros(1000))

@@ -24,6 +24,13 @@ def circles(centers: Fields, radii: Fields, count: int = NUM_POINTS) -> Fields:
     return centers[:, None] + turns[:, None] * radii[:, None]
 
 
+def circles_with_twins(centers: Fields, radii: Fields) -> Fields:
+    """Further points, which all but coincide with some on the circle, show the rounding."""
+    points = circles(centers, radii)
+    twins = points[:, :_NUM_TWINS] * (1 + 1e-14) + 1e-8 * radii[:, None]
+    return np.concatenate([points, twins], axis=1)
+
+
 def _integrands(markers: Markers, points: Fields) -> tuple[Complexes, list[Complexes]]:
     """The action; then the weight and each observable times it, as (row, point, element)."""
     action = markers(points, np.zeros((), int))[1]
@@ -32,7 +39,7 @@ def _integrands(markers: Markers, points: Fields) -> tuple[Complexes, list[Compl
     return action, [weight, *(weight * values for values in observables)]
 
 
-def _has_negative_frequencies(values: Complexes, floor: np.ndarray) -> np.ndarray:
+def has_negative_frequencies(values: Complexes, floor: np.ndarray) -> np.ndarray:
     """For values (circle, point, element): whether any element has some, on each circle."""
     values, twins = values[:, :NUM_POINTS], values[:, NUM_POINTS:]
     spectrum = abs(np.fft.fft(values, axis=1)) / NUM_POINTS
@@ -49,13 +56,10 @@ def is_singular(markers: Markers, centers: Fields, radii: Fields) -> np.ndarray:
     """
     shape = radii.shape[:2]
     centers, radii = np.repeat(centers, shape[1], axis=0), radii.reshape(-1, radii.shape[2])
-    points = circles(centers, radii)
-    # Points that all but coincide with some on the circle show how large the rounding is.
-    twins = points[:, :_NUM_TWINS] * (1 + 1e-14) + 1e-8 * radii[:, None]
-    action, products = _integrands(markers, np.concatenate([points, twins], axis=1))
+    action, products = _integrands(markers, circles_with_twins(centers, radii))
     is_wild = ~(np.ptp(action.real, axis=1) < _WILD)
     floor = 1e-15 * abs(action).max(axis=1)  # a large constant in the action leaves fewer digits
-    found = np.stack([is_wild | _has_negative_frequencies(f, floor) for f in products], axis=1)
+    found = np.stack([is_wild | has_negative_frequencies(f, floor) for f in products], axis=1)
     return found.reshape(*shape, -1).any(axis=1)
 
 

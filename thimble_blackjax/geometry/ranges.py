@@ -110,16 +110,24 @@ def hull(ranges: Iterable[Range]) -> Range:
     return _spanned(end for each in ranges for end in each.ends)
 
 
+def _is_below(first: Range, second: Range) -> bool:
+    is_open = first.is_open[1] or second.is_open[0]
+    return first.high < second.low or (first.high == second.low and is_open)
+
+
 def compared(name: str, first: Range, second: Range) -> Range:
     """The truth of a comparison."""
-    gap = second - first if name in ("lt", "le") else first - second
+    a, b = (second, first) if name in ("gt", "ge") else (first, second)
     if name in ("eq", "ne"):
-        holds, fails = gap.point == 0, gap.avoids(0)
+        holds, fails = (
+            a.point is not None and a.point == b.point,
+            _is_below(a, b) or _is_below(b, a),
+        )
         holds, fails = (holds, fails) if name == "eq" else (fails, holds)
     elif name in ("lt", "gt"):
-        holds, fails = gap.is_above(0), gap.high <= 0
+        holds, fails = _is_below(a, b), b.high <= a.low
     else:
-        holds, fails = gap.low >= 0, (-gap).is_above(0)
+        holds, fails = a.high <= b.low, _is_below(b, a)
     return Range(float(holds), float(not fails))
 
 

@@ -26,7 +26,7 @@ from thimble_blackjax.geometry.primitives import (
     is_inexact,
 )
 from thimble_blackjax.geometry.ranges import Range
-from thimble_blackjax.linalg.sealing import SEALED
+from thimble_blackjax.linalg.sealing import SEALED, marked
 
 _EPSILON = 2.0**-50
 _ARITHMETIC: dict[str, Callable] = {
@@ -190,10 +190,10 @@ def _analytic(step: Step, *operands: Value) -> list[Value]:
             dimension_numbers=given["dimension_numbers"],
             **options,
         )
-    elif given.get("update_jaxpr") is not None or (
-        name == "lu" and not _SOLVERS & {*step.functions}
-    ):
+    elif given.get("update_jaxpr") is not None:
         raise step.no_rule()
+    elif name == "lu" and (x.mirror is not None or not _SOLVERS.intersection(step.functions)):
+        raise step.no_rule()  # other positions, and a reflection, take other pivots
     results = _on_both(step, function, operands)
     is_real = not is_complex(step.equation.outvars[0].aval)
     match name:
@@ -223,6 +223,8 @@ def _arithmetic(step: Step, x: Value, y: Value) -> list[Value]:
     """Real constants stay real, which halves the work."""
     function, moves = _ARITHMETIC[step.name], x.moves or y.moves
     value = Value(function(x.z, y.z), moves)
+    if step.name == "mul" and x.z is y.mirror and y.z is x.mirror:  # a squared modulus
+        return [Value(value.z, True, value.z, Range(0.0, math.inf))]
     if moves and is_complex(step.equation.outvars[0].aval):
         sides = (each.reflected if is_complex(each.z) else each.z for each in (x, y))
         value = dataclasses.replace(value, mirror=function(*sides))
@@ -244,6 +246,8 @@ def _dot(step: Step, x: Value, y: Value) -> list[Value]:
 
 
 def _power(x: Value, power: int) -> Value:
+    if power == 1:
+        return x
     mirror = None if x.mirror is None else x.mirror**power
     doubt = max(x.doubt, _doubt(power >= 0 or x.range.avoids(0)))
     within = ranges.ANY if x.mirror is not None else x.range**power
@@ -318,22 +322,23 @@ def _same_branch(step: Step, operands: Sequence[Value], value: Value) -> jax.Arr
 
 def _logarithmic(step: Step, *operands: Value) -> list[Value]:
     """A function whose first result is a logarithm, known only up to whole turns."""
-    if step.name != SEALED:
-        first, *rest = _analytic(step, *operands)
-    elif any(
-        is_inexact(x.aval) and not is_complex(x.aval)
-        for x in (*step.equation.invars, *step.equation.outvars)
-    ):
-        raise step.no_rule(SEALED)
-    else:
-        first, *rest = (
-            dataclasses.replace(x, doubt=Doubt.ANY) for x in _on_both(step, step.bind, operands)
-        )
+    first, *rest = _sealed(step, *operands) if step.name == SEALED else _analytic(step, *operands)
     if first.mirror is not None:
-        first = dataclasses.replace(
-            first, mirror=first.mirror - 2j * np.pi * _turns(first.z, first.mirror)
-        )
+        mirror = first.mirror - 2j * np.pi * _turns(first.z, first.mirror)
+        first = dataclasses.replace(first, mirror=mirror)
     return [first, *rest]
+
+
+def _sealed(step: Step, *operands: Value) -> list[Value]:
+    """A call of `tb.linalg`. The reflected determinant has zeros of its own to be marked."""
+    kinds = [x.aval for x in (*step.equation.invars, *step.equation.outvars)]
+    if step.equation.params["name"] != SEALED:  # the mark itself
+        return [Value(step.bind(operands[0].z)[0])]
+    if len(operands) > 1 or not all(map(is_complex, kinds)):  # a derivative has changed it
+        raise step.no_rule(f"a derivative of {SEALED}")
+    mirrors = marked("log_det", step.bind(operands[0].reflected))
+    pairs = zip(step.bind(operands[0].z), mirrors, strict=True)
+    return [Value(z, True, mirror, doubt=Doubt.ANY) for z, mirror in pairs]
 
 
 def _conjugate(x: Value) -> Value:
@@ -343,6 +348,8 @@ def _conjugate(x: Value) -> Value:
 
 
 def _real(x: Value) -> Value:
+    if x.mirror is x.z:
+        return Value(x.z, True, range=x.range)
     return Value((x.z + x.reflected) * 0.5, True)
 
 

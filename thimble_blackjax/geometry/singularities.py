@@ -3,12 +3,14 @@
 Two ways lead to places where a marker vanishes or jumps. Sheets show every marker at once, but meet
 only large singular sets; Newton's method finds small ones, for a few markers at a time. A circle
 round such a place then tells a true singularity from a harmless one, such as a zero of the weight.
+Where switches are too many for either way, `switches` tests them together.
 
 The budget is counted in evaluations of the model, of which a dear model gets few. So the work grows
 no faster than the model, and depends on no clock.
 """
 
 import functools
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -30,6 +32,7 @@ from thimble_blackjax.geometry.far_field import along
 from thimble_blackjax.geometry.markers import Markers, describe_site
 from thimble_blackjax.geometry.obstacle import Cause, Obstacle, Paths, show, subject
 from thimble_blackjax.geometry.primitives import Kind
+from thimble_blackjax.geometry.switches import harmful_switch
 from thimble_blackjax.tracing.flat import FlatModel
 
 # Each of the two ways gets this work in one check, in multiplications, or else so many evaluations.
@@ -43,6 +46,7 @@ _EVALUATIONS_PER_CELL = 400
 _SMALL, _TINY = np.array([1e-3, 1e-3, 1e-2, 1e-3]), np.full(len(Kind), 1e-10)
 _FEW = 2  # variables; up to here the sheets can afford to follow everything that they see
 _NUM_SHEETS, _SOME = 5, 6  # up to so many variables, each has two sheets of its own too
+_NUM_LINES = 3
 _BENT = 0.3  # of a logarithm across a cell; among many variables a straighter one is not followed
 _PROOFS = 8  # harmless cases, for each of up to as many elements, after which sheets trust a site
 _CAUSES = [Cause.POLE, Cause.CUT, Cause.KINK, Cause.CUT]
@@ -63,6 +67,8 @@ class Search:
         self._least_score = 0.0 if self._is_thorough else _BENT
         self._proofs_due = np.minimum(sizes, _PROOFS) * (2**30 if self._is_thorough else _PROOFS)
         self._is_cleared = np.zeros(sizes.sum(), bool)
+        is_switch = np.array([site.kind == Kind.SWITCH for site in self._markers.sites], bool)
+        self._has_crowd = bool(np.any(is_switch & (sizes > _PROOFS)))  # yet to be tested as one
         self._operation = functools.cache(functools.partial(describe_site, model))
 
     @functools.cached_property
@@ -91,7 +97,22 @@ class Search:
         obstacle = self._by_sheets(paths, typical, level, weight_has_poles)
         if obstacle is None and self.model.size > 1:
             obstacle = self._by_newton(paths, typical, values, level, weight_has_poles)
-        return obstacle
+        return obstacle or (self._by_lines(typical, level) if self._has_crowd else None)
+
+    def _by_lines(self, typical: Positions, level: float) -> Obstacle | None:
+        """Kinks on the real domain, among more switches than could be followed one by one."""
+        limit = Heights.above(level, self.model.size).limit
+        count = min(self._allowance // 100, _MAX_NUMBERS // (64 * self.model.size))
+        count = min(count, _MAX_NUMBERS // len(self._is_wanted))
+        for base, direction in itertools.islice(self._lines(typical), _NUM_LINES):
+            found = harmful_switch(self._markers, base, direction, np.clip(count, 8, 48), limit)
+            if found:
+                center, radii, marker = found[0], found[1][None], found[2]
+                (columns,) = self._harm(center[None], radii[None], np.array([marker]), level, True)
+                if columns.any():
+                    return self._describe(center, radii, marker, columns)
+        self._has_crowd = False
+        return None
 
     def _by_sheets(
         self, paths: Paths, typical: Positions, level: float, weight_has_poles: bool

@@ -8,7 +8,7 @@ log-determinant, whose zeros are the only places where the result can be singula
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -67,10 +67,15 @@ def evaluate(
         array = _checked(array, rank)
         results = _sealed(function, array.ndim - rank, options)(array)
         if is_traced(results):
-            is_number = _marker(HARMLESS if _is_harmless.get() else name)(results[0])
-            # JAX drops a call that no result and no derivative depends on.
-            results = tuple(jnp.where(_aligned(is_number, x), x, jnp.nan) for x in results)
+            results = marked(HARMLESS if _is_harmless.get() else name, results)
     return results
+
+
+def marked(name: str, results: Sequence[jax.Array]) -> tuple[jax.Array, ...]:
+    """The same results, of which the search is handed the first, a log-determinant."""
+    is_number = _marker(name)(results[0])
+    # JAX drops a call that no result and no derivative depends on.
+    return tuple(jnp.where(_aligned(is_number, x), x, jnp.nan) for x in results)
 
 
 def _aligned(flags: jax.Array, values: jax.Array) -> jax.Array:
