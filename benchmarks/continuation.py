@@ -1,11 +1,14 @@
 """What automatic continuation costs, beside the same action continued by hand.
 
 The gradients are timed in turn, in CPU time, within a compiled loop as a trajectory has them.
-Run: python benchmarks/continuation.py [gradients] [gas]
+Run: python benchmarks/continuation.py [gradients] [gas] [distributions]
 """
 
+import os
+import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +20,7 @@ import thimble_blackjax as tb
 from thimble_blackjax._core.compiling import jit
 
 MASS, COUPLING, MU = 1.0, 1.0, 1.0
-NUM_ROUNDS, NUM_SEEDS = 15, 4
+NUM_ROUNDS, NUM_SEEDS = 15, 3
 
 
 def gases(side, dimension):
@@ -122,10 +125,17 @@ def gas():
         for seed in range(NUM_SEEDS):
             run = tb.sample(model, seed=seed, num_draws=1000)
             found = tb.estimate(run)
-            row(name, seed, run.attrs.get("contour"), found["average_phase"], found["density"])
+            row(name, seed, run.attrs["contour"], found["average_phase"], found["density"])
+
+
+def distributions():
+    """Cauchy's formulas for every log-density, of which the tests evaluate only a few."""
+    tests = Path(__file__).parents[1] / "tests" / "test_distributions.py"
+    command = [sys.executable, "-m", "pytest", "-q", tests]
+    subprocess.run(command, env=os.environ | {"EVALUATE_ALL": "1"}, check=True)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for part in sys.argv[1:] or ("gradients", "gas"):
-        {"gradients": gradients, "gas": gas}[part]()
+    for part in sys.argv[1:] or ("gradients", "gas", "distributions"):
+        {"gradients": gradients, "gas": gas, "distributions": distributions}[part]()

@@ -10,7 +10,6 @@ def model(n_sites=4, coupling=0.5, field=0.8):
     """A ring of XY spins in an imaginary magnetic field. Each argument becomes a flag."""
 
     def action(angles):
-        # The angles arrive complex, so use holomorphic functions only: no abs, conj or real.
         bonds = jnp.cos(angles - jnp.roll(angles, 1))
         return -jnp.sum(coupling * bonds + 1j * field * jnp.cos(angles))
 

@@ -1,6 +1,10 @@
-"""Every log-density of jax.scipy.stats and NumPyro, continued in its value and its parameters."""
+"""Every log-density of jax.scipy.stats and NumPyro, continued in its value and its parameters.
+
+All are traced, and some evaluated. `benchmarks/continuation.py distributions` evaluates them all.
+"""
 
 import inspect
+import os
 import types
 
 import jax
@@ -18,6 +22,7 @@ NOT_CONTINUED = {
     "GaussianCopulaBeta": "regularized_incomplete_beta",
     **{f"{side}TruncatedGamma": "igamma" for side in ("Left", "Right", "TwoSided")},
 }
+EVALUATED = {"t", "truncnorm", "BernoulliLogits", "BinomialLogits", "Beta", "MixtureSameFamily"}
 SIZE = 40
 
 
@@ -50,6 +55,8 @@ def check(name, density):
     if name in NOT_CONTINUED:
         with pytest.raises(NoRule, match=NOT_CONTINUED[name]):
             continuation(function, center)
+    elif name not in EVALUATED and "EVALUATE_ALL" not in os.environ:
+        assert jax.eval_shape(continuation(function, center).function, center + 0j).shape == ()
     else:
         assert errors(function, center, 0.03, slopes=False) < 1e-10
 

@@ -13,6 +13,8 @@ from thimble_blackjax.geometry.probe import inspect
 NUM_POINTS = 48
 _LOW = 10  # negative frequencies that are looked at
 _NUM_TWINS = 8
+# Between twins, in radii. A defect must exceed the change across it, so a steep line needs less.
+GAP, SMALL_GAP = 1e-8, 1e-11
 _ABOVE_ROUNDING = 10.0
 _SMALLEST = 1e-11  # of the function's size
 _WILD = 20.0  # a larger change of Re S round a tiny circle is an edge or an essential singularity
@@ -24,10 +26,10 @@ def circles(centers: Fields, radii: Fields, count: int = NUM_POINTS) -> Fields:
     return centers[:, None] + turns[:, None] * radii[:, None]
 
 
-def circles_with_twins(centers: Fields, radii: Fields) -> Fields:
+def circles_with_twins(centers: Fields, radii: Fields, gap: float) -> Fields:
     """Further points, which all but coincide with some on the circle, show the rounding."""
     points = circles(centers, radii)
-    twins = points[:, :_NUM_TWINS] * (1 + 1e-14) + 1e-8 * radii[:, None]
+    twins = points[:, :_NUM_TWINS] * (1 + 1e-14) + gap * radii[:, None]
     return np.concatenate([points, twins], axis=1)
 
 
@@ -49,14 +51,14 @@ def has_negative_frequencies(values: Complexes, floor: np.ndarray) -> np.ndarray
 
 
 @np.errstate(all="ignore")
-def is_singular(markers: Markers, centers: Fields, radii: Fields) -> np.ndarray:
+def is_singular(markers: Markers, centers: Fields, radii: Fields, gap: float = GAP) -> np.ndarray:
     """For each centre: whether the weight, then each observable times it, is singular there.
 
     ``radii`` is (centre, circle, N), and any one of a centre's circles decides.
     """
     shape = radii.shape[:2]
     centers, radii = np.repeat(centers, shape[1], axis=0), radii.reshape(-1, radii.shape[2])
-    action, products = _integrands(markers, circles_with_twins(centers, radii))
+    action, products = _integrands(markers, circles_with_twins(centers, radii, gap))
     is_wild = ~(np.ptp(action.real, axis=1) < _WILD)
     floor = 1e-15 * abs(action).max(axis=1)  # a large constant in the action leaves fewer digits
     found = np.stack([is_wild | has_negative_frequencies(f, floor) for f in products], axis=1)

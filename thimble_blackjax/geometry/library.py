@@ -40,6 +40,10 @@ def _xlog(log: Callable, edge: float) -> Callable:
 # By name: the function, and a plain way to write it for real numbers, if it needs one.
 WHOLE: dict[str, tuple[Callable, Callable | None]] = {
     "betaln": (special.betaln, lambda a, b: lax.lgamma(a) + lax.lgamma(b) - lax.lgamma(a + b)),
+    "gammasgn": (
+        special.gammasgn,
+        lambda x: jnp.where((x < 0) & (jnp.floor(x) % 2 != 0), -1.0, 1.0),
+    ),
     "hypot": (jnp.hypot, lambda x, y: jnp.sqrt(x * x + y * y)),
     "log1mexp": (jax.nn.log1mexp, lambda x: jnp.log(-jnp.expm1(-x))),
     "logit": (special.logit, lambda p: jnp.log(p) - jnp.log1p(-p)),

@@ -108,7 +108,9 @@ class Search:
             found = harmful_switch(self._markers, base, direction, np.clip(count, 8, 48), limit)
             if found:
                 center, radii, marker = found[0], found[1][None], found[2]
-                (columns,) = self._harm(center[None], radii[None], np.array([marker]), level, True)
+                (columns,) = self._harm(
+                    center[None], radii[None], np.array([marker]), level, True, cauchy.SMALL_GAP
+                )
                 if columns.any():
                     return self._describe(center, radii, marker, columns)
         self._has_crowd = False
@@ -248,10 +250,11 @@ class Search:
         chosen: np.ndarray,
         level: float,
         weight_has_poles: bool,
+        gap: float = cauchy.GAP,
     ) -> np.ndarray:
         """For each place, whether the weight or an observable is singular in any of its circles."""
         markers = self._markers
-        columns = cauchy.is_singular(markers, centers, radii)
+        columns = cauchy.is_singular(markers, centers, radii, gap)
         if not weight_has_poles:
             columns &= ~columns[:, :1] | (markers.kinds[chosen, None] != Kind.ZERO)
         if (is_harmful := columns.any(axis=1)).any():

@@ -49,7 +49,7 @@ def harmful_switch(
 
 def _has_defect(markers: Markers, centers: Fields, radii: Fields) -> np.ndarray:
     """In the action itself, since along such a line the weight falls too steeply."""
-    points = cauchy.circles_with_twins(centers, radii)
+    points = cauchy.circles_with_twins(centers, radii, cauchy.SMALL_GAP)
     columns = probe(markers.model, points).action[..., None], *inspect(markers.model, points)[0]
     floor = np.zeros(len(centers))
     return np.any([cauchy.has_negative_frequencies(values, floor) for values in columns], axis=0)
