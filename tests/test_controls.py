@@ -54,7 +54,9 @@ def test_residuals_are_those_of_dense_autodiff(name):
     basis = widest_basis(model, fields, gradients, np.ones(64, complex), elements)
     maps, is_angle = basis.convolutions(), np.isfinite(model.period)
     assert maps.num_sites == {"gas": 12, "disorder": 1, "rotor": 5}[name]
-    assert {source.element for source in basis.sources if isinstance(source, Gradient)} > {-1}
+    others = [source for source in basis.sources if isinstance(source, Gradient)]
+    assert {source.element for source in others} > {-1}
+    assert any(source.smoothing or source.winding > 1 for source in others)
 
     def dense(matrices):
         return maps.applied(matrices, np.eye(model.size)).T

@@ -7,7 +7,7 @@ import numpy as np
 from thimble_blackjax._core.types import Complexes, Fields, Reals
 from thimble_blackjax.geometry import probe
 from thimble_blackjax.geometry.lattice import Lattice, find_lattice
-from thimble_blackjax.geometry.operations import is_plainly_entire
+from thimble_blackjax.geometry.markers import code_sites
 from thimble_blackjax.measure.controls.convolutions import Convolutions, softest_inverse
 from thimble_blackjax.measure.controls.curvature import (
     ACTION,
@@ -156,7 +156,7 @@ def widest_basis(
     if partners is not None:
         sources.append(own := Gradient(ACTION, hessian, partners))
         # Away from the contour any other gradient may have poles and cuts.
-        if model.size > 1 and is_plainly_entire(model.action_code.code.jaxpr):
+        if model.size > 1 and not code_sites(model.action_code, model.size):
             smoothed = [own._replace(smoothing=share) for share in _SMOOTHINGS]
             sources += [own._replace(winding=k) for k in _WINDINGS] if has_angles else smoothed
     channels = np.arange(maps.num_channels * (maps.num_channels <= _FEW_CHANNELS))
