@@ -88,6 +88,9 @@ def test_labels_change_nothing_else(plain, model, run):
     assert "theta[007, 2021]" in az.summary(run, var_names=["theta"]).index
     assert tb.estimate(other)["theta[1, 0]"].value == tb.estimate(run)["theta[007, 2021]"].value
     tb.plots.proposals(run)
+    axes = tb.plots.trace(run, "mean")
+    axes[0, 0].figure.canvas.draw()
+    assert "mean[007]" in axes[2, 0].get_title()
 
 
 def test_tables_show_the_labels(run):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from thimble_blackjax._core import checks, formatting
+from thimble_blackjax._core import checks
 from thimble_blackjax.plots._axes import color, literal
 from thimble_blackjax.results.container import Run, batch_size_of, records_of
 from thimble_blackjax.results.estimate import checked_groups, estimate
@@ -105,7 +105,7 @@ def trace(idata: Run, observables: str | Sequence[str] | None = None) -> np.ndar
     axes[0, 1].set_title("|average phase| so far")
     for pair, (name, index) in zip(axes[1:], elements, strict=True):
         values, errors = running(np.moveaxis(weighted[name], (0, 1), (-2, -1))[index], rows.weights)
-        title = literal(formatting.element_name(name, index))
+        title = literal(estimates._elements.name(name, index))
         for ax, (text, part) in zip(pair, _PARTS.items(), strict=True):
             _draw_running(ax, draws[lengths - 1], part(values), part(errors))
             final = part(np.asarray(estimates[name].value)[index])
