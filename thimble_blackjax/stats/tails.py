@@ -16,6 +16,7 @@ from thimble_blackjax.stats.ratio import ROUNDING
 # before it stops, or it would stop just when it has missed the far tail for long enough.
 _ENOUGH_CARRIERS, AMPLE_CARRIERS = 100, 250
 _MIN_TAIL, _MAX_FITTED = 20, 1024
+_GAP = 20  # times the mean spacing, which chance exceeds once in 5e8
 _DRAWS_PER_TAIL = 5  # the tail is at most a fifth of the draws
 MIN_ESS = _MIN_TAIL * _DRAWS_PER_TAIL
 # The shares in the index of a Pareto fit to the draws, Hill's estimate for them, and a Pareto fit
@@ -101,6 +102,17 @@ def skew_shortfall(skewness: np.ndarray, ess: np.ndarray | float) -> np.ndarray:
     return np.nan_to_num(np.minimum(_ESS_PER_SKEW * skewness**2, _MAX_SKEW_ESS) / ess)
 
 
+def _has_gap(top: np.ndarray) -> bool:
+    """Whether sorted sizes lie in clusters, as those of a nearly whole charge do.
+
+    A Pareto fit takes the next cluster for a heavy tail. In a true one, the spacings of the
+    logarithms times their ranks are exponential, all with one mean.
+    """
+    spacings = np.diff(np.log(np.unique(top)))
+    scaled = spacings * np.arange(len(spacings), 0, -1)
+    return len(scaled) > _GAP and bool(scaled.max() > _GAP * scaled.mean())
+
+
 def _indices(series: np.ndarray, count: int) -> tuple[float, float]:
     """A Pareto fit's index and Hill's, for the ``count`` values furthest from the median."""
     some = series[:: 1 + len(series) // 2048]
@@ -113,7 +125,8 @@ def _indices(series: np.ndarray, count: int) -> tuple[float, float]:
     excesses = top[1 + step // 2 :: step] - top[0]
     is_continuous = excesses[len(excesses) // 4] > ROUNDING * top[0]
     hill = float(np.log(top[1:] / top[0]).mean())
-    return pareto_shape(excesses) if is_continuous else math.nan, hill
+    shape = pareto_shape(excesses) if is_continuous else math.nan
+    return hill if shape > hill and _has_gap(top) else shape, hill
 
 
 def fit(rows: np.ndarray, singles: np.ndarray | None, ess: float) -> tuple[float, float, float]:
