@@ -4,7 +4,8 @@ Run on an idle machine: python benchmarks/numpyro_nuts.py [MODEL ...] [--seeds 0
 A long run of NUTS, which is not timed, gives the reference and the errors of a shorter one. NUTS
 is then timed with just the draws that make its worst element as good as ours, each error being
 taken over the larger of that element's mean and spread. It has its own defaults, float32 and
-1,000 steps of warm-up, and runs as four parallel chains and as one; the faster counts.
+1,000 steps of warm-up, and runs as four parallel chains and as one; the faster counts. If it
+needs over 50,000 draws it gets only those, and the ratio is an upper limit.
 ``--plain`` adds a row without control variates. The status is 1 if a model misses the reference
 by more than chance allows, has a finding, or takes over twice as long.
 """
@@ -21,6 +22,7 @@ import numpyro
 from numpyro_models import MODELS
 
 REFERENCE_DRAWS = 25_000  # of each of four chains
+MOST_DRAWS = 50_000  # that are timed; control variates can leave NUTS in need of millions
 FALSE_ALARM = 0.0027  # that of three sigma, for all of a model's elements together
 
 
@@ -80,7 +82,8 @@ def compare(name, side, seed, reference):
         return np.max(result["error"] / np.maximum(np.abs(reference["value"]), reference["spread"]))
 
     own = fresh.timed(__file__, side, name, seed)
-    total = 4 * REFERENCE_DRAWS * (worst(reference) / worst(own)) ** 2
+    needed = 4 * REFERENCE_DRAWS * (worst(reference) / worst(own)) ** 2
+    total, bound = min(needed, MOST_DRAWS), "< " * int(needed > MOST_DRAWS)
     rivals = [fresh.timed(__file__, "nuts", name, seed, n, math.ceil(total / n)) for n in (4, 1)]
     misses = np.subtract(own["value"], reference["value"])
     pulls = abs(misses) / np.hypot(own["error"], reference["error"])
@@ -90,7 +93,7 @@ def compare(name, side, seed, reference):
         f"{pulls.max():.1f}σ of {len(pulls)}",
         " / ".join(f"{worst(result):.2%}" for result in (own, *rivals)),
         *(" / ".join(f"{x[key]:.1f}" for x in (own, *rivals)) for key in ("seconds", "cpu")),
-        *(f"{wall:.2f}", f"{cpu:.2f}", ", ".join(own["findings"]) or "none"),
+        *(f"{bound}{wall:.2f}", f"{bound}{cpu:.2f}", ", ".join(own["findings"]) or "none"),
     )
     agrees = pulls.max() < norm.isf(FALSE_ALARM / 2 / len(pulls)) and not own["findings"]
     return agrees and (wall <= 2 or side == "plain")
