@@ -29,8 +29,7 @@ def gases(side, dimension):
     def field(x):
         return (x[0] + 1j * x[1]) / np.sqrt(2)
 
-    def time_links(x):
-        phi = field(x)
+    def time_links(phi):
         later = jnp.roll(phi, -1, 0)
         return np.exp(-MU) * jnp.vdot(phi, later), np.exp(MU) * jnp.vdot(later, phi)
 
@@ -39,7 +38,7 @@ def gases(side, dimension):
         total = jnp.sum((2 * dimension + MASS**2) * abs(phi) ** 2 + COUPLING * abs(phi) ** 4)
         for axis in range(1, dimension):
             total -= 2 * jnp.vdot(phi, jnp.roll(phi, -1, axis)).real
-        return total - sum(time_links(x))
+        return total - sum(time_links(phi))
 
     def by_hand(x):
         phi, bar = field(x), (x[0] - 1j * x[1]) / np.sqrt(2)
@@ -51,7 +50,7 @@ def gases(side, dimension):
         return total
 
     def density(x):
-        forward, backward = time_links(x)
+        forward, backward = time_links(field(x))
         return (backward - forward) / x[0].size
 
     shipped = tb.models.bose_gas(

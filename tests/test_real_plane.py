@@ -158,6 +158,12 @@ def test_a_function_for_complex_positions_means_what_it_did():
     assert model._forms == ((0, 0), False)
 
 
+def test_real_data_in_a_holomorphic_action_leave_it_as_it_is_written():
+    data = np.arange(6.0).reshape(3, 2)
+    model = tb.Model(lambda x: square(2 - data @ x / 3) + (x * data).sum(), np.zeros(2))
+    assert model._forms == ((0,), False)
+
+
 def test_a_modulus_that_the_start_does_not_show_is_continued():
     model = tb.Model(lambda x: x * x / 800 + jnp.exp(-(abs(x - 60 + 0j) ** 2)), 0.0)
     assert np.isclose(model.flat.action(np.array([60 + 1j])), (60 + 1j) ** 2 / 800 + np.e)

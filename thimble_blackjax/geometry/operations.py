@@ -1,5 +1,6 @@
 """A walk through a function's jaxpr that gathers the markers of `primitives`."""
 
+import collections
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, cast
@@ -347,9 +348,13 @@ def rejoined(jaxpr: core.Jaxpr) -> core.Jaxpr:
 def takes_apart(jaxpr: core.Jaxpr, inputs: Iterable[core.Var] | None = None) -> list[bool]:
     """For each result, whether a modulus, a conjugate or a part of a complex value flows into it.
 
-    A comparison ends the flow. Some of JAX's functions put the parts together again.
+    A comparison ends the flow. Some of JAX's functions put the parts together again, and it takes
+    both parts by itself to combine a value with a real one, so only a lone part counts.
     """
-    jaxpr = rejoined(jaxpr)
+    signs, excess = {"real": 1, "imag": -1}, collections.Counter[int]()
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in signs:
+            excess[id(equation.invars[0])] += signs[equation.primitive.name]
     moving, parts = moving_variables(jaxpr, inputs), set[int]()
     for equation in jaxpr.eqns:
         name, operands = _name(equation), list(map(id, equation.invars))
@@ -357,6 +362,7 @@ def takes_apart(jaxpr: core.Jaxpr, inputs: Iterable[core.Var] | None = None) -> 
             continue
         is_cast = name == "convert_element_type" and not is_complex(equation.outvars[0].aval)
         is_part = (name in _PARTS or is_cast) and is_complex(equation.invars[0].aval)
+        is_part &= name not in signs or signs[name] * excess[operands[0]] > 0
         if name == equation.primitive.name and library.function_of(equation) not in _REJOINING:
             for body in core.jaxprs_in_params(equation.params):
                 is_aligned = name in _CALLS and len(body.invars) == len(operands)

@@ -130,7 +130,8 @@ class Reading:
     def obstacle(self, model: FlatModel) -> Obstacle | None:
         """The first function that has no continuation."""
         for index in self.real_only:
-            place, culprit = "to complex positions", self._real(index).culprit
+            culprit = self._real(index).culprit
+            place = "to complex positions" if culprit else "that passes its check"
             return Obstacle(Cause.REAL, subject(model, index), place, culprit)
         return None
 
