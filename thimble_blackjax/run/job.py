@@ -208,9 +208,17 @@ def _control_variates(job: Job, plan: Plan) -> ControlVariates:
 
 
 def _add_controls(
-    job: Job, draws: Draws, controls: ControlVariates, length: int, must_stop: Callable[[], bool]
+    job: Job,
+    draws: Draws,
+    controls: ControlVariates,
+    needed: float,
+    length: int,
+    must_stop: Callable[[], bool],
 ) -> None:
-    """Fit them, and note the outcome even if none pay, so that a resumed run does not try again."""
+    """Fit them, and note the outcome even if none pay, so that a resumed run does not try again.
+
+    Without them the goal would be met at the draw ``needed``.
+    """
     plan, key = draws.plan, seed_keys(job.seed)[1]
     assert plan is not None
     recorder = controls.fit(plan.states, key, length, job.goal.errors, must_stop)
@@ -218,7 +226,10 @@ def _add_controls(
         return draws.amend(plan, {CONTROLS: {}}, {})
     plan = plan._replace(tuning=plan.tuning.with_measurement(recorder))
     blanks = recorder.blanks(job.settings.num_chains, draws.num_rows)
-    return draws.amend(plan, described(controls.layout, recorder), blanks)
+    notes, least = described(controls.layout, recorder), recorder.least_draws
+    earliest = min(draws.num_draws + least / job.settings.num_chains, needed)
+    notes[CONTROLS]["earliest_stop"] = int(earliest)
+    return draws.amend(plan, notes, blanks)
 
 
 def _draw(
@@ -288,14 +299,16 @@ def _draw(
             draws.grow_batches(size)
         return True
 
+    def needed() -> float:
+        return draws.num_draws * checks.shortfall(draws.num_draws) if goal.errors else math.inf
+
     def pilot_length() -> int:
         """For control variates, if the run is to take them up now; otherwise 0."""
         count, seconds = draws.num_draws, None if goal.is_default else goal.seconds
         if count != next_chance(count) or uptake.sets_the_pace():
             return 0
-        needed = count * checks.shortfall(count) if goal.errors else math.inf
-        is_known = needed < math.inf or not goal.errors
-        return is_known * controls.pilot_length(count, needed, last, seconds or math.inf)
+        is_known = needed() < math.inf or not goal.errors
+        return is_known * controls.pilot_length(count, needed(), last, seconds or math.inf)
 
     def faint() -> list[Faint]:
         return uptake.chosen(checks.first, (goal.seconds or math.inf) * SECOND)
@@ -339,7 +352,7 @@ def _draw(
                     uptake.train(chosen, job.seed, observe)
                 else:
                     observe("control variates")
-                    _add_controls(job, draws, controls, pilot_length(), must_stop)
+                    _add_controls(job, draws, controls, needed(), pilot_length(), must_stop)
             except TimeoutError:
                 reason = reason_to_stop(not signals)
             checks = stopping.Checks(goal, draws.for_estimate, draws.description, has_flow)

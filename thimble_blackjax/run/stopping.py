@@ -11,7 +11,7 @@ import numpy as np
 from thimble_blackjax._core import checks
 from thimble_blackjax._core.types import Json
 from thimble_blackjax.measure import batches
-from thimble_blackjax.measure.batches import OBSERVABLE, Arrays
+from thimble_blackjax.measure.batches import CONTROLS, OBSERVABLE, Arrays
 from thimble_blackjax.measure.reading import Reading
 from thimble_blackjax.measure.readings import LOGS, readings_of
 from thimble_blackjax.results.estimate import (
@@ -163,7 +163,9 @@ class Checks:
         if num_draws not in self._factors:
             stage = Stage.WAITING if num_draws < self._patience else Stage.SETTLED
             records = self._records(num_draws)
-            self._factors[num_draws] = shortfall(self._goal, records, self._description, stage)
+            factor = shortfall(self._goal, records, self._description, stage)
+            least = self._description.get(CONTROLS, {}).get("earliest_stop", 0)
+            self._factors[num_draws] = float(np.maximum(factor, least / num_draws))
         return self._factors[num_draws]
 
     def reason_to_give_up(self, num_draws: int, seconds: float) -> str | None:
@@ -255,9 +257,6 @@ def shortfall(
         is_on_own = analysis.is_on_own(name)
         if (corrected := analysis.corrected.get(name)) is not None:
             exact |= corrected.is_exact
-            # Rare draws weigh more in what is left; but the plain mean would meet the goal too.
-            without = np.where(exact | is_on_own, 0, abs(analysis.plain[name].error) / wanted) ** 2
-            factors.append(np.fmin(corrected.shortfall, without).max())
         if name in analysis.on_own:
             exact |= (corrected := analysis.on_own[name].corrected).is_exact
             factors.append(corrected.shortfall.max())

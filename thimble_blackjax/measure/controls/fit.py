@@ -23,6 +23,7 @@ from thimble_blackjax.measure.controls.residuals import (
     block_for,
     work_of,
 )
+from thimble_blackjax.stats import tails
 from thimble_blackjax.stats.ratio import pulls, reweight, unit_of, weigh
 from thimble_blackjax.tracing.flat import FlatModel
 
@@ -30,6 +31,7 @@ _MAX_NUMBERS = 2**22  # of the pilot's residuals
 _JUDGES = 6  # elements by which the fields are chosen
 _LEAST_SAVING, _LEAST_GAIN = 1.15, 1.5  # by one more source, and by all for one element
 _EXACT = 1e-12  # a share of the variance that leaves nothing to gain
+_AMPLE_CARRIERS, _DRAWS_PER_ESS = 40, 2
 _RIDGE = 1e-12
 _ROUNDING = 1e-8  # of a residual that a symmetry makes zero, in the variables' scales
 _FAILED = 6.0  # errors from zero, at which a residual's mean shows that an identity fails
@@ -93,13 +95,22 @@ class _Regression:
     def coefficients(self, chosen: np.ndarray) -> Complexes:
         return -(self._solved(np.add(*self._grams), chosen) * self._units[-1] / self._units)[:-2]
 
+    def _left(self, chosen: np.ndarray) -> Complexes:
+        pairs = zip(self._halves, self._grams[::-1], strict=True)
+        return np.concatenate([half @ self._solved(gram, chosen) for half, gram in pairs])
+
     def share_left(self, chosen: np.ndarray) -> float:
         """Of the variance, with the allowance that an estimate makes for rare draws."""
-        pairs = zip(self._halves, self._grams[::-1], strict=True)
-        left = np.concatenate([half @ self._solved(gram, chosen) for half, gram in pairs])
-        if (share := float(np.linalg.norm(left)) ** 2) < _EXACT:
+        if (share := float(np.linalg.norm(left := self._left(chosen))) ** 2) < _EXACT:
             return _EXACT
         return float(np.fmin(share * widening(_carriers(left)) ** 2, 1.0))
+
+    def least_draws(self, chosen: np.ndarray) -> float:
+        """For the mean of what is left to be normal."""
+        if (size := np.linalg.norm(left := self._left(chosen))) ** 2 < _EXACT:
+            return 0.0
+        for_skew = tails.skew_shortfall(tails.skewness((left - left.mean())[None] / size), 1.0)
+        return _DRAWS_PER_ESS * float(max(*for_skew, _AMPLE_CARRIERS * len(left) / _carriers(left)))
 
 
 def _pruned(basis: Basis, options: frozenset[int]) -> tuple[Basis, np.ndarray]:
@@ -208,15 +219,21 @@ def _fitted(model: FlatModel, pilot: Pilot, stakes: Stakes) -> Controls | None:
     if not score(options).work * _LEAST_GAIN < 1:
         return None
     smaller, kept = _pruned(basis, options)
-    coefficients, places = [], []
+    coefficients, places, least = [], [], [0.0]
     for index in live.tolist():
         own, found = regression(index, kept & is_sound)
         if found.share_left(chosen := np.ones(len(own), bool)) * _LEAST_GAIN < 1:
             coefficients.append(found.coefficients(chosen))
             places.append([np.cumsum(kept)[own] - 1, np.full(len(own), index)])
+            least += [found.least_draws(chosen)] * (index in judges)
     if not coefficients:
         return None
     block = block_for(model, stakes.draw_work + work_of(smaller, maps, model))
     return Controls(
-        smaller, np.concatenate(coefficients), np.hstack(places), len(pilot.elements), block
+        smaller,
+        np.concatenate(coefficients),
+        np.hstack(places),
+        len(pilot.elements),
+        block,
+        max(least),
     )

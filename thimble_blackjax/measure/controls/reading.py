@@ -13,8 +13,7 @@ from thimble_blackjax.stats.ratio import pulls, reweight, threshold, unit_of, we
 
 SELECTED = "selected"  # in a description: the model's elements that each cut observable holds
 _FEWEST_ROWS, _MIN_ESS, _MAX_R_HAT = 16, 100, 1.1
-# An error that rests on so many blocks of draws is doubled; and on so many, a run may stop.
-_CARRIERS_OF_DOUBT, _AMPLE_CARRIERS = 4, 40
+_CARRIERS_OF_DOUBT = 4  # an error that rests on so many blocks of draws is doubled
 _LEAST_DISTANCE = 4.5  # as for the other identities
 _LEAST_GAIN = 0.9  # in the error
 
@@ -108,12 +107,11 @@ class Corrections:
         is_sound &= ~is_off.any() & np.isfinite(plain_error).ravel()
         before = [to_pairs(x).reshape(-1, 2) for x in (plain, plain_error)]
         is_used = is_sound[:, None] & (errors < _LEAST_GAIN * before[1])
-        needs = _AMPLE_CARRIERS / carriers, tails.skew_shortfall(tails.skewness(left), ess)
         found = Corrected(
             from_pairs(np.where(is_used, to_pairs(value), before[0])),
             from_pairs(np.where(is_used, errors, before[1])),
             is_used * factor,
-            np.where(is_used.any(axis=1) & ~is_exact, np.fmax(*needs), 0.0),
+            np.zeros(value.shape),  # see `Controls.least_draws`
             is_exact & is_used.any(axis=1),
             is_off * distance,
         )

@@ -203,6 +203,9 @@ class Controls(Recorder):
     places: np.ndarray  # the residual and the element of each coefficient
     num_elements: int
     block_size: int
+    # Of all chains, for the rare draws that dominate what is left. The pilot tells how many: a run
+    # that asked its own draws would stop just when it had missed the rare ones, and be biased.
+    least_draws: float = 0.0
 
     is_shown = False
 
