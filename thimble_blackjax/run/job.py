@@ -12,6 +12,8 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
 from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax._core.blas import single_threaded
 from thimble_blackjax._core.precision import float64
@@ -23,6 +25,7 @@ from thimble_blackjax.model.model import Model
 from thimble_blackjax.results.container import Groups, for_arviz
 from thimble_blackjax.results.description import Description
 from thimble_blackjax.results.diagnose import diagnose
+from thimble_blackjax.results.estimate import Analysis
 from thimble_blackjax.run import interrupts, limits, rescue, stopping
 from thimble_blackjax.run.clock import Clock
 from thimble_blackjax.run.distributed import Team, error_message
@@ -45,6 +48,7 @@ if TYPE_CHECKING:
     from tqdm import tqdm
 
 _WARMUP_SHARE = 0.5  # of max_seconds, at most
+_CLEAR_SIGMAS, _FAR_DRAWS = 10, 10**6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -228,8 +232,17 @@ def _add_controls(
     blanks = recorder.blanks(job.settings.num_chains, draws.num_rows)
     notes, least = described(controls.layout, recorder), recorder.least_draws
     earliest = min(draws.num_draws + least / job.settings.num_chains, needed)
-    notes[CONTROLS]["earliest_stop"] = int(earliest)
+    notes[CONTROLS] |= {"since": draws.num_draws, "earliest_stop": int(earliest)}
     return draws.amend(plan, notes, blanks)
+
+
+def _are_clear(chosen: list[Faint], draws: Draws) -> bool:
+    """Whether the first draws have told these elements' means well from zero."""
+    means = Analysis(draws.for_estimate(draws.num_draws), draws.description).plain
+    pairs = (
+        np.reshape([means[x.name].value, means[x.name].error], (2, -1))[:, x.place] for x in chosen
+    )
+    return all(abs(value) > _CLEAR_SIGMAS * abs(error) for value, error in pairs)
 
 
 def _draw(
@@ -311,7 +324,15 @@ def _draw(
         return is_known * controls.pilot_length(count, needed(), last, seconds or math.inf)
 
     def faint() -> list[Faint]:
-        return uptake.chosen(checks.first, (goal.seconds or math.inf) * SECOND)
+        chosen = uptake.chosen(checks.first, (goal.seconds or math.inf) * SECOND)
+        count, fit = draws.num_draws, draws.description.get(CONTROLS)
+        if not chosen or not _are_clear(chosen, draws):
+            return chosen
+        # Such means gain more from control variates, and for less, so those are tried first.
+        if fit:
+            is_far = count > fit["since"] and needed() > _FAR_DRAWS / job.settings.num_chains
+            return chosen if is_far else []
+        return [] if count < next_chance(count) < last or pilot_length() else chosen
 
     def must_stop() -> bool:
         return bool(signals) or not keep_batches_in_time(0.0)
