@@ -85,10 +85,10 @@ def _leapfrog(setup: Setup, states: dict[str, np.ndarray]) -> tuple[float, Reals
 
 
 def _slopes(model: FlatModel, positions: Positions) -> Reals:
-    """The typical derivative of each of the user's variables by the sampler's."""
+    """The derivative of each of the user's variables by the sampler's, near its bound if any."""
     ends = [model.within_bounds(model.in_user_units(positions) + x) for x in (-1e-4, 1e-4)]
     is_bounded = False if model.bounds is None else model.bounds.is_bounded
-    slopes = np.where(is_bounded, np.median(ends[1] - ends[0], axis=0) / 2e-4, 1.0)
+    slopes = np.where(is_bounded, np.min(ends[1] - ends[0], axis=0) / 2e-4, 1.0)
     return np.asarray(model.in_user_units(slopes))
 
 

@@ -14,7 +14,7 @@ from thimble_blackjax.warmup.clock import check_time
 from thimble_blackjax.warmup.modes.basins import are_copies, downhill
 from thimble_blackjax.warmup.notes import Note, note
 from thimble_blackjax.warmup.pilot.chains import FAST, PilotChains
-from thimble_blackjax.warmup.pilot.density import evaluate
+from thimble_blackjax.warmup.pilot.density import Evaluation, evaluate
 
 # Windings need many angles, each tied to the others within a small share of its period.
 _FEWEST_ANGLES, _WIDTHS_PER_PERIOD = 8, 12.0
@@ -22,9 +22,8 @@ _SAME = 0.01  # two values of Re S_eff that count as one
 _HIGHEST = 14.0  # of a sector above the lowest, if a run of a million draws should visit it
 _BARRIER = 2.0
 _MAX_VECTORS, _MAX_REDUCTIONS, _MAX_STRIDE = 8, 256, 12
-# A translation changes the action by nearly one amount all over a sector, or is accepted anyway.
-_STEADY, _USEFUL = 1.5, 0.02
-_EASY = 0.4  # an acceptance above which twice the step is worth proposing too
+# Acceptances above which a translation is worth proposing, and twice that translation too.
+_USEFUL, _EASY = 0.1, 0.4
 _TRIAL_DRAWS, _ESCAPED = 64, 0.1  # sectors are frozen if a smaller share of chains leaves them
 
 FROZEN = note(
@@ -46,6 +45,18 @@ def _scouts(chains: PilotChains, positions: Positions) -> PilotChains:
     scouts.state = evaluate(chains.model, chains.contour, positions)
     scouts.random = chains.random.spawn(1)[0]
     return scouts
+
+
+def _draws_near(chains: PilotChains, minimum: Reals) -> Evaluation:
+    scouts = _scouts(chains, np.tile(minimum, (chains.count(chains.model) // 2, 1)))
+    scouts.moves = ()
+    scouts.run(12, FAST)
+    return scouts.state
+
+
+def _acceptance(chains: PilotChains, draws: Evaluation, vector: Reals) -> float:
+    rises = _heights(chains, draws.position + vector) - draws.action.real
+    return float(np.mean(np.exp(-np.maximum(rises, 0))))
 
 
 def _widths(chains: PilotChains) -> Reals:
@@ -172,19 +183,18 @@ def add_translations(chains: PilotChains, minima: Positions, are_rough: bool = F
     vectors += lattice.symmetries(minima - lattice.home) if are_rough else []
     if not vectors:
         return False
-    scouts = _scouts(chains, np.tile(lattice.home, (chains.count(chains.model) // 2, 1)))
-    scouts.moves = ()
-    scouts.run(12, FAST)
-    draws, kept = scouts.state, []
+    kept = []
     for vector in vectors:
-        for doubling in range(4):
-            ends = draws.position + np.multiply.outer([1, -1], 2**doubling * vector)[:, None]
-            rises = _heights(chains, np.vstack(ends)).reshape(2, -1) - draws.action.real
-            rate = np.mean(np.exp(-np.maximum(rises, 0)))
-            if rate > _USEFUL or (not doubling and rises.std(axis=1).max() < _STEADY):
-                kept.append(2**doubling * vector)
-            if not _EASY < rate < 0.99:
+        # The way up may rightly be rare, so the way down tells whether the sectors have one shape.
+        draws = _draws_near(chains, lattice.home + vector)
+        if _acceptance(chains, draws, -vector) > _USEFUL:
+            kept.append(vector)
+    draws = _draws_near(chains, lattice.home) if kept else draws
+    for vector in list(kept):
+        for factor in (1, 2, 4):
+            if not _EASY < _acceptance(chains, draws, factor * vector) < 0.99:
                 break
+            kept.append(2 * factor * vector)
     if kept:
         others = (move for move in chains.moves if not isinstance(move, Translations))
         chains.moves = (*others, Translations(np.array(kept)))
