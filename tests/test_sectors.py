@@ -64,7 +64,9 @@ def test_rows_of_minima_need_no_period():
 
 @pytest.mark.parametrize(("warp", "codes"), [(0.0, []), (0.7, ["frozen_sectors"])])
 def test_sectors_that_no_translation_joins_are_reported(warp, codes):
-    chains = chains_of(lambda x: -9 * jnp.cos(steps(x + warp * jnp.sin(x))).sum(), SITES)
+    chains = chains_of(
+        lambda x: -9 * jnp.cos(steps(x + warp * jnp.sin(x + np.arange(SITES) ** 2))).sum(), SITES
+    )
     minima = sectors.quenched_minima(chains)
     assert sectors.add_translations(chains, minima) == (not warp)
     assert [note["code"] for note in sectors.frozen_notes(chains, minima)] == codes

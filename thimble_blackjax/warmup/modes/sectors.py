@@ -140,6 +140,14 @@ class _Lattice:
                 basis = [*(x for x in basis if x[1] <= cost + _SAME), (vector, cost)][:_MAX_VECTORS]
         return [vector for vector, cost in basis if cost < _HIGHEST]
 
+    def leaving(self, vectors: list[Reals]) -> list[Reals]:
+        """Without those that only cut across a curved valley, and so end above the same level."""
+        if not vectors:
+            return []
+        ends = _bottoms(self.chains, self.home + np.vstack([vectors, np.negative(vectors)]))
+        rises = abs(_heights(self.chains, ends) - self.level).reshape(2, -1).max(axis=0)
+        return [vector for vector, rise in zip(vectors, rises, strict=True) if rise > _SAME]
+
     def between(self, vectors: Positions) -> Positions:
         """Of each vector's whole fractions the cheapest, since a search may step over minima."""
         parts = vectors[:, None] / np.arange(1, _MAX_STRIDE + 1)[:, None]
@@ -179,7 +187,7 @@ def add_translations(chains: PilotChains, minima: Positions, are_rough: bool = F
         if np.count_nonzero(lattice.costs((minima[cheapest] - lattice.home) / 2) > _BARRIER) == 0:
             return False
         lattice = _Lattice(chains, minima := _bottoms(chains, minima[cheapest]))
-    vectors = lattice.shortest(minima - lattice.home)
+    vectors = lattice.leaving(lattice.shortest(minima - lattice.home))
     vectors += lattice.symmetries(minima - lattice.home) if are_rough else []
     if not vectors:
         return False
