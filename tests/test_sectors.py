@@ -8,6 +8,7 @@ import xarray as xr
 import thimble_blackjax as tb
 from thimble_blackjax.contours import Plane
 from thimble_blackjax.results.move_checks import move_findings
+from thimble_blackjax.stats import tails
 from thimble_blackjax.warmup.modes import sectors
 from thimble_blackjax.warmup.pilot.start import settled_chains
 
@@ -77,3 +78,10 @@ def test_translations_that_a_flow_spoils_are_reported(rate, solves, count):
     entries = {"phase": 0.0, "flow_evaluations": solves, "translation_acceptance_rate": rate}
     stats = xr.Dataset({k: (("chain", "draw"), np.full((4, 500), x)) for k, x in entries.items()})
     assert len(list(move_findings(stats, 1))) == count
+
+
+def test_a_nearly_whole_charge_has_no_heavy_tail():
+    random = np.random.default_rng(0)
+    for _ in range(10):
+        charges = np.round(1.1 * random.normal(size=6000)) + 0.1 * random.normal(size=6000)
+        assert tails.fit(charges**2 - np.mean(charges**2) + 0j, None, 3000.0)[0] < 0.45
