@@ -27,7 +27,7 @@ from thimble_blackjax.tracing.flat import FlatModel
 from thimble_blackjax.warmup import score
 
 _MAX_ELEMENTS = 1024  # of all corrected observables together
-_PILOT_DRAWS, _PILOT_NUMBERS = (512, 2**13), 2**22  # of all chains together
+_PILOT_DRAWS, _PILOT_NUMBERS = (512, 2**13), 2**20  # of all chains together
 _FIRST_DRAW = 128
 _PRICE = 0.2  # of the fit, as a share of the work of compiling the draws
 _SEARCH = 3  # the factor on that if the model must be searched for kinks
