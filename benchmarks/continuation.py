@@ -20,7 +20,7 @@ import thimble_blackjax as tb
 from thimble_blackjax._core.compiling import jit
 
 MASS, COUPLING, MU = 1.0, 1.0, 1.0
-NUM_ROUNDS, NUM_SEEDS = 15, 3
+NUM_ROUNDS = 15
 
 
 def gases(side, dimension):
@@ -119,12 +119,12 @@ def gradients():
 
 
 def gas():
-    heading("written", "seed", "contour", "average phase", "density")
+    heading("written", "control variates", "contour", "average phase", "density")
     for name, model in zip(("with abs and vdot", "shipped"), gases(4, 4)[1:], strict=True):
-        for seed in range(NUM_SEEDS):
-            run = tb.sample(model, seed=seed, num_draws=1000)
+        for is_on in (False, True):
+            run = tb.sample(model, seed=0, num_draws=4000, control_variates=is_on)
             found = tb.estimate(run)
-            row(name, seed, run.attrs["contour"], found["average_phase"], found["density"])
+            row(name, is_on, run.attrs["contour"], found["average_phase"], found["density"])
 
 
 def distributions():
