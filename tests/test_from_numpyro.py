@@ -14,7 +14,7 @@ import thimble_blackjax as tb
 
 numpyro = pytest.importorskip("numpyro")
 dist = numpyro.distributions
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 
 OPTIONS = {"seed": 0, "progress_bar": False}
 COUNTS = np.array([[3, 1, 4], [1, 5, 9]])
