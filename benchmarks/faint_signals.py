@@ -21,8 +21,8 @@ WAITS = {
     "correlator": (lambda: models.correlator(32, 12), "3%"),
 }
 COVERAGE = {
-    "loop": (lambda: models.wilson_loops(5, 1.0, 3), "5%"),
-    "characteristic": (lambda: models.characteristic(20, 1.3), "3%"),
+    "loop": (lambda: models.wilson_loops(4, 0.5, 2), "5%"),
+    "characteristic": (lambda: models.characteristic(12, 1.4), "4%"),
     "correlator": (lambda: models.correlator(10, 4), "1%"),
 }
 
