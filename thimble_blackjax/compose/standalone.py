@@ -14,6 +14,7 @@ from thimble_blackjax._core.precision import float64, require_float64
 from thimble_blackjax._core.types import Json, PRNGKey, PyTree
 from thimble_blackjax.compose.handover import for_nuts
 from thimble_blackjax.compose.history import as_written
+from thimble_blackjax.measure.identities import identities
 from thimble_blackjax.model.model import Model, check_model
 from thimble_blackjax.samplers.base import Record, Setup, State
 from thimble_blackjax.samplers.guided import GuidedHMC
@@ -120,6 +121,7 @@ def tuned_step(
         require_float64("tuned_step", rng_key, state)
         with float64():
             state, record = _draw(setup, rng_key, state)
-            return state, as_written(setup.model, record) | ladder
+            residuals = identities(setup.model, record["field"], record["raw/gradient"])
+            return state, as_written(setup.model, record) | {"identities": residuals} | ladder
 
     return step
