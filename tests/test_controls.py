@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from run_helpers import assert_same_run, sample
-from scipy import integrate, special
+from scipy import integrate, signal, special
 
 import thimble_blackjax as tb
 from thimble_blackjax.geometry.probe import probe
-from thimble_blackjax.measure.controls import measurement
+from thimble_blackjax.measure.controls import fit, measurement, thinning
 from thimble_blackjax.measure.controls.basis import widest_basis
 from thimble_blackjax.measure.controls.residuals import Gradient, Power, Residuals
 from thimble_blackjax.results.container import datasets
@@ -270,3 +270,27 @@ def test_a_short_run_pays_nothing(link, monkeypatch):
     monkeypatch.setattr(measurement, "fitted", None)
     for goal in ({"num_draws": 2000}, {"target_error": 0.01}):
         assert "controls" not in datasets(sample(link, **goal))["checks"]
+
+
+def test_a_share_of_the_draws_gives_an_honest_error(monkeypatch):
+    monkeypatch.setattr(fit, "best_stride", lambda *given: (4, thinning.best_stride(*given)[1]))
+    x = np.linspace(-6, 6, 1201)
+    weights = np.exp(-(1 + 0.3j) * x**2 / 2 - x**4 / 12)
+    observables = {"one": lambda x: 1.0, "x2": lambda x: jnp.mean(x**2)}
+    model = tb.Model(lambda x: jnp.sum((1 + 0.3j) * x**2 / 2 + x**4 / 12), np.zeros(4), observables)
+    run = tb.sample(model, seed=0, flow_time=0, num_draws=2**15, progress_bar=False)
+    entry, exact = tb.estimate(run)["x2"], weights @ x**2 / weights.sum()
+    assert entry.gain > 5 and abs(entry.value - exact) < 4 * abs(entry.error)
+    left = run["posterior"]["unweighted_x2_re"].values - run["checks"]["controls"].values[..., 1, 0]
+    assert np.mean(abs(left - np.nanmedian(left))[:, -4000:] > 1e-12) == pytest.approx(
+        0.25, abs=0.03
+    )
+
+
+@pytest.mark.parametrize(
+    ("memory", "cost", "is_thinned"), [(0, 30, 0), (0.95, 0.1, 0), (0.95, 30, 1)]
+)
+def test_only_slow_chains_with_dear_residuals_are_thinned(memory, cost, is_thinned):
+    noise = np.random.default_rng(0).normal(size=(4, 4000, 1))
+    series = signal.lfilter([1], [1, -memory], noise, axis=1) + 0j
+    assert (thinning.best_stride(series, np.ones((4, 4000)), cost)[0] > 1) == is_thinned

@@ -6,6 +6,7 @@ one. The generator is that of Steele, Lea and Flood (OOPSLA 2014), which passes 
 """
 
 import math
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +15,24 @@ from jax.extend.random import define_prng_impl
 
 from thimble_blackjax._core.types import PRNGKey
 
+_Words = TypeVar("_Words", jax.Array, np.ndarray)
+
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 _ROUNDS = (30, np.uint64(0xBF58476D1CE4E5B9)), (27, np.uint64(0x94D049BB133111EB))
 # So that a key's numbers, its children and its folded keys come from streams of their own.
 _SPLIT, _FOLD = np.uint64(0x243F6A8885A308D3), np.uint64(0xA4093822299F31D0)
 
 
-def _words(key: jax.Array, stream: np.uint64, places: jax.Array) -> jax.Array:
-    word = (jax.lax.bitcast_convert_type(key, np.uint64) ^ stream) + _STRIDE * (places + 1)
+def scrambled(places: _Words, state: _Words | np.uint64 = _FOLD) -> _Words:
+    """The generator's words at these places of a stream, in JAX or in NumPy."""
+    word = state + _STRIDE * (places.astype(np.uint64) + 1)
     for shift, factor in _ROUNDS:
         word = (word ^ (word >> shift)) * factor
     return word ^ (word >> 31)
+
+
+def _words(key: jax.Array, stream: np.uint64, places: jax.Array) -> jax.Array:
+    return scrambled(places, jax.lax.bitcast_convert_type(key, np.uint64) ^ stream)
 
 
 def _places(shape: tuple[int, ...]) -> jax.Array:

@@ -7,31 +7,25 @@ import math
 import signal
 import sys
 import time
-from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
-
 from thimble_blackjax._core import lazy_xarray as xr
 from thimble_blackjax._core.blas import single_threaded
 from thimble_blackjax._core.precision import float64
-from thimble_blackjax.measure.base import Measurement, drawing
-from thimble_blackjax.measure.batches import CONTROLS
-from thimble_blackjax.measure.controls.measurement import ControlVariates, described, layout_of
-from thimble_blackjax.measure.own.measurement import Faint
+from thimble_blackjax.measure.base import Measurement
+from thimble_blackjax.measure.controls.measurement import eased
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.results.container import Groups, for_arviz
 from thimble_blackjax.results.description import Description
 from thimble_blackjax.results.diagnose import diagnose
-from thimble_blackjax.results.estimate import Analysis
 from thimble_blackjax.run import interrupts, limits, rescue, stopping
 from thimble_blackjax.run.clock import Clock
 from thimble_blackjax.run.distributed import Team, error_message
-from thimble_blackjax.run.own_contours import Uptake, check_given
 from thimble_blackjax.run.progress import progress, restart
 from thimble_blackjax.run.remote import TeamChains, serve
+from thimble_blackjax.run.uptake import Uptake, check_given
 from thimble_blackjax.samplers.chains import Foresight, seed_keys, segments
 from thimble_blackjax.samplers.hmc import HMC
 from thimble_blackjax.stats.ratio import MIN_DRAWS
@@ -40,7 +34,7 @@ from thimble_blackjax.storage.draws import Draws, num_elements
 from thimble_blackjax.storage.plans import Plan
 from thimble_blackjax.storage.tuning import Tuning
 from thimble_blackjax.warmup.policy import make_plan
-from thimble_blackjax.warmup.score import SECOND, Errors
+from thimble_blackjax.warmup.score import Errors
 from thimble_blackjax.warmup.settings import Settings
 from thimble_blackjax.warmup.task import Hooks
 
@@ -48,7 +42,6 @@ if TYPE_CHECKING:
     from tqdm import tqdm
 
 _WARMUP_SHARE = 0.5  # of max_seconds, at most
-_CLEAR_SIGMAS, _FAR_DRAWS = 10, 10**6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -181,7 +174,9 @@ def _warm_up(job: Job, draws: Draws, deadline: float | None, bar: "tqdm") -> Pla
 def _errors_to_tune_for(job: Job) -> Errors | None:
     """None if the run may be extended, or has to do its best with a number of draws."""
     is_open_ended = job.checkpoint or job.measurements or job.goal.num_draws
-    return None if is_open_ended else job.goal.errors or None
+    if is_open_ended or not job.goal.errors:
+        return None
+    return eased(job.goal.errors, job.model) if job.settings.control_variates else job.goal.errors
 
 
 def _announce(bar: "tqdm", stage: str) -> None:
@@ -199,50 +194,6 @@ def _clock(job: Job, draws: Draws, deadline: float) -> Clock:
             stopping.shortfall(job.goal, records, draws.description)
 
     return Clock(deadline, num_elements(job.description), rehearse)
-
-
-def _control_variates(job: Job, plan: Plan) -> ControlVariates:
-    settings, tuning = job.settings, plan.tuning
-    setup = drawing(
-        tuning.setup(job.model.flat, settings.contour, settings.moves), tuning.measurements
-    )
-    is_wanted = not job.goal.errors or job.goal.errors.keys() & job.model.observables.keys()
-    layout = layout_of(job.model, plan.report) if settings.control_variates and is_wanted else {}
-    return ControlVariates(job.model, setup, layout, settings.num_chains)
-
-
-def _add_controls(
-    job: Job,
-    draws: Draws,
-    controls: ControlVariates,
-    needed: float,
-    length: int,
-    must_stop: Callable[[], bool],
-) -> None:
-    """Fit them, and note the outcome even if none pay, so that a resumed run does not try again.
-
-    Without them the goal would be met at the draw ``needed``.
-    """
-    plan, key = draws.plan, seed_keys(job.seed)[1]
-    assert plan is not None
-    recorder = controls.fit(plan.states, key, length, job.goal.errors, must_stop)
-    if recorder is None:
-        return draws.amend(plan, {CONTROLS: {}}, {})
-    plan = plan._replace(tuning=plan.tuning.with_measurement(recorder))
-    blanks = recorder.blanks(job.settings.num_chains, draws.num_rows)
-    notes, least = described(controls.layout, recorder), recorder.least_draws
-    earliest = min(draws.num_draws + least / job.settings.num_chains, needed)
-    notes[CONTROLS] |= {"since": draws.num_draws, "earliest_stop": int(earliest)}
-    return draws.amend(plan, notes, blanks)
-
-
-def _are_clear(chosen: list[Faint], draws: Draws) -> bool:
-    """Whether the first draws have told these elements' means well from zero."""
-    means = Analysis(draws.for_estimate(draws.num_draws), draws.description).plain
-    pairs = (
-        np.reshape([means[x.name].value, means[x.name].error], (2, -1))[:, x.place] for x in chosen
-    )
-    return all(abs(value) > _CLEAR_SIGMAS * abs(error) for value, error in pairs)
 
 
 def _draw(
@@ -264,19 +215,12 @@ def _draw(
     assert plan is not None
     has_flow = not isinstance(plan.tuning.sampler, HMC)
     checks = stopping.Checks(goal, draws.for_estimate, draws.description, has_flow)
-    controls = _control_variates(job, plan)
-    uptake = Uptake(job.model, job.settings, goal, draws)
+    uptake = Uptake(job.model, job.settings, goal, draws, job.seed)
     clock = _clock(job, draws, deadline)
     may_batch = goal.num_draws is None or draws.batch_size > 1
 
     def next_check(count: int) -> int:
         return stopping.next_check(count, checks.first) if goal.errors or may_batch else last
-
-    def next_chance(count: int) -> int:
-        is_open = controls.layout and CONTROLS not in draws.description
-        return (
-            controls.next_chance(max(count, checks.first * bool(goal.errors))) if is_open else last
-        )
 
     def reason_to_stop(is_late: bool, was_finished: bool = False) -> str | None:
         nonlocal factor
@@ -312,38 +256,13 @@ def _draw(
             draws.grow_batches(size)
         return True
 
-    def needed() -> float:
-        return draws.num_draws * checks.shortfall(draws.num_draws) if goal.errors else math.inf
-
-    def pilot_length() -> int:
-        """For control variates, if the run is to take them up now; otherwise 0."""
-        count, seconds = draws.num_draws, None if goal.is_default else goal.seconds
-        if count != next_chance(count) or uptake.sets_the_pace():
-            return 0
-        is_known = needed() < math.inf or not goal.errors
-        return is_known * controls.pilot_length(count, needed(), last, seconds or math.inf)
-
-    def faint() -> list[Faint]:
-        chosen = uptake.chosen(checks.first, (goal.seconds or math.inf) * SECOND)
-        count, fit = draws.num_draws, draws.description.get(CONTROLS)
-        if not chosen or not _are_clear(chosen, draws):
-            return chosen
-        # Such means gain more from control variates, and for less, so those are tried first.
-        if fit:
-            is_far = count > fit["since"] and needed() > _FAR_DRAWS / job.settings.num_chains
-            return chosen if is_far else []
-        return [] if count < next_chance(count) < last or pilot_length() else chosen
-
-    def must_stop() -> bool:
-        return bool(signals) or not keep_batches_in_time(0.0)
-
     def observe(stage: str) -> None:
         bar.set_description_str(stage)
-        if must_stop():
+        if signals or not keep_batches_in_time(0.0):
             raise TimeoutError
 
     def next_pause(count: int) -> int:
-        return min(next_check(count), next_chance(count + 1))
+        return min(next_check(count), uptake.next_chance(count + 1, checks))
 
     reason = reason_to_stop(share <= 0, draws.stop_reason == "target_error")
     restart(bar, "compiling" if reason is None else "stored", min(draws.num_draws, last))
@@ -355,25 +274,24 @@ def _draw(
         ) as chains:
             restart(bar, "sampling", draws.num_draws)
             clock.deadline, share = max(deadline, time.monotonic() + share), 0.0
-            deadline, start = clock.deadline, last if faint() or pilot_length() else draws.num_draws
-            for segment in segments(chains, start, last, next_pause, block):
+            deadline, fit = clock.deadline, uptake.due(checks)
+            for segment in segments(
+                chains, last if fit else draws.num_draws, last, next_pause, block
+            ):
                 draws.add(segment, job.model._shown)
                 pace = segment.seconds / segment.num_draws
                 bar.update(segment.num_draws)
                 # To go on means waiting for the next segment, and for the calls begun after it.
                 reason = reason_to_stop(not keep_batches_in_time(2 * segment.seconds))
-                if reason or faint() or pilot_length():
+                if reason or (fit := uptake.due(checks)):
                     break
                 draws.save(if_due=True)
             if signals:  # before closing, which waits for the other threads and processes
                 draws.save()
         if reason is None:
             try:
-                if chosen := faint():
-                    uptake.train(chosen, job.seed, observe)
-                else:
-                    observe("control variates")
-                    _add_controls(job, draws, controls, needed(), pilot_length(), must_stop)
+                assert fit is not None
+                fit(observe)
             except TimeoutError:
                 reason = reason_to_stop(not signals)
             checks = stopping.Checks(goal, draws.for_estimate, draws.description, has_flow)

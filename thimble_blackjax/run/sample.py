@@ -21,8 +21,8 @@ from thimble_blackjax.results.findings import SamplingWarning
 from thimble_blackjax.run import interrupts, limits, rescue
 from thimble_blackjax.run.distributed import current_team
 from thimble_blackjax.run.job import Job, run
-from thimble_blackjax.run.own_contours import check_given
 from thimble_blackjax.run.stopping import MAX_DRAWS, Targets, make_goal
+from thimble_blackjax.run.uptake import check_given
 from thimble_blackjax.samplers.user_moves import MoveLike
 from thimble_blackjax.storage.checkpoint import checked_path
 from thimble_blackjax.warmup.settings import Settings

@@ -23,6 +23,7 @@ from thimble_blackjax.measure.controls.residuals import (
     block_for,
     work_of,
 )
+from thimble_blackjax.measure.controls.thinning import Thinning, best_stride
 from thimble_blackjax.stats import tails
 from thimble_blackjax.stats.ratio import pulls, reweight, unit_of, weigh
 from thimble_blackjax.tracing.flat import FlatModel
@@ -53,6 +54,7 @@ class Stakes(NamedTuple):
     draw_work: float
     max_work: float  # of one draw's residuals
     targets: Reals | None = None  # the error that the goal allows each element, if there is one
+    may_thin: bool = False  # if the draws are yet to be made
 
 
 class Score(NamedTuple):
@@ -229,11 +231,15 @@ def _fitted(model: FlatModel, pilot: Pilot, stakes: Stakes) -> Controls | None:
     if not coefficients:
         return None
     block = block_for(model, stakes.draw_work + work_of(smaller, maps, model))
-    return Controls(
-        smaller,
-        np.concatenate(coefficients),
-        np.hstack(places),
-        len(pilot.elements),
-        block,
-        max(least),
-    )
+    parts = np.concatenate(coefficients), np.hstack(places), len(pilot.elements)
+    controls = Controls(smaller, *parts, block, max(least))
+    if not stakes.may_thin:
+        return controls
+    corrected = np.unique(controls.places[1])
+    left = values - controls.sums(residuals[:, kept]).reshape(values.shape)
+    cost = work_of(smaller, maps, model) / stakes.draw_work
+    stride, means = best_stride(left[..., corrected].swapaxes(0, 1), weights.T, cost)
+    guesses = np.full(len(pilot.elements), np.nan, complex)
+    guesses[corrected] = means
+    thinning = Thinning(stride, guesses, pilot.elements) if stride > 1 else None
+    return controls.replace(least_draws=stride * max(least), thinning=thinning)

@@ -13,6 +13,7 @@ import numpy as np
 
 from thimble_blackjax._core.types import Fields, Json, PRNGKey
 from thimble_blackjax.geometry import probe
+from thimble_blackjax.geometry.markers import sites
 from thimble_blackjax.geometry.obstacle import Cause
 from thimble_blackjax.measure.batches import CONTROLS, OBSERVABLE, Arrays, Rows
 from thimble_blackjax.measure.controls.curvature import Function
@@ -37,6 +38,7 @@ _PATIENCE, _WORTH = 0.02, 0.4
 _PILOT_PRICE, _PILOT_SHARE = 0.06, 0.003  # its draws get this much of that, or of a far goal's work
 _LEAD = 2.5  # the pilot's draws and all their residuals take so many times the work of plain ones
 _TIME_SHARE = 0.04  # of max_seconds counts as work, lest the fit overrun a short limit
+_SURE_GAIN = 2.0  # in the error that a given work buys
 _FLOW_STEPS = 256  # a flowed draw takes at least the work of so many leapfrog steps
 _MAX_COST = 4  # of the residuals that are tried, in draws; more as far as the price allows
 _FOREIGN_STEPS, _FOREIGN_WORK = 100, 2 * score.SECOND  # of another sampler's draw; of all residuals
@@ -84,6 +86,17 @@ def _pilot_length(model: FlatModel, num_chains: int) -> int:
     return -(-int(np.clip(_PILOT_NUMBERS // model.size, *_PILOT_DRAWS)) // num_chains)
 
 
+def eased(errors: score.Errors, model: Model) -> score.Errors:
+    """The goal as a warm-up should see it, which a cheaper contour may then be enough for.
+
+    Only an action without angles or singular operations is nearly sure to gain.
+    """
+    flat = model.flat
+    if model._kink or np.isfinite(flat.period).any() or sites(flat) or not layout_of(model, {}):
+        return errors
+    return {name: error and type(error)(_SURE_GAIN * error) for name, error in errors.items()}
+
+
 class ControlVariates:
     """The decision of one run."""
 
@@ -121,11 +134,11 @@ class ControlVariates:
         rng_key: PRNGKey,
         length: int,
         errors: score.Errors,
-        must_stop: Callable[[], bool],
+        look: Callable[[], None],
     ) -> Controls | None:
         """From draws of its own, which branch off the run's ``states``. None if none would pay.
 
-        It raises TimeoutError as soon as it ``must_stop``.
+        ``look`` is called as they come in, and may raise to end the fit.
         """
         model, contour, sampler = self._setup
         key = jax.random.fold_in(rng_key, 2**31)  # of no chain
@@ -135,8 +148,7 @@ class ControlVariates:
         with closing(chains):
             for segment in segments(chains, 0, length, lambda _: length):
                 parts.append({name: segment.records[name] for name in kept})
-                if must_stop():
-                    raise TimeoutError
+                look()
         records = {name: np.concatenate([part[name] for part in parts], axis=1) for name in kept}
         del parts
         pilot = _pilot(model, self.layout, records)
@@ -145,7 +157,7 @@ class ControlVariates:
             steps = float(sampler.num_integration_steps)
             draw_work = max(draw_work, score.draw_work(model, contour, steps))
         max_work = _MAX_COST * draw_work + self._price / pilot.weights.size
-        stakes = Stakes(draw_work, max_work, self._targets(pilot, errors))
+        stakes = Stakes(draw_work, max_work, self._targets(pilot, errors), may_thin=True)
         controls = fitted(in_users_units(model), pilot, stakes)
         return controls if controls is not None and is_smooth(self._given) else None
 

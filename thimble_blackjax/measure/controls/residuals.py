@@ -21,6 +21,7 @@ from thimble_blackjax.measure.batches import CONTROLS
 from thimble_blackjax.measure.controls.convolutions import Convolutions, product
 from thimble_blackjax.measure.controls.curvature import Function, seeds_of
 from thimble_blackjax.measure.controls.reading import weight_mark
+from thimble_blackjax.measure.controls.thinning import Thinning
 from thimble_blackjax.samplers.base import Setup
 from thimble_blackjax.samplers.chains import Arrays, Raw
 from thimble_blackjax.tracing.flat import FlatModel
@@ -206,6 +207,7 @@ class Controls(Recorder):
     # Of all chains, for the rare draws that dominate what is left. The pilot tells how many: a run
     # that asked its own draws would stop just when it had missed the rare ones, and be biased.
     least_draws: float = 0.0
+    thinning: Thinning | None = None
 
     is_shown = False
 
@@ -218,14 +220,27 @@ class Controls(Recorder):
         """To which their means vanish, over their spread. Finite differences limit it."""
         return 1e-8 if any(isinstance(x, Gradient) for x in self.basis.sources) else 1e-13
 
+    def sums(self, residuals: Complexes) -> Complexes:
+        shape = residuals.shape[1], int(self.num_elements)
+        return residuals @ sparse.csc_array((self.coefficients, tuple(self.places)), shape)
+
     def entry(self, model: FlatModel, raw: Raw, first: int = 0) -> Complexes:
         """For consecutive draws: that of each element, and then the draw's `weight_mark`."""
         if "_residuals" not in vars(self):  # a recorder serves one model
             vars(self)["_residuals"] = Residuals(self.basis, in_users_units(model))
         gradients = raw.gradient if model.units is None else raw.gradient / model.units
-        residuals = vars(self)["_residuals"](raw.field, gradients, self.block, first)
-        shape = residuals.shape[1], int(self.num_elements)
-        sums = residuals @ sparse.csc_array((self.coefficients, tuple(self.places)), shape)
+        is_due = np.ones(len(gradients), bool)
+        if self.thinning is not None:
+            is_due = self.thinning.is_due(first + np.arange(len(gradients)))
+        sums = np.zeros((len(gradients), int(self.num_elements)), complex)
+        if is_due.any():
+            residuals = vars(self)["_residuals"]
+            found = residuals(
+                raw.field[is_due], gradients[is_due], self.block, first * (self.thinning is None)
+            )
+            sums[is_due] = self.sums(found)
+        if self.thinning is not None:
+            sums = self.thinning.spread(in_users_units(model), raw.field, sums, is_due)
         return np.column_stack([sums, weight_mark(raw.log_weight, raw.phase)])
 
     def blanks(self, num_chains: int, num_rows: int) -> Arrays:

@@ -28,6 +28,7 @@ from thimble_blackjax.warmup.training.snapshots import Snapshots
 from thimble_blackjax.warmup.training.trainer import Training, train
 
 _FAINT = 0.5  # a mean over the root of the second moment, below which a contour may help
+_CLEAR_SIGMAS = 10
 _PRICE, _LEAD = 1.5, 2.0  # in compilations of the draws; and the saving over it that is worth a try
 _TRAINING_DRAWS = 60_000  # of the run's own kind, that take as long as training one element
 _ROUGH = 4.0  # the first training's `precision`; a finer one follows where the goal is still far
@@ -43,6 +44,7 @@ class Faint(NamedTuple):
     place: int  # in the flattened observable
     target: float
     is_real: bool
+    is_clear: bool  # whether the plain mean is well away from zero
 
 
 @np.errstate(all="ignore")
@@ -76,8 +78,14 @@ class OwnContours:
             turned = values / values[abs(values).argmax(axis=0), np.arange(size)]
             is_real = abs(turned.imag).max(axis=0) < 1e-9
             is_faint &= ~is_real | (turned.real.min(axis=0) >= 0)
+            is_clear = abs(mean) > _CLEAR_SIGMAS * abs(error)
             for index in np.flatnonzero(is_faint & (needed > num_draws + _TRAINING_DRAWS)):
-                found.append((Faint(name, int(index), target, is_real[index]), needed[index]))
+                found.append(
+                    (
+                        Faint(name, int(index), target, is_real[index], is_clear[index]),
+                        needed[index],
+                    )
+                )
         if not found:
             return []
         assert isinstance(hmc, HMC)
