@@ -72,8 +72,8 @@ def test_a_finished_run_is_reread_extended_or_cut_without_a_warm_up(path, monkey
 def test_a_run_in_many_pieces_holds_one_at_a_time(path, monkeypatch):
     held, add = [], draws.Draws.add
 
-    def watched(self, segment):
-        add(self, segment)
+    def watched(self, segment, *rest):
+        add(self, segment, *rest)
         held.append(len(self._pieces) + self._pending_bytes)
 
     expected = sample(num_draws=3000)

@@ -74,7 +74,7 @@ def test_a_range_holds_the_values_one_would_type():
 
 
 def test_every_option_of_sample_has_a_flag():
-    renamed = {"model", "checkpoint", "progress_bar"}
+    renamed = {"model", "checkpoint", "progress_bar", "moves"}  # a move is a Python function
     wanted = set(map(options.flag, inspect.signature(tb.sample).parameters.keys() - renamed))
     assert wanted <= options.command_parser("run").flags.keys()
 

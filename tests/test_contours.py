@@ -16,8 +16,10 @@ from thimble_blackjax.contours.custom import Custom
 from thimble_blackjax.contours.euler_flow import EulerFlow
 from thimble_blackjax.contours.layer import Layer
 from thimble_blackjax.contours.linear import Linear
+from thimble_blackjax.contours.own import Own
 from thimble_blackjax.contours.plane import RotatedPlane
 from thimble_blackjax.contours.preconditioned import PreconditionedFlow
+from thimble_blackjax.contours.rescaled import Rescaled, RescaledFlow, in_user_units
 from thimble_blackjax.contours.shift import Shift
 from thimble_blackjax.contours.sitewise import Sitewise
 from thimble_blackjax.contours.trained import FAMILIES
@@ -42,6 +44,17 @@ def rotated(model, lattice):
     return None if model.period else RotatedPlane(0 * angles, rotation, angles, angles.sum())
 
 
+def own(model, lattice):
+    random, variables = np.random.default_rng(0), np.arange(model.size)
+    pairs = variables[:0].reshape(2, 0)
+    family = Own.identity(model.flat, random.normal(size=(64, model.size)), variables, pairs, False)
+    return family.with_weights(0.04 * random.normal(size=family.weights.shape))
+
+
+def rescaled(contour, model):
+    return in_user_units(contour, 2.0 ** (np.arange(model.size) % 2))
+
+
 KINDS = {
     Plane: lambda model, _: bound(Plane(0.3), model),
     RotatedPlane: rotated,
@@ -53,6 +66,9 @@ KINDS = {
     Custom: lambda model, _: bound(lambda x: x + 0.2j * jnp.sin(x + jnp.roll(x, 1)), model),
     "diagonal": lambda model, _: bound(lambda x: x + 0.2j * jnp.cos(x), model),
     Trained: stack,
+    Own: own,
+    RescaledFlow: lambda model, _: rescaled(KINDS[Flow](model, _), model),
+    Rescaled: lambda model, _: rescaled(KINDS[EulerFlow](model, _), model),
 } | {
     kind: lambda *pair, kind=kind: layer(kind, *pair)
     for kind in (Shift, Sitewise, Linear, Coupling)

@@ -100,8 +100,8 @@ def test_a_batched_run_is_the_same_however_it_was_stopped(
 
     monkeypatch.setattr(job, "segments", short_segments)
 
-    def failing(self, segment):
-        add(self, segment)
+    def failing(self, segment, *rest):
+        add(self, segment, *rest)
         if self.num_draws > 2700 and self.num_draws % self.batch_size:
             raise RuntimeError("the node failed")
 
@@ -169,9 +169,9 @@ def test_max_seconds_includes_a_slow_diagnosis(monkeypatch, tmp_path):
     """On a clock that only drawing and diagnosing advance, so the machine's load cannot matter."""
     spent, add, origin = [], draws.Draws.add, functools.cache(time.monotonic)
 
-    def slow_add(self, segment):
+    def slow_add(self, segment, *rest):
         spent.append(2e-5 * segment.num_draws)
-        add(self, segment)
+        add(self, segment, *rest)
 
     def slow_diagnosis(groups):
         spent.append(2e-5 * num_draws(groups))

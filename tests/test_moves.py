@@ -204,7 +204,7 @@ def test_a_move_joins_modes_in_a_scan_of_integrals():
         return tb.Model(action, 1.0, {"x": lambda x: x})
 
     options = QUIET | {"flow_time": 0, "plane": "real", "num_draws": 1000, "integral": True}
-    table = tb.scan(wells, {"tilt": [0.6]}, moves=[lambda key, x: (-x, 0.0)], **options)
+    table = tb.scan(wells, {"tilt": [0.3, 0.6]}, moves=[lambda key, x: (-x, 0.0)], **options)
     grid = np.linspace(-3, 3, 6001)
     for tilt in (0.3, 0.6):
         weights = np.exp(-30 * (grid**2 - 1) ** 2 - tilt * grid)

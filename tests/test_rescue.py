@@ -64,8 +64,8 @@ def test_a_callback_that_raises_in_mid_run(monkeypatch):
             raise RuntimeError("the instrument is off")
         return x * x
 
-    def counted(self, segment):
-        add(self, segment)
+    def counted(self, segment, *rest):
+        add(self, segment, *rest)
         made[0] = max(made[0], self.num_draws)
 
     def observable(x):

@@ -160,8 +160,8 @@ def test_automatic_thinning_is_that_of_a_run_which_knew_its_length(monkeypatch, 
 def test_ctrl_c_returns_what_is_done(monkeypatch):
     add, before = draws.Draws.add, signal.getsignal(signal.SIGINT)
 
-    def interrupt_late(self, segment):
-        add(self, segment)
+    def interrupt_late(self, segment, *rest):
+        add(self, segment, *rest)
         if self.num_draws > 100:
             os.kill(os.getpid(), signal.SIGINT)
 

@@ -35,8 +35,11 @@ SAMPLING = {
     "plane": ("NAME", "the plane that the flow starts from (default: auto)"),
     "speed_limit": ("V", "cap on the flow's speed: auto (default), a number or none"),
     "thin_fields": ("N", "store the fields of every Nth draw; 0 stores none (default: auto)"),
+    "control_variates": ("B", "false for plain means (default: true)"),
+    "observable_contours": ("B", "false to train none for a faint observable (default: true)"),
 }
 LEFT_OPEN = "auto"  # a model's default, whose place a number may take
+_WORDS = {"none": None, "true": True, "false": False}
 _PARAMETER = "parameter:"  # keeps a model's names apart from the command's
 
 
@@ -124,9 +127,9 @@ def _add_sampling(parser: Parser, command: str) -> None:
 
 
 def _setting(text: str) -> str | complex | None:
-    """A number, None, or a word such as ``auto`` for the library to judge."""
-    if text.lower() == "none":
-        return None
+    """A number, a truth value, None, or a word such as ``auto`` for the library to judge."""
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
     return text if text[:1].isalpha() or text.endswith("%") else values.number(text)
 
 
