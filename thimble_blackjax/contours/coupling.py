@@ -10,7 +10,7 @@ from thimble_blackjax._core.types import ComplexScalar, Field, Position, Positio
 from thimble_blackjax._core.value import static
 from thimble_blackjax.contours.base import log_det
 from thimble_blackjax.contours.layer import Layer
-from thimble_blackjax.geometry.lattice import Lattice, couplings
+from thimble_blackjax.geometry.lattice import Lattice, couplings, turns_freely
 from thimble_blackjax.tracing.flat import FlatModel
 
 _MAX_CHANNELS = 4
@@ -29,6 +29,10 @@ class Coupling(Layer):
 
     axis: int = static()  # among the lattice's own
     is_periodic: bool = static()
+
+    @classmethod
+    def suits(cls, model: FlatModel) -> bool:
+        return not turns_freely(model)
 
     @classmethod
     def identity(cls, model: FlatModel, lattice: Lattice, draws: Positions) -> Self | None:

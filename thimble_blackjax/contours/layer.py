@@ -38,6 +38,11 @@ class Layer(Contour):
     lattice: Lattice = static()
 
     @classmethod
+    def suits(cls, model: FlatModel) -> bool:
+        """Whether the action's form leaves this family anything to gain."""
+        return True
+
+    @classmethod
     def identity(cls, model: FlatModel, lattice: Lattice, draws: Positions) -> Self | None:
         """The layer before training, fitted to some draws; None if it does not suit the model."""
         raise NotImplementedError

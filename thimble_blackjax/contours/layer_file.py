@@ -8,6 +8,7 @@ import numpy as np
 from thimble_blackjax._core import sizes
 from thimble_blackjax._core.types import Json
 from thimble_blackjax.contours.coupling import Coupling
+from thimble_blackjax.contours.differences import MAX_TERMS, Differences, Term
 from thimble_blackjax.contours.layer import Layer
 from thimble_blackjax.contours.linear import Linear
 from thimble_blackjax.contours.sitewise import Sitewise
@@ -54,6 +55,15 @@ def _flag(entry: Json, name: str, expected: np.bool_) -> Json:
     return {name: bool(expected)}
 
 
+def _terms(rows: object, lattice: Lattice, is_angle: np.ndarray) -> tuple[Term, ...]:
+    if not isinstance(rows, list) or not 0 < len(rows) <= MAX_TERMS:
+        raise ValueError(f"'terms' must list from 1 to {MAX_TERMS} terms")
+    places, most = _numbers("terms", rows, (len(rows), 3, 1 + len(lattice.axes))), sizes.PLANE.variables
+    if places[:, 0, 1:].any() or not np.isin(places[..., 0], np.flatnonzero(is_angle)).all():
+        raise ValueError("'terms' must name only angles, and the first of each three at no offset")
+    return tuple(tuple(_integers("terms", place, -most, most) for place in row) for row in rows)
+
+
 def _own_fields(
     kind: type[Layer], entry: Json, lattice: Lattice, is_angle: np.ndarray
 ) -> tuple[Json, tuple[int, ...]]:
@@ -70,6 +80,9 @@ def _own_fields(
         own: Json = {"axis": _integers("axis", [entry["axis"]], 0, rank - 1)[0]}
         shape = (2, 1, 4 * count, count) if is_angle.all() else (2, 2, 5 * count, count)
         return own | _flag(entry, "is_periodic", is_angle.all()), shape
+    if kind is Differences:
+        terms = _terms(entry["terms"], lattice, is_angle)
+        return {"terms": terms}, (len(terms), 2)
     if kind is Linear:
         rows, most = entry["offsets"], sizes.PLANE.variables
         if not isinstance(rows, list) or not 0 < len(rows) <= _MAX_LINEAR_TERMS:
@@ -98,7 +111,8 @@ def read_layer(kind: type[Layer], entry: Json) -> Layer:
     if (scale <= 0).any() or (frequency < 0).any():
         raise ValueError("'scale' must be positive, and 'frequency' not negative")
     # With another scale the contour would not close over a period, and so change the integral.
-    if kind in (Sitewise, Coupling) and not np.allclose((scale * frequency)[frequency > 0], 1):
+    is_nonlinear = kind in (Sitewise, Coupling, Differences)
+    if is_nonlinear and not np.allclose((scale * frequency)[frequency > 0], 1):
         raise ValueError("'scale' must be 1 / 'frequency' for an angle")
     own, shape = _own_fields(kind, entry, lattice, frequency > 0)
     weights = _numbers("weights", entry["weights"], shape)

@@ -9,7 +9,7 @@ import numpy as np
 from thimble_blackjax._core.types import ComplexScalar, Field, Position, Positions
 from thimble_blackjax._core.value import static
 from thimble_blackjax.contours.layer import Layer
-from thimble_blackjax.geometry.lattice import Lattice
+from thimble_blackjax.geometry.lattice import Lattice, turns_freely
 from thimble_blackjax.tracing.flat import FlatModel
 
 _NUM_TERMS = 8
@@ -40,6 +40,10 @@ class Sitewise(Layer):
 
     has_angles: bool = static()
     has_open: bool = static()
+
+    @classmethod
+    def suits(cls, model: FlatModel) -> bool:
+        return not turns_freely(model)
 
     @classmethod
     def identity(cls, model: FlatModel, lattice: Lattice, draws: Positions) -> Self | None:

@@ -12,6 +12,7 @@ from thimble_blackjax._core.types import ComplexScalar, Field, Position, Reals
 from thimble_blackjax._core.value import stored
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.contours.coupling import Coupling
+from thimble_blackjax.contours.differences import Differences
 from thimble_blackjax.contours.layer import Layer
 from thimble_blackjax.contours.layer_file import DERIVED, read_layer
 from thimble_blackjax.contours.linear import Linear
@@ -25,6 +26,7 @@ from thimble_blackjax.tracing.flat import FlatModel
 FAMILIES: dict[str, type[Layer]] = {
     "sitewise": Sitewise,
     "coupling": Coupling,
+    "differences": Differences,
     "linear": Linear,
     "shift": Shift,
 }

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thimble_blackjax._core.types import Complexes, ComplexMatrix, Field
+from thimble_blackjax._core.types import Complexes, ComplexMatrix, Field, Reals
 from thimble_blackjax.geometry.probe import probe
 from thimble_blackjax.tracing.flat import FlatModel
 
@@ -14,6 +14,7 @@ Offset = tuple[int, ...]
 
 _SAME = 1e-9  # of the action's change from the start
 _NUDGE = 1e-4  # in widths
+_WEAK = 1e-3  # of the strongest coupling
 
 
 class Lattice(NamedTuple):
@@ -51,6 +52,12 @@ class Lattice(NamedTuple):
         """The variables of each channel, as (channel, site)."""
         variables = np.arange(math.prod(self.dims))
         return np.asarray(self.split(variables)).reshape(self.num_channels, -1)
+
+    def nearest(self, offset: np.ndarray | tuple) -> Offset:
+        """An offset taken the short way round."""
+        shape = np.array(self.shape, int)
+        half = (shape - 1) // 2
+        return tuple(((np.array(offset, int) + half) % shape - half).tolist())
 
 
 def _generic_point(model: FlatModel, seed: int) -> Complexes:
@@ -101,28 +108,73 @@ def find_lattice(model: FlatModel) -> Lattice:
 
 
 @np.errstate(all="ignore")
+def _hessian_rows(model: FlatModel, point: Reals, variables: np.ndarray) -> Complexes:
+    """Those of some variables, in widths."""
+    nudges = _NUDGE * (variables[:, None] == np.arange(model.size))
+    gradients = probe(model, np.vstack([point, point + nudges * model.widths])).gradient
+    return np.nan_to_num((gradients[1:] - gradients[0]) * model.widths / _NUDGE)
+
+
+def _channel_rows(model: FlatModel, lattice: Lattice) -> Complexes:
+    """The Hessian's rows at the first site, as (channel, channel, site)."""
+    indices = lattice.indices()
+    return _hessian_rows(model, _generic_point(model, 0).real, indices[:, 0])[:, indices]
+
+
 def couplings(model: FlatModel, lattice: Lattice) -> dict[Offset, complex]:
     """How strongly the action ties a site to the one at each offset, in its modulus and its phase.
 
     Of an offset and its opposite only one is listed. The strongest comes first.
     """
-    point, nudges = _generic_point(model, 0).real, np.zeros((lattice.num_channels, model.size))
-    nudges[np.arange(len(nudges)), lattice.indices()[:, 0]] = _NUDGE
-    gradients = probe(model, np.vstack([point, point + nudges * model.widths])).gradient
-    rows = np.nan_to_num((gradients[1:] - gradients[0]) * model.widths / _NUDGE)
-    rows = rows[:, lattice.indices()]
+    rows = _channel_rows(model, lattice)
     strengths = abs(rows.real).max(axis=(0, 1)) + 1j * abs(rows.imag).max(axis=(0, 1))
     found: dict[Offset, complex] = {}
     for site in np.argsort(-abs(strengths), kind="stable"):
-        if site and abs(strengths[site]) > 1e-3 * abs(strengths).max():
+        if site and abs(strengths[site]) > _WEAK * abs(strengths).max():
             offset = shortest(np.unravel_index(site, lattice.shape), lattice)
             found.setdefault(offset, complex(strengths[site]))
     return found
 
 
+def neighbours(model: FlatModel, lattice: Lattice) -> list[list[tuple[int, ...]]]:
+    """For each channel, the channel and offset of all that the action ties it to, by strength."""
+    found = []
+    for channel, row in enumerate(abs(_channel_rows(model, lattice))):
+        row[channel, 0] = 0
+        order = np.argsort(-row.ravel(), kind="stable")[: np.sum(row > _WEAK * row.max())]
+        places = np.transpose(np.unravel_index(order, (len(row), *lattice.shape))).tolist()
+        found.append([(other, *lattice.nearest(site)) for other, *site in places])
+    return found
+
+
+def _turn(model: FlatModel) -> Reals:
+    """A move of all the angles by the same share of their periods."""
+    return np.where(np.isfinite(model.period), 0.137 * np.asarray(model.period), 0.0)
+
+
+@np.errstate(all="ignore")
+def turns_freely(model: FlatModel) -> bool:
+    """Whether all variables are angles, and the action stays the same if they turn together."""
+    if np.isinf(model.period).any():
+        return False
+    point = _generic_point(model, 0)
+    before, after = probe(model, np.stack([point, point + _turn(model)])).gradient * model.widths
+    return bool(abs(after - before).max() < _SAME * abs(before).max())
+
+
+def has_difference_links(model: FlatModel) -> bool:
+    """Whether angles are tied to each other, in a way that turning them all leaves as it is."""
+    angles = np.flatnonzero(np.isfinite(model.period))
+    if len(angles) < 2:
+        return False
+    point, some = _generic_point(model, 0).real, angles[:: 1 + len(angles) // 3]
+    before, after = (
+        _hessian_rows(model, x, some)[:, angles] * (some[:, None] != angles)
+        for x in (point, point + _turn(model))
+    )
+    return bool(abs(after - before).max() < _WEAK * abs(before).max())
+
+
 def shortest(offset: tuple, lattice: Lattice) -> Offset:
     """An offset or its opposite, taken the short way round the lattice."""
-    shape = np.array(lattice.shape, int)
-    half = (shape - 1) // 2
-    images = ((sign * np.array(offset, int) + half) % shape - half for sign in (1, -1))
-    return max(tuple(image.tolist()) for image in images)
+    return max(lattice.nearest(offset), lattice.nearest(np.negative(offset)))

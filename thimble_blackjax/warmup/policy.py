@@ -50,10 +50,14 @@ def _is_lost_in_noise(pilot: PilotRun, settings: Settings) -> bool:
     return pilot.is_normalisable and not pilot.average_phase
 
 
+def _may_add(family: trained.Family, pilot: PilotRun, settings: Settings) -> bool:
+    return _may_train(pilot, settings) and family.kind.suits(pilot.model)
+
+
 def _might_spare(family: trained.Family, pilot: PilotRun, settings: Settings) -> bool:
     """Whether a phase that noise still hides could make this family needless."""
     hopeful = pilot._replace(average_phase=pilot.rough_phase)
-    is_hidden = _may_train(pilot, settings) and not pilot.average_phase
+    is_hidden = not pilot.average_phase and _may_add(family, pilot, settings)
     return is_hidden and not can_pay(family.offer(pilot), hopeful)
 
 
@@ -61,7 +65,7 @@ def _rows(family: trained.Family) -> tuple[Candidate, Candidate]:
     look = functools.partial(plane.resolve_phase, is_brief=True)
     return (
         Candidate("second look", functools.partial(_might_spare, family), None, look),
-        Candidate(family.name, _may_train, family.offer, family.attempt),
+        Candidate(family.name, functools.partial(_may_add, family), family.offer, family.attempt),
     )
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thimble_blackjax.contours.coupling import Coupling
+from thimble_blackjax.contours.differences import Differences
 from thimble_blackjax.contours.layer import Layer
 from thimble_blackjax.contours.linear import Linear
 from thimble_blackjax.contours.sitewise import Sitewise
@@ -20,7 +21,7 @@ from thimble_blackjax.warmup.pilot.density import sensitivities
 from thimble_blackjax.warmup.presets import Start
 from thimble_blackjax.warmup.search import Best, Offer
 from thimble_blackjax.warmup.task import Task
-from thimble_blackjax.warmup.training.stencil import train_stencil
+from thimble_blackjax.warmup.training.stencil import train_stencil, useful_terms
 from thimble_blackjax.warmup.training.trainer import Training, as_training, newton_step, train
 
 _LEAST_SAVING = 0.3  # of log(work to a given error), for a family to be kept
@@ -86,8 +87,13 @@ class Family(NamedTuple):
         rows = np.asarray(chains.contour.wrap(draws.position.reshape(-1, model.size), model.period))
         if (layer := self.kind.identity(model, lattice, rows)) is None:
             return None
+        if isinstance(layer, Differences):
+            layer, slopes = useful_terms(layer, training, draws)
+            if not layer.terms:
+                return None
+        else:
+            slopes = sensitivities(model, training.contour.with_layer(layer), draws)
         wider, price = training.contour.with_layer(layer), _LEAST_SAVING
-        slopes = sensitivities(model, wider, draws)
         if not isinstance(layer, Linear):  # which keeps only the terms that pay
             price += math.log(
                 score.step_work(model, wider) / score.step_work(model, chains.contour)
@@ -118,6 +124,7 @@ FAMILIES = (
     Family("linear", Linear, 0.5, 20),
     Family("site by site", Sitewise, 2.0, 80),
     Family("local nonlinear", Coupling, 8.0, 130),
+    Family("differences", Differences, 3.0, 200),
 )
 
 
@@ -156,7 +163,8 @@ def best_contour(
     training = training._replace(precision=precision, origin=training.origin or training)
     for family in FAMILIES:
         is_there = any(isinstance(layer, family.kind) for layer in training.contour.layers)
-        if not is_there and (forced is None or family.kind in forced):
+        is_wanted = forced is None or family.kind in forced
+        if is_wanted and not is_there and family.kind.suits(task.model):
             training = (
                 family.added(task, training, summary.EASY_PHASE, forced is not None) or training
             )

@@ -1,20 +1,24 @@
-"""Training a linear layer on only those of its offsets that repay their time."""
+"""Training a layer on only those of its terms that repay their time."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from thimble_blackjax._core.types import Complexes
+from thimble_blackjax.contours.binding import transform_many
+from thimble_blackjax.contours.differences import Differences
 from thimble_blackjax.contours.linear import Linear
+from thimble_blackjax.contours.shift import Shift
 from thimble_blackjax.contours.trained import Trained
 from thimble_blackjax.warmup.clock import is_past
-from thimble_blackjax.warmup.pilot.density import sensitivities
+from thimble_blackjax.warmup.pilot.density import Evaluation, sensitivities
 from thimble_blackjax.warmup.pilot.summary import GLANCE_DRAWS, likely_phase
 from thimble_blackjax.warmup.training.trainer import Training, newton_step
 
 _USEFUL_OFFSET, _USEFUL_SHARE = 0.03, 0.02  # of log(average phase), and of the gain so far
 _CHANCE = 6.0  # a useless weight seems to add up to this share of the gain, over the draws
 _MAX_ROUNDS = 3  # each time smaller gains show
+_USEFUL_TERM = 0.004  # of the whole gain, for a term that every variable has
 
 
 def _useful_offsets(contour: Trained, slopes: Complexes, deadline: float | None) -> Trained | None:
@@ -61,3 +65,37 @@ def train_stencil(
         wider = training.contour.with_layer(layer.holding(training.contour.layers[-2]))
         slopes = sensitivities(training.chains.model, wider, draws)
     return training
+
+
+def useful_terms(
+    layer: Differences, training: Training, draws: Evaluation
+) -> tuple[Differences, Complexes]:
+    """The layer without the terms that Newton's step would not miss, and the rest's sensitivities."""
+    chains, shift = training.chains, training.contour.layers[-1]
+    assert isinstance(shift, Shift)
+    # Of the layers that follow this one, only the shift touches an angle.
+    slopes = np.stack(
+        [
+            layer.first_sensitivities(
+                transform_many(chains.contour, chains.model, rows)[0] - 1j * shift.vector(), own
+            )
+            for rows, own in zip(draws.position, draws.gradient, strict=True)
+        ]
+    )
+    newton = newton_step(slopes)
+    is_kept = np.full(len(layer.terms), newton.hessian is not None)
+    if newton.hessian is not None:
+        step, inverse = newton.step, np.linalg.inv(newton.hessian)
+        pairs = np.arange(len(step)).reshape(-1, 2)
+        least = _USEFUL_TERM * newton.gain / layer.lattice.num_channels + newton.noise / len(pairs)
+        # The weakest term goes, and the others make up for it as well as they can.
+        while len(own := pairs[is_kept]):
+            blocks = np.linalg.inv(inverse[own[:, :, None], own[:, None]])
+            losses = np.einsum("ta,tab,tb->t", step[own], blocks, step[own]) / 2
+            if losses[weakest := np.argmin(losses)] > least:
+                break
+            pair = own[weakest]
+            shares = inverse[:, pair] @ blocks[weakest]
+            step, inverse = step - shares @ step[pair], inverse - shares @ inverse[pair]
+            is_kept[pair[0] // 2] = False
+    return layer.keeping(is_kept), slopes[..., np.repeat(is_kept, 2)]
