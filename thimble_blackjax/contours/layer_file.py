@@ -58,7 +58,10 @@ def _flag(entry: Json, name: str, expected: np.bool_) -> Json:
 def _terms(rows: object, lattice: Lattice, is_angle: np.ndarray) -> tuple[Term, ...]:
     if not isinstance(rows, list) or not 0 < len(rows) <= MAX_TERMS:
         raise ValueError(f"'terms' must list from 1 to {MAX_TERMS} terms")
-    places, most = _numbers("terms", rows, (len(rows), 3, 1 + len(lattice.axes))), sizes.PLANE.variables
+    places, most = (
+        _numbers("terms", rows, (len(rows), 3, 1 + len(lattice.axes))),
+        sizes.PLANE.variables,
+    )
     if places[:, 0, 1:].any() or not np.isin(places[..., 0], np.flatnonzero(is_angle)).all():
         raise ValueError("'terms' must name only angles, and the first of each three at no offset")
     return tuple(tuple(_integers("terms", place, -most, most) for place in row) for row in rows)
@@ -81,8 +84,10 @@ def _own_fields(
         shape = (2, 1, 4 * count, count) if is_angle.all() else (2, 2, 5 * count, count)
         return own | _flag(entry, "is_periodic", is_angle.all()), shape
     if kind is Differences:
-        terms = _terms(entry["terms"], lattice, is_angle)
-        return {"terms": terms}, (len(terms), 2)
+        terms, sines = _terms(entry["terms"], lattice, is_angle), entry["sines"]
+        if not isinstance(sines, list) or [*map(type, sines)] != [bool] * len(terms):
+            raise ValueError("'sines' must hold true or false for each term")
+        return {"terms": terms, "sines": tuple(sines)}, (len(terms),)
     if kind is Linear:
         rows, most = entry["offsets"], sizes.PLANE.variables
         if not isinstance(rows, list) or not 0 < len(rows) <= _MAX_LINEAR_TERMS:

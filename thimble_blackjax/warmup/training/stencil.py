@@ -18,7 +18,8 @@ from thimble_blackjax.warmup.training.trainer import Training, newton_step
 _USEFUL_OFFSET, _USEFUL_SHARE = 0.03, 0.02  # of log(average phase), and of the gain so far
 _CHANCE = 6.0  # a useless weight seems to add up to this share of the gain, over the draws
 _MAX_ROUNDS = 3  # each time smaller gains show
-_USEFUL_TERM = 0.004  # of the whole gain, for a term that every variable has
+_USEFUL_TERM = 0.002  # of the whole gain, for a term that every variable has
+_SIGNIFICANT = 3.0  # times the gain that a useless term shows by chance
 
 
 def _useful_offsets(contour: Trained, slopes: Complexes, deadline: float | None) -> Trained | None:
@@ -86,16 +87,18 @@ def useful_terms(
     is_kept = np.full(len(layer.terms), newton.hessian is not None)
     if newton.hessian is not None:
         step, inverse = newton.step, np.linalg.inv(newton.hessian)
-        pairs = np.arange(len(step)).reshape(-1, 2)
-        least = _USEFUL_TERM * newton.gain / layer.lattice.num_channels + newton.noise / len(pairs)
+        least = _USEFUL_TERM * newton.gain / layer.lattice.num_channels
+        least += _SIGNIFICANT * newton.noise / len(step)
         # The weakest term goes, and the others make up for it as well as they can.
-        while len(own := pairs[is_kept]):
-            blocks = np.linalg.inv(inverse[own[:, :, None], own[:, None]])
-            losses = np.einsum("ta,tab,tb->t", step[own], blocks, step[own]) / 2
-            if losses[weakest := np.argmin(losses)] > least:
+        while len(kept := np.flatnonzero(is_kept)):
+            losses = step[kept] ** 2 / inverse[kept, kept] / 2
+            if losses.min() > least:
                 break
-            pair = own[weakest]
-            shares = inverse[:, pair] @ blocks[weakest]
-            step, inverse = step - shares @ step[pair], inverse - shares @ inverse[pair]
-            is_kept[pair[0] // 2] = False
-    return layer.keeping(is_kept), slopes[..., np.repeat(is_kept, 2)]
+            weakest = kept[np.argmin(losses)]
+            shares = inverse[weakest] / inverse[weakest, weakest]
+            step, inverse = (
+                step - shares * step[weakest],
+                inverse - np.outer(shares, inverse[weakest]),
+            )
+            is_kept[weakest] = False
+    return layer.keeping(is_kept), slopes[..., is_kept]
