@@ -93,21 +93,29 @@ def _take(values: jax.Array, indices: np.ndarray | jax.Array) -> jax.Array:
 
 
 def _candidates(lattice: Lattice, hops: list[list[Place]]) -> tuple[Term, ...]:
-    """The differences to neighbours, their doubles, those to the next neighbours, and sums."""
+    """As many as fit of five kinds of terms, from the most useful to the least.
 
-    def beyond(first: Place, second: Place) -> Place:
-        return (second[0], *lattice.nearest(np.add(first[1:], second[1:])))
+    These are the differences to neighbours, their doubles, the differences over two hops, the sums
+    of two to neighbours, and the differences over three hops.
+    """
 
-    kinds: list[list[Term]] = [[], [], [], []]
+    def beyond(places: list[Place], known: list[Place]) -> list[Place]:
+        ends = (
+            (hop[0], *lattice.nearest(np.add(place[1:], hop[1:])))
+            for place in places
+            for hop in hops[place[0]]
+        )
+        return [end for end in dict.fromkeys(ends) if end not in known]
+
+    kinds: list[list[Term]] = [[], [], [], [], []]
     for channel, near in enumerate(hops):
         own = (channel, *[0] * len(lattice.axes))
-        further = dict.fromkeys(
-            beyond(first, second) for first in near for second in hops[first[0]]
-        )
+        further = beyond(near, [own, *near])
         kinds[0] += [(own, place, own) for place in near]
         kinds[1] += [(own, place, place) for place in near]
-        kinds[2] += [(own, place, own) for place in further if place not in (own, *near)]
+        kinds[2] += [(own, place, own) for place in further]
         kinds[3] += [(own, *pair) for pair in itertools.combinations(near, 2)]
+        kinds[4] += [(own, place, own) for place in beyond(further, [own, *near, *further])]
     totals = np.cumsum([len(kind) for kind in kinds])
     return tuple(itertools.chain(*itertools.compress(kinds, 2 * totals <= MAX_TERMS)))
 
@@ -166,9 +174,8 @@ class Differences(Layer):
             slopes[term, False], slopes[term, True] = 0.5j * (up + down), 0.5 * (up - down)
         return np.transpose([slopes[key] for key in zip(self.terms, self.sines, strict=True)])
 
-    def transform_and_log_det(
-        self, position: Position, model: FlatModel
-    ) -> tuple[Field, ComplexScalar]:
+    @jax.jit  # so that the warm-up's many programs trace it once
+    def _moved(self, position: Position) -> tuple[Field, ComplexScalar]:
         sweep, scales = _sweep(self.lattice, self.terms), self._scales()
         count = sweep.terms.shape[1]
         singles = 2 * count - sweep.reads.shape[1]
@@ -195,6 +202,11 @@ class Differences(Layer):
         lifts, diagonals = jax.lax.scan(turn, start, rows)[1]
         lift = scales * _take(lifts.ravel(), sweep.places)
         return position + 1j * lift, jnp.sum(jnp.log(diagonals))
+
+    def transform_and_log_det(
+        self, position: Position, model: FlatModel
+    ) -> tuple[Field, ComplexScalar]:
+        return self._moved(position)
 
     @property
     def label(self) -> str:

@@ -37,13 +37,14 @@ class Family(NamedTuple):
     kind: type[Layer]
     compile_seconds: float  # for its own programs
     step_work: float  # that it adds to a leapfrog step, for each variable
+    discount: float = 1.0  # by which its price is divided
 
     def offer(self, pilot: PilotRun) -> Offer:
         assert pilot.hmc is not None
         added = self.step_work * pilot.model.size * float(pilot.hmc.num_integration_steps + 2)
         price = self.compile_seconds * score.SECOND + score.compile_work(pilot.model)
         work = pilot.draw_work + added
-        return Offer(price + _TRAINING_DRAWS * work, work, _HOPED_PHASE)
+        return Offer((price + _TRAINING_DRAWS * work) / self.discount, work, _HOPED_PHASE)
 
     def attempt(self, task: Task, best: Best) -> Best:
         training, snapshots, number = best.training, task.hooks.snapshots, FAMILIES.index(self) + 1
@@ -124,7 +125,9 @@ FAMILIES = (
     Family("linear", Linear, 0.5, 20),
     Family("site by site", Sitewise, 2.0, 80),
     Family("local nonlinear", Coupling, 8.0, 130),
-    Family("differences", Differences, 3.0, 200),
+    # Complex cosines take several times their counted work, and this family compiles nothing until
+    # it has seen a gain.
+    Family("differences", Differences, 1.0, 200, discount=6.0),
 )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from thimble_blackjax._core.types import Complexes
+from thimble_blackjax._core.types import Complexes, Fields, Positions
 from thimble_blackjax.contours.binding import transform_many
 from thimble_blackjax.contours.differences import Differences
 from thimble_blackjax.contours.linear import Linear
@@ -20,6 +20,7 @@ _CHANCE = 6.0  # a useless weight seems to add up to this share of the gain, ove
 _MAX_ROUNDS = 3  # each time smaller gains show
 _USEFUL_TERM = 0.002  # of the whole gain, for a term that every variable has
 _SIGNIFICANT = 3.0  # times the gain that a useless term shows by chance
+_TERM_DRAWS, _DRAWS_PER_TERM = 96, 8  # of each chain, and of all together
 
 
 def _useful_offsets(contour: Trained, slopes: Complexes, deadline: float | None) -> Trained | None:
@@ -74,16 +75,17 @@ def useful_terms(
     """The layer without the terms that Newton's step would not miss, and the rest's sensitivities."""
     chains, shift = training.chains, training.contour.layers[-1]
     assert isinstance(shift, Shift)
-    # Of the layers that follow this one, only the shift touches an angle.
-    slopes = np.stack(
-        [
-            layer.first_sensitivities(
-                transform_many(chains.contour, chains.model, rows)[0] - 1j * shift.vector(), own
-            )
-            for rows, own in zip(draws.position, draws.gradient, strict=True)
-        ]
-    )
-    newton = newton_step(slopes)
+
+    def of_chain(positions: Positions, gradients: Fields) -> Complexes:
+        # Of the layers that follow this one, only the shift touches an angle.
+        fields = transform_many(chains.contour, chains.model, positions)[0]
+        return layer.first_sensitivities(fields - 1j * shift.vector(), gradients)
+
+    slopes = np.stack([*map(of_chain, draws.position, draws.gradient)])
+    if (newton := newton_step(slopes)).gain > _USEFUL_OFFSET:  # small terms need more draws to show
+        more = chains.run(max(_TERM_DRAWS, _DRAWS_PER_TERM * len(layer.terms) // len(slopes)))
+        slopes = np.hstack([slopes, [*map(of_chain, more.position, more.gradient)]])
+        newton = newton_step(slopes)
     is_kept = np.full(len(layer.terms), newton.hessian is not None)
     if newton.hessian is not None:
         step, inverse = newton.step, np.linalg.inv(newton.hessian)
