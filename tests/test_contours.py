@@ -13,6 +13,7 @@ from thimble_blackjax.contours import Contour, Flow, Plane, Trained, linear
 from thimble_blackjax.contours.binding import bound
 from thimble_blackjax.contours.coupling import Coupling
 from thimble_blackjax.contours.custom import Custom
+from thimble_blackjax.contours.differences import Differences
 from thimble_blackjax.contours.euler_flow import EulerFlow
 from thimble_blackjax.contours.layer import Layer
 from thimble_blackjax.contours.linear import Linear
@@ -71,9 +72,12 @@ KINDS = {
     Rescaled: lambda model, _: rescaled(KINDS[EulerFlow](model, _), model),
 } | {
     kind: lambda *pair, kind=kind: layer(kind, *pair)
-    for kind in (Shift, Sitewise, Linear, Coupling)
+    for kind in (Shift, Sitewise, Linear, Coupling, Differences)
 }
-each_kind = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: getattr(kind, "__name__", kind))
+
+
+def name_of(kind):
+    return getattr(kind, "__name__", kind)
 
 
 def ring(shape, period=None):
@@ -93,12 +97,12 @@ def test_the_contract_covers_every_kind():
     assert ours - {Layer} <= set(KINDS)
 
 
-@each_kind
+@pytest.mark.parametrize("kind", KINDS, ids=name_of)
 @pytest.mark.parametrize(("shape", "period"), [((2, 5), None), ((4,), 2 * np.pi)])
 def test_the_determinant_is_the_jacobians_and_periods_are_kept(kind, shape, period):
     model, lattice = ring(shape, period)
     if (contour := KINDS[kind](model, lattice)) is None:
-        assert period and kind in (RotatedPlane, Linear)
+        assert kind in ((RotatedPlane, Linear) if period else (Differences,))
         return
     position = np.random.default_rng(1).normal(size=model.size)
     both = jax.jit(lambda x: contour.transform_and_log_det(x, model.flat))
@@ -139,7 +143,8 @@ def test_a_large_lattices_convolution_is_the_same_by_fourier_transform(shape, mo
     np.testing.assert_allclose(np.exp(transformed.log_det), np.linalg.det(jacobian), rtol=1e-9)
 
 
-@each_kind
+# The differences move only angles; `test_differences.py` checks their integral.
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind is not Differences], ids=name_of)
 def test_a_gaussians_integral_is_kept(kind):
     model, lattice = ring((2,))
     contour = KINDS[kind](model, lattice)

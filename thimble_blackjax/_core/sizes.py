@@ -31,7 +31,7 @@ class SizeLimit(NamedTuple):
 FLOW = SizeLimit("a flow with its Jacobian", 2048, 32, 'use method="worldvolume" or flow_time=0')
 WORLDVOLUME = SizeLimit("the worldvolume", 4096, 16, "use fewer variables, or flow_time=0")
 DENSE_CONTOUR = SizeLimit(
-    "a contour with a dense Jacobian", 2048, 16, "move each variable by a function of itself alone"
+    "a contour with a dense Jacobian", 2048, 16, "let each variable read only a few neighbours"
 )
 # A loop of the user's own may sample more than `sample` does; this limit is that of the checks.
 MODEL = SizeLimit("a model", 2**18, 0, "use fewer variables", vectors=512)

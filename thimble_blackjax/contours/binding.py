@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax._core import sizes
 from thimble_blackjax._core.compiling import jit
 from thimble_blackjax._core.precision import float64, is_traced
 from thimble_blackjax._core.types import Complexes, Fields, Positions, PyTree
@@ -38,8 +37,6 @@ def bound(contour: ContourLike, model: Model) -> Contour:
         )
     if not isinstance(contour, Contour):
         contour = Custom.of(contour, model)
-        if not contour.is_diagonal:
-            sizes.DENSE_CONTOUR.check("model", model.size)
     contour = contour.for_model(model)
     if not isinstance(contour, Plane | Flow | Trained) and not is_traced(contour):
         check_map(functools.partial(fields_on, contour, model.flat), model.flat)

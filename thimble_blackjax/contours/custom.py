@@ -4,24 +4,23 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+from thimble_blackjax._core import sizes
 from thimble_blackjax._core.types import ComplexScalar, Field, Position, PyTree
-from thimble_blackjax._core.value import static
-from thimble_blackjax.contours.base import Contour
+from thimble_blackjax.contours.base import Contour, log_det
+from thimble_blackjax.geometry.dependence import jacobian_pattern
+from thimble_blackjax.linalg.banded import Band
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.tracing import layout
 from thimble_blackjax.tracing.flat import FlatModel
 from thimble_blackjax.tracing.functions import Program, trace
-
-_SPREADS = (0.3, 1.0, 3.0, 10.0, 30.0, 100.0)  # in widths: where the Jacobian's form is tested
 
 
 class Custom(Contour):
     """A function from a real position to a complex one. Its Jacobian comes from autodiff."""
 
     code: Program
-    is_diagonal: bool = static(default=False)  # each variable moves by a function of itself alone
+    band: Band | None = None  # if the code shows that each variable reads only a few others
 
     @classmethod
     def of(cls, function: Callable[[PyTree], PyTree], model: Model) -> "Custom":
@@ -46,12 +45,13 @@ class Custom(Contour):
 
         bounds = model.flat.bounds
         transform = flat_function if bounds is None else bounds.free_map(flat_function)
-        dense = cls(
-            trace("contour", lambda x: [jnp.asarray(transform(x.real))], model.size, order=1)
-        )
+        code = trace("contour", lambda x: [jnp.asarray(transform(x.real))], model.size, order=1)
         if bounds is not None:
             bounds.check_ends(flat_function, model.flat.start)
-        return dense.replace(is_diagonal=dense._has_diagonal_jacobian(model.flat))
+        pattern = jacobian_pattern(code, model.size)
+        if (band := None if pattern is None else Band.of(pattern)) is None:
+            sizes.DENSE_CONTOUR.check("model", model.size)
+        return cls(code, band)
 
     def transform(self, position: Position, model: FlatModel) -> Field:
         return self.code(position)[0]
@@ -59,21 +59,12 @@ class Custom(Contour):
     def transform_and_log_det(
         self, position: Position, model: FlatModel
     ) -> tuple[Field, ComplexScalar]:
-        if not self.is_diagonal:
-            return super().transform_and_log_det(position, model)
-        field, diagonal = self._push(position, jnp.ones(model.size), model)
-        return field, jnp.sum(jnp.log(diagonal))
-
-    def _push(self, position: Position, tangent: Position, model: FlatModel) -> tuple[Field, Field]:
-        return jax.jvp(lambda x: self.transform(x, model), (position,), (tangent,))
-
-    def _has_diagonal_jacobian(self, model: FlatModel) -> bool:
-        """A diagonal matrix acts on any vector as its row sums do, element by element."""
-        offsets, factors = np.random.default_rng(0).normal(size=(2, 8 * len(_SPREADS), model.size))
-        positions = model.start + np.tile(_SPREADS, 8)[:, None] * model.widths * offsets
-        push = jax.jit(jax.vmap(lambda x, v: self._push(x, v * model.widths, model)[1]))
-        sums, products = np.asarray(push(positions, 1 + 0 * factors)), push(positions, factors)
-        return not np.any(abs(products - sums * factors) > 1e-12 * (abs(sums) + model.widths))
+        field, push = jax.linearize(lambda x: self.transform(x, model), position)
+        # Without the barrier XLA computes the map's slopes again for each vector.
+        push = jax.vmap(jax.lax.optimization_barrier(push))
+        if self.band is None:
+            return field, log_det(push(jnp.eye(model.size)))
+        return field, self.band.log_det(push(self.band.seeds))
 
     @property
     def label(self) -> str:

@@ -72,7 +72,7 @@ def train_stencil(
 def useful_terms(
     layer: Differences, training: Training, draws: Evaluation
 ) -> tuple[Differences, Complexes]:
-    """The layer without the terms that Newton's step would not miss, and the rest's sensitivities."""
+    """The layer with only the terms that Newton's step needs, and their sensitivities."""
     chains, shift = training.chains, training.contour.layers[-1]
     assert isinstance(shift, Shift)
 
