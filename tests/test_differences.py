@@ -147,6 +147,10 @@ MAPS = {
     "matrix": (lambda x: x + 0.1j * jnp.sin(HOPS @ x + (x.T @ HOPS).T), 3),
     "indices": (lambda x: (x + 0j).at[NEXT].add(0.2j * jnp.sin(x + x[NEXT, ::-1])), 3),
     "loop": (lambda x: jax.lax.fori_loop(0, 2, lambda _, z: _flow(z), x + 0j), 3),
+    "convolution": (
+        lambda x: x + 0.2j * jnp.convolve(jnp.sin(x).ravel(), np.ones(3), "same").reshape(x.shape),
+        3,
+    ),
     "triangular": (lambda x: (x + 0j).at[::2].add(0.3j * jnp.cos(x[::2] - x[1::2])), 1),
     # Only where the first variable is near 3 does it feel the one that feels it.
     "hidden": (

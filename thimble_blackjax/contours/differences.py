@@ -88,7 +88,7 @@ def _sweep(lattice: Lattice, terms: tuple[Term, ...]) -> _Sweep:
     return _Sweep(*(table.astype(np.int32) for table in tables))
 
 
-def _take(values: jax.Array, indices: np.ndarray | jax.Array) -> jax.Array:
+def _take(values: Field, indices: np.ndarray | jax.Array) -> jax.Array:
     return jnp.asarray(values).at[indices].get(mode="promise_in_bounds")
 
 
@@ -154,7 +154,7 @@ class Differences(Layer):
         terms, sines = (tuple(itertools.compress(x, is_kept)) for x in (self.terms, self.sines))
         return self.replace(terms=terms, sines=sines, weights=np.asarray(self.weights)[is_kept])
 
-    def _scales(self) -> jax.Array:
+    def _scales(self) -> Field:
         """Of every variable."""
         return self.lattice.join(self.per_channel(self.scale) * np.ones((1, *self.lattice.shape)))
 

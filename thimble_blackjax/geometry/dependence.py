@@ -26,9 +26,10 @@ _MAX_PASSES = 256  # of a loop
 _ELEMENTWISE = set(BRANCHED) | set(
     """
     add add_any sub mul div rem neg abs sign max min clamp floor ceil round nextafter
-    square one_minus_square integer_pow cbrt fma fmuladd exp exp2 exp2m1 expm1 logistic
-    sin cos tan sinh cosh tanh sinpi cospi tanpi atan2 erf erfc erf_inv lgamma digamma polygamma
-    bessel_i0e bessel_i1e complex real imag conj select_n convert_element_type stop_gradient name
+    square one_minus_square integer_pow cbrt fma fmuladd polynomial exp exp2 exp2m1 expm1
+    logistic sin cos tan sinh cosh tanh sinpi cospi tanpi atan2 erf erfc erf_inv lgamma digamma
+    polygamma bessel_i0e bessel_i1e complex real imag conj select_n convert_element_type
+    stop_gradient name
     """.split()  # noqa: SIM905
 )
 # These only rearrange their first so many operands. Any others are indices.
@@ -85,7 +86,7 @@ def _rearranged(equation: core.JaxprEqn, operands: list, count: int) -> list[_Va
     varying = [x for x in data if isinstance(x, _Varying)]
     stacked = scipy.sparse.vstack([x.rows for x in varying], format="csr")
     starts = iter(np.cumsum([1, *(x.rows.shape[0] for x in varying)]))
-    numbers = [
+    numbers: list[Any] = [
         x.numbers() + float(next(starts)) if isinstance(x, _Varying) else np.zeros(np.shape(x))
         for x in data
     ]
@@ -142,6 +143,22 @@ def _multiplied(equation: core.JaxprEqn, operands: list) -> _Varying:
     return _routed(shape, routes)
 
 
+def _convolved(equation: core.JaxprEqn, operands: list) -> _Varying:
+    """A convolution with a constant, which is linear, so its matrix is the same everywhere."""
+    shape, flags = _shape(equation.outvars[0]), [isinstance(x, _Varying) for x in operands]
+    value = operands[flags.index(True)]
+    if all(flags) or math.prod(shape) * (count := value.rows.shape[0]) > _MAX_ENTRIES:
+        raise _UnreadableError
+
+    def image(unit: jax.Array) -> jax.Array:
+        inputs = [unit if flag else x for x, flag in zip(operands, flags, strict=True)]
+        return operations.bind(equation, inputs)[0].ravel()
+
+    units = jnp.eye(count, dtype=jnp.result_type(operands[flags.index(False)]))
+    sources, targets = np.nonzero(jax.vmap(image)(units.reshape(count, *value.shape)))
+    return _routed(shape, [(targets, sources, value)])
+
+
 def _looped(equation: core.JaxprEqn, operands: list) -> list:
     """A loop that only carries a state, pass by pass."""
     start, end = operations.carried_operands(equation)
@@ -191,6 +208,8 @@ def _results(equation: core.JaxprEqn, operands: list) -> list:
         return [_scattered(equation, operands)]
     if name == "dot_general":
         return [_multiplied(equation, operands)]
+    if name == "conv_general_dilated":
+        return [_convolved(equation, operands)]
     if name == "scan":
         return _looped(equation, operands)
     raise _UnreadableError
@@ -203,7 +222,7 @@ def _read(closed: core.Jaxpr | core.ClosedJaxpr, inputs: Sequence) -> list:
     values |= dict(zip(jaxpr.invars, inputs, strict=True))
 
     def value(x: Any) -> Any:
-        return np.asarray(x.val, x.aval.dtype) if isinstance(x, core.Literal) else values[x]
+        return values[x] if isinstance(x, core.Var) else np.asarray(x.val, x.aval.dtype)
 
     for index in sorted(operations.needed_equations(jaxpr)):
         equation = jaxpr.eqns[index]
