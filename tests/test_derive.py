@@ -100,7 +100,7 @@ def test_the_entries_of_an_integral_are_correlated_as_they_must_be():
     log = tb.derive(result, lambda mean: mean["log_integral"])
     assert log.error == pytest.approx(result.log_error, rel=1e-6)
     ratio = tb.derive(result, lambda mean: mean["integral of x2"] / mean["integral"])
-    assert ratio.error == pytest.approx(tb.estimate(result)["x2"].error, rel=0.01)
+    assert ratio.error == pytest.approx(tb.estimate(result)["x2"].plain_error, rel=0.01)
 
 
 @pytest.mark.parametrize(

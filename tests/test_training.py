@@ -13,7 +13,7 @@ from thimble_blackjax.contours.trained import FAMILIES
 from thimble_blackjax.geometry.lattice import find_lattice
 from thimble_blackjax.warmup.candidates.trained import Family
 from thimble_blackjax.warmup.pilot import density
-from thimble_blackjax.warmup.training import trainer
+from thimble_blackjax.warmup.training import objective, trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -146,7 +146,7 @@ def test_training_stays_where_the_integral_converges(monkeypatch):
 
     assert 0.2 < angle() < np.pi / 8
     # Without the checks it runs off, which the search for modes notices; it then goes back.
-    monkeypatch.setattr(trainer, "obstacle_to", lambda *_: None)
+    monkeypatch.setattr(objective, "obstacle_to", lambda *_: None)
     monkeypatch.setattr(trainer, "wall_before", lambda *_: None)
     assert angle() == 0
 
