@@ -9,7 +9,7 @@ import pytest
 import scipy
 
 import thimble_blackjax as tb
-from thimble_blackjax.contours import Trained
+from thimble_blackjax.contours import Plane, Trained
 from thimble_blackjax.contours.binding import bound
 from thimble_blackjax.contours.coupling import Coupling
 from thimble_blackjax.contours.custom import Custom
@@ -18,6 +18,11 @@ from thimble_blackjax.contours.shift import Shift
 from thimble_blackjax.contours.sitewise import Sitewise
 from thimble_blackjax.geometry.lattice import find_lattice
 from thimble_blackjax.linalg.banded import Band
+from thimble_blackjax.warmup.candidates.trained import FAMILIES
+from thimble_blackjax.warmup.pilot.start import settled_chains
+from thimble_blackjax.warmup.settings import Settings
+from thimble_blackjax.warmup.task import Task
+from thimble_blackjax.warmup.training.trainer import as_training
 
 
 def xy(shape, beta=0.7, mu=0.8, period=2 * np.pi, field=0.0):
@@ -82,8 +87,10 @@ def test_the_determinant_and_the_first_sensitivities_are_those_of_autodiff(make)
 
 def test_training_raises_a_rings_phase_and_keeps_its_integral():
     model, currents = xy((4,), beta=1.0, mu=1.2), np.arange(-20, 21)
-    contour, _ = tb.optimize_contour(model, seed=0, families=["differences"], progress_bar=False)
-    contour = Trained.from_json(contour.to_json())
+    task = Task.of(model, Settings(), np.random.default_rng(0))
+    chains = settled_chains(model.flat, Plane(np.zeros(4)), task.random, None)
+    training = FAMILIES[-1].added(task, as_training(chains), 1.0, is_forced=True)
+    contour = Trained.from_json(training.contour.to_json())
     # The weight does not change if all angles turn together, so the first may stay at zero.
     grid = np.linspace(0, 2 * np.pi, 32, endpoint=False)
     points = np.stack(np.meshgrid([0.0], grid, grid, grid), axis=-1).reshape(-1, 4)
@@ -95,7 +102,7 @@ def test_training_raises_a_rings_phase_and_keeps_its_integral():
     bent, flat = map(np.asarray, jax.jit(jax.vmap(weights))(points))
     exact = np.sum((scipy.special.iv(currents, 1.0) * np.exp(1.2 * currents)) ** 4)
     np.testing.assert_allclose(bent.mean(), exact, rtol=1e-6)
-    assert abs(bent).mean() < abs(flat).mean()
+    assert 1 - exact / abs(bent).mean() < (1 - exact / abs(flat).mean()) / 2
 
 
 def test_each_family_is_tried_only_where_the_action_leaves_it_a_gain():
@@ -139,6 +146,7 @@ def _flow(x):
     return x + 0.2j * (links - jnp.roll(links, 1, 0))
 
 
+STRIP = xy((12, 2))
 HOPS = np.roll(np.eye(12), 1, 0) + 2 * np.roll(np.eye(12), -1, 0)
 NEXT = np.roll(np.arange(12), 1)
 # Each map, with the rank of its band's entries: 1 for a diagonal, 3 for blocks, and 0 if dense.
@@ -171,7 +179,7 @@ MAPS = {
 
 @pytest.mark.parametrize("name", MAPS)
 def test_a_users_contour_has_the_dense_determinant(name):
-    (function, rank), model = MAPS[name], xy((12, 2))
+    (function, rank), model = MAPS[name], STRIP
     contour = Custom.of(function, model)
     assert (contour.band.entries.ndim if contour.band else 0) == rank
     position = np.append(3.0, np.random.default_rng(0).normal(size=23))
@@ -179,7 +187,7 @@ def test_a_users_contour_has_the_dense_determinant(name):
 
 
 def test_a_local_contour_may_have_more_variables_than_a_dense_one():
-    model = xy((64, 40))
+    model = tb.Model(lambda x: -jnp.sum(jnp.cos(x)), np.zeros((1025, 2)), period=2 * np.pi)
     assert Custom.of(_flow, model).band.entries.size < 10 * model.size
     with pytest.raises(ValueError, match="dense Jacobian"):
         Custom.of(MAPS["mean"][0], model)

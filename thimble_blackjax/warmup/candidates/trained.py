@@ -60,7 +60,8 @@ class Family(NamedTuple):
             return best
         elif snapshots:
             snapshots.save(training, number, task.history)
-        if is_past(task.deadline) and len(training.contour.layers) > 1:  # `recheck` will look
+        is_last = number == len(FAMILIES) or is_past(task.deadline)
+        if is_last and len(training.contour.layers) > 1:  # `recheck` will look
             pilot = best.pilot._replace(contour=training.contour)
         else:
             pilot = summary.glance(training.chains, best.pilot.notes, task.errors)
