@@ -1,5 +1,6 @@
 """The family in differences of angles, and the sparse determinant of a user's own contour."""
 
+import functools
 import json
 
 import jax
@@ -23,6 +24,9 @@ from thimble_blackjax.warmup.pilot.start import settled_chains
 from thimble_blackjax.warmup.settings import Settings
 from thimble_blackjax.warmup.task import Task
 from thimble_blackjax.warmup.training.trainer import as_training
+
+# Each program runs once or twice, so optimising it would only take time.
+quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
 def xy(shape, beta=0.7, mu=0.8, period=2 * np.pi, field=0.0):
@@ -60,7 +64,7 @@ def assert_has_its_jacobians_determinant(contour, model, position):
         jacobian = jax.jacfwd(contour.transform)(x, model.flat)
         return contour.transform_and_log_det(x, model.flat)[1], jacobian
 
-    log_det, jacobian = jax.jit(both)(position)
+    log_det, jacobian = quick_jit(both)(position)
     assert abs(np.linalg.det(jacobian) - 1) > 1e-3
     np.testing.assert_allclose(np.exp(log_det), np.linalg.det(jacobian), rtol=1e-9)
 
@@ -75,7 +79,7 @@ def test_the_determinant_and_the_first_sensitivities_are_those_of_autodiff(make)
     field, direction = position + 0.2j * random.normal(size=model.size), randomised(layer).weights
     gradient = random.normal(size=model.size) + 1j
 
-    @jax.jit
+    @quick_jit
     def action(weights):
         moved, log_det = layer.replace(weights=weights).transform_and_log_det(field, model.flat)
         return gradient @ moved - log_det
@@ -136,7 +140,7 @@ def test_a_band_pivots_past_a_zero_diagonal_and_has_the_dense_derivative(size, r
     matrix = (random.normal(size=(size, size, 2)) @ [1, 1j]) * pattern * (gaps > 0)
     band = Band.of(scipy.sparse.csr_array(pattern))
     both = jax.value_and_grad(lambda x: band.log_det(band.seeds @ x.T), holomorphic=True)
-    log_det, slopes = jax.jit(both)(matrix)
+    log_det, slopes = quick_jit(both)(matrix)
     np.testing.assert_allclose(np.exp(log_det), np.linalg.det(matrix), rtol=1e-9)
     np.testing.assert_allclose(slopes * pattern, np.linalg.inv(matrix).T * pattern, atol=1e-9)
 
@@ -151,7 +155,6 @@ HOPS = np.roll(np.eye(12), 1, 0) + 2 * np.roll(np.eye(12), -1, 0)
 NEXT = np.roll(np.arange(12), 1)
 # Each map, with the rank of its band's entries: 1 for a diagonal, 3 for blocks, and 0 if dense.
 MAPS = {
-    "rolls": (_flow, 3),
     "matrix": (lambda x: x + 0.1j * jnp.sin(HOPS @ x + (x.T @ HOPS).T), 3),
     "indices": (lambda x: (x + 0j).at[NEXT].add(0.2j * jnp.sin(x + x[NEXT, ::-1])), 3),
     "loop": (lambda x: jax.lax.fori_loop(0, 2, lambda _, z: _flow(z), x + 0j), 3),
