@@ -65,7 +65,8 @@ def test_sensitivities_are_the_derivatives_by_the_weights():
     model = gas(5)[0].flat
     random, lattice = np.random.default_rng(0), find_lattice(model)
     positions = random.normal(size=(3, model.size)) / 2
-    contour = Trained(tuple(kind.identity(model, lattice, positions) for kind in FAMILIES.values()))
+    kinds = [kind for kind in FAMILIES.values() if kind.suits(model)]
+    contour = Trained(tuple(kind.identity(model, lattice, positions) for kind in kinds))
     weights, step = 0.02 * random.normal(size=(2, len(contour.weights)))
 
     def at(share):
