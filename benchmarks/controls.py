@@ -23,7 +23,7 @@ import thimble_blackjax as tb
 from thimble_blackjax.geometry.probe import probe
 from thimble_blackjax.measure.controls import measurement
 from thimble_blackjax.measure.controls.basis import widest_basis
-from thimble_blackjax.measure.controls.residuals import Residuals, block_for
+from thimble_blackjax.measure.controls.residuals import block_for, in_blocks
 from thimble_blackjax.run import job
 from thimble_blackjax.samplers.chains import Raw
 
@@ -219,7 +219,7 @@ def growth(seed):
         gradients, weights = probe(model, fields).gradient, np.ones(len(fields), complex)
         basis = widest_basis(model, fields, gradients, weights, np.arange(len(model.names)))
         block = min(block_for(model, 1.0), len(fields))
-        residuals = functools.partial(Residuals(basis, model), fields, gradients, block)
+        residuals = functools.partial(in_blocks, basis.residuals(model), fields, gradients, block)
         costs.append(min(timeit.repeat(residuals, timer=time.process_time, repeat=3, number=1)))
         fresh.row(model.size, f"{1e6 * costs[-1] / len(fields):.0f}")
     print(f"They grow as the power {np.polyfit(np.log(sizes), np.log(costs), 1)[0]:.2f}.")

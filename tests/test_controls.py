@@ -11,7 +11,7 @@ import thimble_blackjax as tb
 from thimble_blackjax.geometry.probe import probe
 from thimble_blackjax.measure.controls import fit, measurement, thinning
 from thimble_blackjax.measure.controls.basis import widest_basis
-from thimble_blackjax.measure.controls.residuals import Gradient, Power, Residuals
+from thimble_blackjax.measure.controls.residuals import Gradient, Power, in_blocks
 from thimble_blackjax.results.container import datasets
 from thimble_blackjax.storage import draws
 
@@ -88,7 +88,7 @@ def test_residuals_are_those_of_dense_autodiff(name):
     gradient = gradients[7] * basis.scales
     wanted = np.einsum("i,kij,sj->sk", gradient, outer, vectors)
     wanted -= np.einsum("kij,sji->sk", outer, slopes)
-    found = Residuals(basis, model)(fields[7:8], gradients[7:8], block=4, first=2)[0]
+    found = in_blocks(basis.residuals(model), fields[7:8], gradients[7:8], block=4, first=2)[0]
     np.testing.assert_allclose(found[: wanted.size], wanted.ravel(), rtol=1e-8, atol=1e-8)
 
 

@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from thimble_blackjax import contours, linalg, models, plots
+    from thimble_blackjax import contours, domains, linalg, models, plots
     from thimble_blackjax.compose.convert import to_inference_data
     from thimble_blackjax.compose.densities import flowed_logdensity, logdensity
     from thimble_blackjax.compose.family import flow_family
@@ -81,6 +81,7 @@ __all__ = [
     "contours",
     "derive",
     "diagnose",
+    "domains",
     "estimate",
     "flow",
     "flow_family",

@@ -83,7 +83,7 @@ def _measured(
         assert isinstance(contour, Contour)
         is_valid = np.isfinite(proposals).all(axis=2, keepdims=True)
         both = np.stack([positions, np.where(is_valid, proposals, positions)])
-        found = _records(model, contour, np.asarray(contour.wrap(both, model.period)))
+        found = _records(model, contour, np.asarray(contour.wrapped(both, model)))
         records = {key: values[0] for key, values in found.items()}
         given["proposal"] = np.where(is_valid, found["field"][1], np.nan)
     # Where no trajectory has given an energy, it is the potential alone, as after `sample`.

@@ -45,6 +45,10 @@ def logdensity(model: Model, contour: ContourLike) -> LogDensity:
     -2.5
     """
     check_model(model)
+    model.flat.space.refuse_curved(
+        "logdensity, whose samplers move in straight lines,",
+        "use tb.warm_up and tb.tuned_step for a loop of your own, and moves= for your proposals.",
+    )
     if isinstance(contour, Flow):  # its time may be traced
         return _on_positions(model, contour.for_model(model), "logdensity")
     if is_traced(contour):

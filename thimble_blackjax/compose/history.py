@@ -14,6 +14,7 @@ from thimble_blackjax.mcmc.worldvolume_hmc import WorldvolumeInfo, WorldvolumeSt
 from thimble_blackjax.model.model import Model
 from thimble_blackjax.results.independence import check_axes
 from thimble_blackjax.samplers.base import Record
+from thimble_blackjax.tracing import layout
 from thimble_blackjax.tracing.flat import FlatModel
 
 Arrays = dict[str, np.ndarray]
@@ -58,7 +59,7 @@ def _items(parts: list[PyTree]) -> list[PyTree]:
 def _fits(model: Model, positions: PyTree) -> list[np.ndarray] | None:
     """The leaves as (..., element), if they are the model's after one or two leading axes."""
     structure: PyTree = jax.tree.structure(model.initial_position)
-    shapes = [shape for _, shape in model.layout]
+    shapes = [leaf.shape for leaf in jax.tree.leaves(model.initial_position)]
     try:
         parts = structure.flatten_up_to(positions)
         # NumPy would stack the fields of a state, or a state and its info.
@@ -71,7 +72,8 @@ def _fits(model: Model, positions: PyTree) -> list[np.ndarray] | None:
         return None
     if not fits or len(leading) not in (1, 2) or 0 in leading:
         return None
-    return [leaf.reshape(*leading, -1) for leaf in leaves]
+    pairs = layout.as_pairs(leaves, jax.tree.leaves(model.initial_position))
+    return [leaf.reshape(*leading, -1) for leaf in pairs]
 
 
 @np.errstate(all="ignore")
@@ -94,6 +96,8 @@ def _free(model: Model, positions: PyTree, is_checked: bool = True) -> np.ndarra
     vectors, bounds = np.concatenate(leaves, axis=-1).astype(float), model.flat.bounds
     if is_checked and bounds is not None and not bounds.contains(vectors).all():
         raise ValueError("positions must lie within the model's bounds; pass the stacked states.")
+    if is_checked and model.flat.curved and not np.all(model.flat.space.distance(vectors) < 1e-8):
+        raise ValueError("positions must lie on the model's domain; draw them with tb.tuned_step.")
     return vectors if bounds is None else np.asarray(bounds.free(vectors))
 
 

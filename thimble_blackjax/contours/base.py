@@ -72,6 +72,10 @@ class Contour(Value):
         """The same point with each periodic coordinate within half a period of zero."""
         return nearest_image(position, period)
 
+    def wrapped(self, position: Position, model: FlatModel) -> Position:
+        """The same with the rounding undone that has moved it off a group or a sphere."""
+        return model.space.retracted(self.wrap(position, model.period))
+
     @property
     def label(self) -> str:
         """What a result calls this contour."""

@@ -35,6 +35,9 @@ def bound(contour: ContourLike, model: Model) -> Contour:
             f"contour must be one of tb.contours or a function, got {contour!r}; pass "
             "tb.contours.Plane(0.3) or lambda x: x + 0.3j, say."
         )
+    if not isinstance(contour, Plane | Flow | Trained):
+        remedy = "leave it out, or pass one from tb.optimize_contour."
+        model.flat.space.refuse_curved("a contour of your own", remedy)
     if not isinstance(contour, Contour):
         contour = Custom.of(contour, model)
     contour = contour.for_model(model)
@@ -80,7 +83,7 @@ def _units(model: FlatModel) -> np.ndarray:
 
 def _probes(model: FlatModel) -> Positions:
     offsets = np.sin(np.outer(np.arange(1, len(_SPREADS) + 1) + 0.37, np.arange(model.size) + 2.3))
-    return np.asarray(model.start + _SPREADS * _units(model) * offsets)
+    return np.asarray(model.space.retracted(model.start + _SPREADS * _units(model) * offsets))
 
 
 @float64()

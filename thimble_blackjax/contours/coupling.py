@@ -32,11 +32,11 @@ class Coupling(Layer):
 
     @classmethod
     def suits(cls, model: FlatModel) -> bool:
-        return not turns_freely(model)
+        return super().suits(model) and not turns_freely(model)
 
     @classmethod
     def identity(cls, model: FlatModel, lattice: Lattice, draws: Positions) -> Self | None:
-        count, is_periodic = lattice.num_channels, np.isfinite(model.period)
+        count, is_periodic = lattice.num_channels, model.space.is_angle
         if not lattice.axes or count > _MAX_CHANNELS or is_periodic.any() != is_periodic.all():
             return None
         # The axis whose links oscillate most: time, at finite density.

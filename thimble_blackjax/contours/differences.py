@@ -133,7 +133,7 @@ class Differences(Layer):
 
     @classmethod
     def suits(cls, model: FlatModel) -> bool:
-        return has_difference_links(model)
+        return super().suits(model) and has_difference_links(model)
 
     @classmethod
     def identity(cls, model: FlatModel, lattice: Lattice, draws: Positions) -> Self | None:

@@ -47,6 +47,7 @@ class Flow(Contour):
     tolerance: RealScalar = 1e-8
 
     def for_model(self, model: Model) -> Self:
+        refuse_flow(model.flat)
         sizes.FLOW.check("model", model.size)
         base = Plane(model.shift) if self.base is None else self.base
         if not isinstance(base, Plane):
@@ -85,6 +86,10 @@ class Flow(Contour):
 
     def wrap(self, position: Position, period: Position) -> Position:
         return self.plane.wrap(position, period)
+
+
+def refuse_flow(model: FlatModel, name: str = "the flow") -> None:
+    model.space.refuse_curved(name, "call tb.sample with its defaults, which trains a contour.")
 
 
 def _value(

@@ -40,7 +40,7 @@ class Layer(Contour):
     @classmethod
     def suits(cls, model: FlatModel) -> bool:
         """Whether the action's form leaves this family anything to gain."""
-        return True
+        return not model.curved
 
     @classmethod
     def identity(cls, model: FlatModel, lattice: Lattice, draws: Positions) -> Self | None:
@@ -50,11 +50,16 @@ class Layer(Contour):
     @staticmethod
     def frame(model: FlatModel, lattice: Lattice, draws: Positions) -> tuple:
         """The fields from ``center`` to ``lattice``."""
-        channels, period = draws[:, lattice.indices()], model.period[lattice.indices()[:, 0]]
-        frequency, is_open = 2 * np.pi / np.asarray(period), np.isinf(period)
+        channels, space = draws[:, lattice.indices()], model.space.within(lattice.indices()[:, 0])
+        frequency, is_open = space.frequency, space.is_open
         low, center, high = np.quantile(channels, [0.16, 0.5, 0.84], axis=(0, 2))
         scale = np.maximum((high - low) / 2, 0.1 * model.widths[lattice.indices()[:, 0]])
-        return is_open * center, np.where(is_open, scale, period / (2 * np.pi)), frequency, lattice
+        return (
+            is_open * center,
+            np.where(is_open, scale, space.extent / (2 * np.pi)),
+            frequency,
+            lattice,
+        )
 
     def with_weights(self, weights: Reals) -> Self:
         return self.replace(weights=weights.reshape(self.weights.shape))
@@ -79,7 +84,7 @@ class Layer(Contour):
                 f"contour was trained for {_in_words(self.lattice)}, but the model has "
                 f"{_in_words(lattice)}; train one for this model with tb.optimize_contour."
             )
-        frequency = 2 * np.pi / np.asarray(model.flat.period)[lattice.indices()]
+        frequency = model.flat.space.frequency[lattice.indices()]
         for channel, site in np.argwhere(~np.isclose(frequency, self.frequency[:, None], atol=0)):
             ours, theirs = (
                 f"the period {2 * np.pi / number:.6g}" if number else "no period"

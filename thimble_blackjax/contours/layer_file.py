@@ -8,9 +8,11 @@ import numpy as np
 from thimble_blackjax._core import sizes
 from thimble_blackjax._core.types import Json
 from thimble_blackjax.contours.coupling import Coupling
+from thimble_blackjax.contours.curved import CurvedLayer
 from thimble_blackjax.contours.differences import MAX_TERMS, Differences, Term
 from thimble_blackjax.contours.layer import Layer
 from thimble_blackjax.contours.linear import Linear
+from thimble_blackjax.contours.shift import Shift
 from thimble_blackjax.contours.sitewise import Sitewise
 from thimble_blackjax.geometry.lattice import Lattice
 
@@ -72,6 +74,8 @@ def _own_fields(
 ) -> tuple[Json, tuple[int, ...]]:
     """The fields that only this family has, and the shape of its weights."""
     count, rank = lattice.num_channels, len(lattice.axes)
+    if issubclass(kind, CurvedLayer):  # only a model tells how many it needs
+        return {}, (len(entry["weights"]) if isinstance(entry["weights"], list) else 1,)
     if kind is Sitewise:
         flags = _flag(entry, "has_angles", is_angle.any()) | _flag(
             entry, "has_open", ~is_angle.all()
@@ -113,7 +117,7 @@ def read_layer(kind: type[Layer], entry: Json) -> Layer:
         _numbers(name, entry[name], (lattice.num_channels,))
         for name in ("center", "scale", "frequency")
     )
-    if (scale <= 0).any() or (frequency < 0).any():
+    if (scale < 0).any() or (kind is not Shift and not scale.all()) or (frequency < 0).any():
         raise ValueError("'scale' must be positive, and 'frequency' not negative")
     # With another scale the contour would not close over a period, and so change the integral.
     is_nonlinear = kind in (Sitewise, Coupling, Differences)

@@ -83,7 +83,7 @@ class Linear(Layer):
     @classmethod
     def identity(cls, model: FlatModel, lattice: Lattice, draws: Positions) -> Self | None:
         count = lattice.num_channels
-        if np.isfinite(model.period).all() or count**2 > _MAX_WEIGHTS:
+        if model.space.is_angle.all() or count**2 > _MAX_WEIGHTS:
             return None
         stencil = _stencil(model, lattice)
         terms = [(offset, 0.0) for offset in stencil]

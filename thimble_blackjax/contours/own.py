@@ -11,10 +11,12 @@ import numpy as np
 from thimble_blackjax._core.types import Array, ComplexScalar, Field, Position, Positions
 from thimble_blackjax._core.value import static, stored
 from thimble_blackjax.contours.base import Contour
+from thimble_blackjax.domains.space import Space
 from thimble_blackjax.geometry.charges import earlier_neighbours
 from thimble_blackjax.tracing.flat import FlatModel
 
 _MAX_WEIGHTS = 512  # kinds are added, the most useful first, while they fit
+_MAX_TURNS = 48  # with more, only the multipliers that commute are taken
 _ALWAYS = ("rise", "grow")
 _MAX_GROWTH = 12.0  # of a logarithm
 _NUM_BENDS, _BEND_REACH = 3, 3.0  # the reach is in spreads of a variable
@@ -26,7 +28,8 @@ class Own(Contour):
 
     A variable may bend into the complex plane, stretch, slide along the real axis and rise above
     it. A pair of them is a charged field φ. That and φ* each mix with their earlier neighbours and
-    then grow by a real factor, which can carry a charge from one site to another.
+    then grow by a real factor, which can carry a charge from one site to another. An element of a
+    group or a sphere gets constant multipliers of its own.
     """
 
     weights: np.ndarray
@@ -43,11 +46,11 @@ class Own(Contour):
         cls, model: FlatModel, draws: Positions, ties: np.ndarray, pairs: np.ndarray, is_real: bool
     ) -> Self:
         """Before training. An observable that ``is_real`` can gain only by the real kinds."""
-        period, count = np.asarray(model.period), int(ties.max()) + 1
-        is_open, sources = np.isinf(period), earlier_neighbours(model, pairs)
+        space, count = model.space, int(ties.max()) + 1
+        is_open, sources = space.is_open, earlier_neighbours(model, pairs)
         spread = np.fmax(draws.std(axis=0), model.widths / 10)
         center, spread = (np.bincount(ties, x) / np.bincount(ties) for x in (draws.mean(0), spread))
-        scale = np.where(is_open, spread[ties], period / (2 * np.pi))
+        scale = np.where(is_open, spread[ties], space.extent / (2 * np.pi))
         wanted = {"slide": count, "stretch": count * bool(is_open.any())}
         if pairs.size and not is_real:
             wanted = {"rise": count, "grow": pairs.size, "mix": 2 * sources.size}
@@ -57,6 +60,14 @@ class Own(Contour):
         for kind, length in wanted.items():
             if length and (sum(kinds.values()) + length <= _MAX_WEIGHTS or kind in _ALWAYS):
                 kinds[kind] = length
+        if space.parts:  # the other kinds would lead off the domain
+            sizes = (
+                sum(x.num_elements * x.domain.multiplier_counts[k] for x in space.parts)
+                for k in (0, 1)
+            )
+            commuting, everything = sizes
+            kinds = {"turn": everything} if everything <= _MAX_TURNS else {"tilt": commuting}
+            kinds |= {} if space.is_curved.all() else {"slide" if is_real else "rise": count}
         kinds = kinds or {"slide": count}
         fields = is_open * center[ties], scale, is_open, ties, pairs, sources
         return cls(np.zeros(sum(kinds.values())), *fields, tuple(kinds.items()))
@@ -65,8 +76,9 @@ class Own(Contour):
         return self.replace(weights=weights)
 
     def is_too_steep(self) -> bool:
-        """Whether φ and φ* grow so unlike that their product would be lost in rounding."""
-        return bool(np.abs(self._parts(np.split).get("grow", 0.0)).max() > _MAX_GROWTH)
+        """Whether φ and φ*, or U and 1/U, grow so unlike that rounding would hide their product."""
+        logs = (self._parts(np.split).get(kind, 0.0) for kind in ("grow", "turn", "tilt"))
+        return any(np.abs(x).max(initial=0.0) > _MAX_GROWTH for x in logs)
 
     def _parts(self, split: Callable) -> dict[str, jax.Array]:
         names, lengths = zip(*self.kinds, strict=True)
@@ -97,6 +109,17 @@ class Own(Contour):
         )
         return jnp.concatenate([field, (phi + bar) * 0.5, (phi - bar) * -0.5j])[places]
 
+    def _multiplied(
+        self, space: Space, field: Field, weights: jax.Array, is_full: bool
+    ) -> jax.Array:
+        pieces = []
+        for part in space.parts:
+            count = part.domain.multiplier_counts[is_full]
+            own, weights = jnp.split(weights, [count * part.num_elements])
+            piece = jnp.asarray(part.of(field))
+            pieces.append(part.domain.multiplied(piece, own.reshape(count, -1)) if count else piece)
+        return jnp.asarray(space.joined(field, pieces))
+
     def transform_and_log_det(
         self, position: Position, model: FlatModel
     ) -> tuple[Field, ComplexScalar]:
@@ -110,8 +133,11 @@ class Own(Contour):
         if "stretch" in parts:
             logs = self.is_open * parts["stretch"][self.ties]
             field, log_det = field + (field - self.center) * jnp.expm1(logs), log_det + logs.sum()
+        scale = self.scale * ~model.space.is_curved if model.curved else self.scale
         for kind, direction in (("slide", 1), ("rise", 1j)):
-            field += direction * self.scale * parts[kind][self.ties] if kind in parts else 0
+            field += direction * scale * parts[kind][self.ties] if kind in parts else 0
+        for kind in parts.keys() & {"turn", "tilt"}:
+            field = self._multiplied(model.space, field, parts[kind], kind == "turn")
         if "grow" in parts:
             field = self._charged(field, parts["grow"], parts.get("mix"))
             log_det += parts["grow"].sum()

@@ -49,6 +49,8 @@ class Plane(Contour):
                 f"plane holds {shift.size} shifts for {model.size} variables; pass one number, "
                 "or one for each variable."
             )
+        if np.any(shift * model.flat.space.is_curved):
+            model.flat.space.refuse_curved("a shift", "leave it out, and a contour is trained.")
         return self.replace(shift=np.broadcast_to(shift, model.size).astype(float))
 
     def transform_and_log_det(

@@ -6,16 +6,25 @@ import numpy as np
 
 from thimble_blackjax._core.types import ComplexScalar, Field, Position, Positions, RealVector
 from thimble_blackjax.contours.layer import Layer
+from thimble_blackjax.contours.plane import Plane
 from thimble_blackjax.geometry.lattice import Lattice
+from thimble_blackjax.model.model import Model
 from thimble_blackjax.tracing.flat import FlatModel
 
 
 class Shift(Layer):
-    """x + ib, with one b for each channel. Its determinant is 1."""
+    """x + ib, with one b for each channel. Its determinant is 1. A curved one has no scale."""
 
     @classmethod
     def identity(cls, model: FlatModel, lattice: Lattice, draws: Positions) -> Self:
-        return cls(np.zeros(lattice.num_channels), *cls.frame(model, lattice, draws))
+        center, scale, *rest = cls.frame(model, lattice, draws)
+        is_flat = ~model.space.is_curved[lattice.indices()[:, 0]]
+        return cls(np.zeros(lattice.num_channels), center, is_flat * scale, *rest)
+
+    def for_model(self, model: Model) -> Self:
+        layer = super().for_model(model)
+        Plane(np.asarray(layer.vector())).for_model(model)
+        return layer
 
     def vector(self) -> RealVector:
         """The shift of every variable."""

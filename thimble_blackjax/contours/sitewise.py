@@ -43,13 +43,13 @@ class Sitewise(Layer):
 
     @classmethod
     def suits(cls, model: FlatModel) -> bool:
-        return not turns_freely(model)
+        return super().suits(model) and not turns_freely(model)
 
     @classmethod
     def identity(cls, model: FlatModel, lattice: Lattice, draws: Positions) -> Self | None:
         if lattice.num_channels > _MAX_CHANNELS:
             return None
-        weights, is_open = np.zeros((_NUM_TERMS, lattice.num_channels)), np.isinf(model.period)
+        weights, is_open = np.zeros((_NUM_TERMS, lattice.num_channels)), model.space.is_open
         center, scale, frequency, _ = cls.frame(model, lattice, draws)
         return cls(
             weights, center, scale, frequency, lattice, not is_open.all(), bool(is_open.any())

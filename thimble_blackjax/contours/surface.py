@@ -73,5 +73,5 @@ class Surfaces(NamedTuple):
         return self.point_from(position, self.unsolved(position))._replace(is_lift=jnp.array(True))
 
     def wrap(self, point: Point) -> Point:
-        position = self.plane.wrap(point.position, self.model.period)
+        position = self.plane.wrapped(point.position, self.model)
         return point._replace(position=position, field=point.field + (position - point.position))

@@ -12,6 +12,7 @@ from thimble_blackjax._core.types import ComplexScalar, Field, Position, Reals
 from thimble_blackjax._core.value import stored
 from thimble_blackjax.contours.base import Contour
 from thimble_blackjax.contours.coupling import Coupling
+from thimble_blackjax.contours.curved import Bend, Multipliers
 from thimble_blackjax.contours.differences import Differences
 from thimble_blackjax.contours.layer import Layer
 from thimble_blackjax.contours.layer_file import DERIVED, read_layer
@@ -27,6 +28,8 @@ FAMILIES: dict[str, type[Layer]] = {
     "sitewise": Sitewise,
     "coupling": Coupling,
     "differences": Differences,
+    "bend": Bend,
+    "multipliers": Multipliers,
     "linear": Linear,
     "shift": Shift,
 }

@@ -12,6 +12,7 @@ from thimble_blackjax._core.precision import float64, require_float64
 from thimble_blackjax._core.types import RealScalar, RealVector
 from thimble_blackjax.contours.base import effective_action, log_det
 from thimble_blackjax.contours.euler_flow import EulerFlow
+from thimble_blackjax.contours.flow import refuse_flow
 from thimble_blackjax.model.model import Model, check_model
 from thimble_blackjax.tracing.flat import FlatModel
 
@@ -69,7 +70,7 @@ class Worldvolume(NamedTuple):
 
     def wrap(self, position: jax.Array) -> jax.Array:
         """The same position within one period of the start."""
-        period = jnp.append(self.flat.period, 2 * jnp.pi * self.radius)
+        period = jnp.append(self.flat.space.extent, 2 * jnp.pi * self.radius)
         turns = jnp.round((position - jnp.append(self.flat.start, 0.0)) / period)
         return position - turns * jnp.where(jnp.isfinite(period), period, 0.0)
 
@@ -146,6 +147,7 @@ def worldvolume(
     0.0
     """
     check_model(model)
+    refuse_flow(model.flat, "the worldvolume")
     sizes.WORLDVOLUME.check("model", model.size)
     low = checks.number("min_flow_time", min_flow_time, 0.0)
     high = checks.number("flow_time", flow_time, low)

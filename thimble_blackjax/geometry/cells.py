@@ -79,10 +79,10 @@ def sheet(
     ``marks`` are further distances along ``direction`` that get a line.
     """
     steps = np.union1d(_steps(count), marks)
-    reach = np.min(model.period / abs(direction))
+    reach = np.min(model.space.extent / abs(direction))
     if np.isfinite(reach):  # beyond one period there is nothing new for the angles
         even = np.linspace(-0.51, 0.52, count // 2) * reach
-        is_closed = np.isfinite(np.asarray(model.period)[direction != 0]).all()
+        is_closed = not model.space.is_open[direction != 0].any()
         steps = even if is_closed else np.union1d(steps, even)
     corners = paths(base + steps[:, None] * direction)
     # Halve the gaps in which the contour bends.

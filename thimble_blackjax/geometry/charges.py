@@ -24,7 +24,7 @@ def charged_pairs(model: FlatModel, lattice: Lattice) -> np.ndarray:
     trials = [own.reshape(-1, 2, n).swapaxes(0, 1).reshape(2, -1) for n in strides]
     if lattice.num_channels <= _MAX_CHANNELS:
         trials += map(np.stack, itertools.combinations(lattice.indices(), 2))
-    is_open = np.isinf(model.period) & (model.bounds is None)
+    is_open = model.space.is_open & (model.bounds is None)
     point = model.widths * np.where(is_open, _FAR, 1) * np.random.default_rng(0).normal(size=size)
     for pairs in (pairs for pairs in trials if is_open[pairs].all()):
         turned = np.array(point)

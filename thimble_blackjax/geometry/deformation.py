@@ -14,12 +14,19 @@ from thimble_blackjax.geometry.obstacle import Cause, Obstacle, Paths, subject
 from thimble_blackjax.geometry.singularities import Search
 from thimble_blackjax.tracing.flat import FlatModel
 
+_NUM_STAGES = 5
 _STRIP = 1e-9  # in widths: a singularity nearer than this to the real domain lies on it
 
 
 def straight(transform: Callable[[Positions], Fields], stretch: float = 1.0) -> Paths:
     """Each position moves straight to its image, or ``stretch`` times as far."""
     return lambda x: np.stack([x, x + stretch * (transform(x) - x)], axis=1)
+
+
+def in_stages(at_share: Callable[[float, Positions], Fields], stretch: float = 1.0) -> Paths:
+    """Through growing shares of a contour's weights, for a domain that a line would leave."""
+    shares = np.linspace(0, stretch, _NUM_STAGES)
+    return lambda x: np.stack([at_share(share, x) for share in shares], axis=1)
 
 
 class Guard:

@@ -27,7 +27,7 @@ def _rays(
     model: FlatModel, center: Reals, radii: Reals, fewest: int = _FEWEST_RAYS
 ) -> Iterator[Positions]:
     """Groups of rays, (ray, radius, N). Bad directions are often local, so most are sparse."""
-    is_open, random = np.isinf(model.period), np.random.default_rng(0)
+    is_open, random = model.space.is_open, np.random.default_rng(0)
     if not is_open.any():
         return
     axes = random.permutation(np.flatnonzero(is_open))[: _MAX_AXES // (1 + (model.size > _LARGE))]
@@ -41,7 +41,7 @@ def _rays(
     directions = np.vstack([directions, -directions] * (_PARALLEL if 1 < model.size <= _FEW else 1))
     # Off the centre, where a symmetry could make a ray atypical.
     reaches = model.widths * random.uniform(0.1, 1, (len(directions), 1))
-    bases = center + reaches * random.normal(size=directions.shape)
+    bases = model.space.retracted(center + reaches * random.normal(size=directions.shape))
     count = affordable(model.action_code, len(_RADII), fewest, len(directions))
     if count < len(directions):
         # Each way along the diagonal, and evenly from the other kinds.
@@ -224,7 +224,7 @@ def check_periods(model: FlatModel) -> None:
             )
         if power is not None and power < 1 + _POWER_MARGIN:
             raise _too_slow(power, f"along variable {index}")
-    num_open, rays = np.isinf(model.period).sum(), _rays(model, np.asarray(model.start), np.ones(1))
+    num_open, rays = model.space.is_open.sum(), _rays(model, np.asarray(model.start), np.ones(1))
     if not powers or len(powers) < sum(map(len, rays)):
         return
     # In all directions at once, the weight must outrun the volume.

@@ -129,7 +129,7 @@ def check(model: FlatModel, assume: Collection[str] = ()) -> None:
                 f"anew, and it will be continued.{override('holomorphic')}",
                 faulty,
             )
-    turns = np.where(np.isfinite(model.period), model.period, 0.0) * np.round(1.9 * real + 0.6)
+    turns = model.space.turn * np.round(1.9 * real + 0.6)
     if "periodic" in assume or not turns.any():
         return
     around = _values(model, circles(centers, radii, _NUM_POINTS)[:, 0] + turns)

@@ -62,20 +62,21 @@ class Lattice(NamedTuple):
 
 def _generic_point(model: FlatModel, seed: int) -> Complexes:
     real, imaginary = np.random.default_rng(seed).normal(size=(2, model.size))
-    return np.asarray(model.start + model.widths * (0.7 * real + 0.1j * imaginary))
+    point = np.asarray(model.start + model.widths * (0.7 * real + 0.1j * imaginary))
+    return np.where(model.space.is_curved, model.space.retracted(point.real), point)
 
 
 @np.errstate(all="ignore")
 def _symmetric_axes(model: FlatModel) -> list[tuple[int, int]]:
-    """Each (stride, length) of an axis along which a roll by one keeps the weight and periods."""
+    """Each (stride, length) of an axis along which a roll by one keeps the weight and domains."""
     divisors = [count for count in range(1, model.size + 1) if model.size % count == 0]
     axes = [(s, n) for s in divisors for n in divisors[1:] if model.size % (s * n) == 0]
 
     def roll(vector: np.ndarray, axis: tuple[int, int]) -> np.ndarray:
         return np.roll(vector.reshape(-1, axis[1], axis[0]), 1, axis=1).ravel()
 
-    period = np.asarray(model.period)
-    axes = [axis for axis in axes if np.array_equal(roll(period, axis), period)]
+    labels = model.space.labels
+    axes = [axis for axis in axes if np.array_equal(roll(labels, axis), labels)]
     for seed in range(2):
         point = _generic_point(model, seed)
         fields = np.array([model.start, point, *(roll(point, axis) for axis in axes)])
@@ -149,13 +150,13 @@ def neighbours(model: FlatModel, lattice: Lattice) -> list[list[tuple[int, ...]]
 
 def _turn(model: FlatModel) -> Reals:
     """A move of all the angles by the same share of their periods."""
-    return np.where(np.isfinite(model.period), 0.137 * np.asarray(model.period), 0.0)
+    return 0.137 * model.space.turn
 
 
 @np.errstate(all="ignore")
 def turns_freely(model: FlatModel) -> bool:
     """Whether all variables are angles, and the action stays the same if they turn together."""
-    if np.isinf(model.period).any():
+    if not model.space.is_angle.all():
         return False
     point = _generic_point(model, 0)
     before, after = probe(model, np.stack([point, point + _turn(model)])).gradient * model.widths
@@ -164,7 +165,7 @@ def turns_freely(model: FlatModel) -> bool:
 
 def has_difference_links(model: FlatModel) -> bool:
     """Whether angles are tied to each other, in a way that turning them all leaves as it is."""
-    angles = np.flatnonzero(np.isfinite(model.period))
+    angles = np.flatnonzero(model.space.is_angle)
     if len(angles) < 2:
         return False
     point, some = _generic_point(model, 0).real, angles[:: 1 + len(angles) // 3]

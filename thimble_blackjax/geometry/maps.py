@@ -29,7 +29,7 @@ def check_map(transform: Map, model: FlatModel) -> None:
             "contour is not finite near initial_position; write it as x + 1j * (a smooth real "
             "function of x)."
         )
-    turns = np.where(np.isfinite(model.period), model.period, 0.0)
+    turns = model.space.turn
     turns = turns * random.choice([-2, -1, 1, 3], bases.shape)
     misses = abs(transform(bases + turns) - fields - turns)
     if not np.all(misses <= _TOLERANCE * (model.widths + abs(fields))):
@@ -44,7 +44,7 @@ def check_map(transform: Map, model: FlatModel) -> None:
 
 def _check_ends(transform: Map, model: FlatModel, base: Reals) -> None:
     """Each open variable must still run to infinity, and not the opposite way."""
-    axes = np.flatnonzero(np.isinf(model.period))[:: 1 + model.size // 32]
+    axes = np.flatnonzero(model.space.is_open)[:: 1 + model.size // 32]
     for axis, sign in ((axis, sign) for axis in axes for sign in (1, -1)):
         direction = sign * model.widths * (np.arange(model.size) == axis)
         points = base + np.array([[0], [_NEAR], [_FAR]]) * direction

@@ -52,6 +52,11 @@ _PROOFS = 8  # harmless cases, for each of up to as many elements, after which s
 _CAUSES = [Cause.POLE, Cause.CUT, Cause.KINK, Cause.CUT]
 
 
+def _from_domain(model: FlatModel, paths: Paths, positions: Positions) -> Fields:
+    """The search moves in straight lines, which leave a group or a sphere."""
+    return paths(np.asarray(model.space.retracted(positions)))
+
+
 class Search:
     """Looks for singularities of one model, along as many deformations as it is given.
 
@@ -89,6 +94,7 @@ class Search:
         """The first singularity found between the ends of ``paths``."""
         if not self._is_wanted.any():
             return None
+        paths = functools.partial(_from_domain, self.model, paths)
         count = min(_MAX_NUMBERS // (3 * len(self._is_wanted)), self._allowance // 16)
         typical = typical[: int(np.clip(count, 4, 16))]
         values, action = self._markers(along(paths(typical), np.linspace(0, 1, 3)))

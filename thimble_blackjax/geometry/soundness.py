@@ -60,7 +60,7 @@ def _check_gradient(model: FlatModel, at_start: float) -> None:
     """Refuse a gradient that is not finite where there is weight. One such point does no harm."""
     spreads = np.array([1e-3, 0.1, 0.3, 0.3, 1, 1, 1, 2])[:, None]
     offsets = spreads * model.widths * np.random.default_rng(0).normal(size=(8, model.size))
-    points = np.asarray(model.start + offsets)
+    points = np.asarray(model.space.retracted(model.start + offsets))
     action, gradient = probe(model, points)
     has_weight = np.isfinite(action) & (action.real < at_start + 10)
     if model.bounds is not None:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thimble_blackjax._core.arrays import nearest_image
 from thimble_blackjax._core.types import Positions, Reals
 from thimble_blackjax.geometry.probe import probe
 from thimble_blackjax.tracing.flat import FlatModel
@@ -28,7 +27,7 @@ class Moves(NamedTuple):
 
 def _simple_moves(model: FlatModel) -> list[Moves]:
     """Flips and half turns of all variables; in a small model of one or two, and swaps of two."""
-    size, halves = model.size, np.where(np.isfinite(model.period), model.period / 2, 0.0)
+    size, halves = model.size, model.space.turn / 2
     masks = np.kron(np.eye(2), np.ones(size))  # the first half of a row flips, and the second turns
     pairs = list(itertools.combinations(range(size), 2)) if size <= _SMALL else []
     if size <= _SMALL:
@@ -76,6 +75,8 @@ def images(
     model: FlatModel, centers: Positions, widths: Reals, is_lattice: bool, limit: int
 ) -> tuple[Positions, Positions]:
     """The centres' exact images, until there are over ``limit`` in all; and the first's others."""
+    if model.curved:  # a flip or a swap would lead off the domain
+        return centers[:0], model.space.images(centers[0])
     parts = _simple_moves(model)
     if 2 < model.size <= _MAX_GROUPED and not is_lattice:
         parts += [_group_moves(model, 0.0), _group_moves(model, 0.37)]
@@ -86,7 +87,7 @@ def images(
     symmetries, orbit = Moves(*(part[is_exact] for part in moves)), list(centers)
     for center in orbit:
         for image in symmetries(center) if len(orbit) <= limit else ():
-            offsets = np.asarray(nearest_image(image - np.array(orbit), model.period))
+            offsets = np.asarray(model.space.nearest(image - np.array(orbit)))
             if (abs(offsets) > 2 * widths).any(axis=1).all():
                 orbit.append(image)
     nearest = np.argsort(np.where(is_exact, np.inf, there))[: np.count_nonzero(~is_exact)]

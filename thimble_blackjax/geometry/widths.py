@@ -24,19 +24,22 @@ def find_widths(model: FlatModel, center: Field) -> Reals:
     For a Gaussian these are the conditional standard deviations. All variables move at once, with
     random signs, and grow from almost nothing, so the cost does not rise with their number.
     """
-    center, period = np.asarray(center), np.asarray(model.period)
+    center, space = np.asarray(center), model.space
     slope = np.nan_to_num(probe(model, center[None]).gradient[0])
     # A variable in which the action is linear has the scale of its slope, if it has any.
     linear = np.where(abs(slope) > 1 / _LARGEST, 1 / abs(slope), 1.0)
-    ceiling = np.minimum(period / 4, _LARGEST)
+    ceiling = np.minimum(space.extent / np.where(space.is_curved, 8, 4), _LARGEST)
     if model.bounds is not None:
         ceiling = np.where(model.bounds.is_bounded, _WIDEST_BOUNDED, ceiling)
     widths, is_curved = _balanced(model, center, slope, ceiling)
-    is_linear = ~(is_curved & (widths < _LARGEST)) & np.isinf(period)
+    is_linear = ~(is_curved & (widths < _LARGEST)) & space.is_open
     linear = np.minimum(linear, ceiling)
     if is_linear.any() and not is_linear.all():
         # Its width ran away, and has squeezed that of any variable which it multiplies.
         widths = _balanced(model, center, slope, np.where(is_linear, linear, ceiling))[0]
+    # A group's or a sphere's own bend turns the action's slope into a curvature.
+    held = np.minimum(widths**-2, _LARGEST) + abs(slope)
+    widths = np.where(space.is_curved, space.pooled(held) ** -0.5, widths)
     return np.where(is_linear, linear, widths)
 
 

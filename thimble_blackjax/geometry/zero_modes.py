@@ -16,17 +16,17 @@ _FAR, _SLOPING = 100.0, 1e-6  # widths along a direction, and its share of the g
 def _positions(model: FlatModel) -> Positions:
     spreads = np.geomspace(0.05, 2, model.size + 16)[:, None]
     noise = np.random.default_rng(0).normal(size=(len(spreads), model.size))
-    return np.asarray(model.start + spreads * model.widths * noise)
+    return np.asarray(model.space.retracted(model.start + spreads * model.widths * noise))
 
 
 def _is_searched(model: FlatModel) -> bool:
-    return np.isinf(model.period).sum() > 0 and model.size <= MAX_DENSE_SEARCH
+    return model.space.is_open.sum() > 0 and model.size <= MAX_DENSE_SEARCH
 
 
 @np.errstate(all="ignore")
 def _null_directions(model: FlatModel, gradients: np.ndarray, with_phase: bool) -> Reals:
     """Orthonormal rows, in widths and among the open variables, that no gradient has a share in."""
-    is_open, gradients = np.isinf(model.period), gradients * model.widths
+    is_open, gradients = model.space.is_open, gradients * model.widths
     rows = gradients[:, is_open] / (np.linalg.norm(gradients, axis=1, keepdims=True) + 1e-300)
     rows = rows[np.isfinite(rows).all(axis=1)]
     parts = np.vstack([rows.real, rows.imag]) if with_phase else rows.real

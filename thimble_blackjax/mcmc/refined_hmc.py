@@ -20,6 +20,8 @@ from blackjax.mcmc.proposal import safe_energy_diff, static_binomial_sampling
 
 from thimble_blackjax._core.arrays import select
 from thimble_blackjax._core.types import Count, Flag, PRNGKey, RealScalar
+from thimble_blackjax.domains.space import Space
+from thimble_blackjax.mcmc import geodesic
 
 NO_REFINEMENTS, MAX_REFINEMENTS = np.int64(0), np.int64(5)
 FACTOR = 4  # by which one refinement shortens the steps
@@ -37,14 +39,18 @@ class _Search(NamedTuple):
     num_steps: Count
 
 
-def build_kernel(max_refinements: Count) -> Callable:
+def build_kernel(max_refinements: Count, space: Space | None = None) -> Callable:
     """BlackJAX's HMC kernel with refinement; with none allowed, it makes the very same draws.
 
     ``is_divergent`` in its info says that even the shortest steps diverged. Without refinement it
     is never set, since the tuned steps alone also diverge on harmless things, such as a steep tail.
     Its ``energy`` is that of the state kept, as in Stan, and not that of the proposal.
     """
-    return hmc.build_kernel(build_proposal=functools.partial(_build_proposal, max_refinements))
+    proposal = functools.partial(_build_proposal, max_refinements)
+    if space is None or not space.parts:
+        return hmc.build_kernel(build_proposal=proposal)
+    proposal = functools.partial(proposal, prepared=functools.partial(geodesic.along, space))
+    return hmc.build_kernel(functools.partial(geodesic.leapfrog, space), build_proposal=proposal)
 
 
 def _integrate(
@@ -90,6 +96,7 @@ def _build_proposal(
     step_size: RealScalar,
     num_integration_steps: Count,
     divergence_threshold: float,
+    prepared: Callable[[IntegratorState], IntegratorState] = lambda state: state,
 ) -> Callable:
     """What takes the place of ``blackjax.mcmc.hmc.hmc_proposal``."""
     energy = hmc.hmc_energy(kinetic_energy)
@@ -111,7 +118,7 @@ def _build_proposal(
         )
 
     def generate(rng_key: PRNGKey, start: IntegratorState) -> tuple:
-        zero = jnp.zeros((), int)
+        zero, start = jnp.zeros((), int), prepared(start)
         search = jax.lax.while_loop(
             lambda search: (search.level >= 0) & search.is_reversible,
             attempt,

@@ -15,10 +15,12 @@ def identities(model: FlatModel, fields: Array, gradients: Array) -> Complexes:
     """
     library, widths = library_of(fields, gradients), np.asarray(model.widths)
     tests = (fields if model.units is None else fields / model.units) - np.asarray(model.start)
-    slopes, rates = model.size, 2 * np.pi / np.asarray(model.period)
+    slopes, rates = model.space.dimension, model.space.frequency
     if rates.any():
         factors = np.where(rates > 0, rates * widths, 1.0) + 0j
-        slopes = library.einsum("...i,i", library.cos(rates * tests), factors)
+        slopes = library.einsum("...i,i", library.cos(rates * tests), factors) + (
+            slopes - model.size
+        )
         tests = library.where(rates > 0, library.sin(rates * tests) * widths, tests)
     scaling = (library.einsum("...i,...i", tests, gradients) - slopes) / model.size
     shift = library.einsum("...i,i", gradients, widths / model.size + 0j)

@@ -22,12 +22,12 @@ from thimble_blackjax.geometry.holomorphy import Unusable
 from thimble_blackjax.geometry.newton import critical_shift
 from thimble_blackjax.geometry.obstacle import Cause, Obstacle
 from thimble_blackjax.model.dims import GivenCoords, GivenDims, Labelled
+from thimble_blackjax.model.domain import placed
 from thimble_blackjax.model.guarded import GuardedDict
 from thimble_blackjax.model.reading import Form, Reading
 from thimble_blackjax.model.signature import fingerprint
 from thimble_blackjax.model.starts import checked_starts, with_starts
 from thimble_blackjax.tracing import layout
-from thimble_blackjax.tracing.bounds import checked_bounds
 from thimble_blackjax.tracing.flat import FlatModel
 from thimble_blackjax.tracing.functions import Program
 
@@ -35,7 +35,7 @@ _ASSUMPTIONS = ("holomorphic", "periodic", "convergent", "contour")
 # What the traced functions rest on, and what follows from them.
 _FIXED = {
     *("action", "initial_position", "observables", "period", "bounds", "other_starts"),
-    *("layout", "size", "flat"),
+    *("domain", "layout", "size", "flat"),
 }
 _CLOSURES = ("action", "observables", "exact", "_exact_log_integral")  # in a shipped model
 _UNSEARCHED = Obstacle(Cause.UNSEARCHED, "the weight", "on the real domain")
@@ -51,7 +51,7 @@ class Model(Labelled):
         A JAX function from a position to a real or complex scalar. It may be written for real
         positions, with ``abs``, ``conj`` or a library's log-densities: it is continued for you.
     initial_position
-        Real values at which the action is finite: an array, or a pytree of arrays.
+        Values at which the action is finite: an array, or a pytree of arrays.
     observables
         Such functions of the position by name. Each returns a scalar or an array.
     period
@@ -59,6 +59,9 @@ class Model(Labelled):
     bounds
         ``(low, high)`` for all variables, or a pair for each leaf, as in ``{"r": (0, None)}``. An
         end may be an array, and None or infinite if it is open. Every contour keeps the ends.
+    domain
+        One of `domains`, such as ``SU(3)``, for all variables or for each leaf, as in
+        ``{"links": SU(3)}``. The last axes of such a leaf hold one matrix or unit vector.
     other_starts
         A list of further positions, each near a mode that the warm-up's search might miss.
     dims, coords
@@ -114,6 +117,7 @@ class Model(Labelled):
         period: PyTree = None,
         *,
         bounds: PyTree = None,
+        domain: PyTree = None,
         other_starts: Sequence[PyTree] | None = None,
         dims: GivenDims | None = None,
         coords: GivenCoords | None = None,
@@ -132,31 +136,31 @@ class Model(Labelled):
         self.parameters = labels.as_dict("parameters", parameters)
         self.exact_log_integral = exact_log_integral
         self.action, self.observables = action, _checked_observables(observables)
-        self.initial_position = layout.real_position(initial_position)
-        self.layout = layout.leaf_shapes(self.initial_position)
-
-        start = layout.ravel(self.initial_position)
+        self.initial_position, space, self._bounds = placed(
+            initial_position, domain, period, bounds
+        )
+        self.layout = layout.leaf_shapes(self._pairs)
+        start = layout.ravel(self._pairs)
         self.size = int(start.size)
-        periods = layout.flat_period(period, self.initial_position)
-        self._bounds = checked_bounds(bounds, self.initial_position, periods)
         if self._bounds is not None:
             inside = self._bounds.inner_start(start)
             self.initial_position, start = self.unravel(inside), self._bounds.free(inside)
-        self.period, self.bounds = period, bounds
-        self.other_starts = checked_starts(other_starts, self.initial_position)
+        self.period, self.bounds, self.domain = period, bounds, domain
+        self.other_starts = checked_starts(other_starts, self.initial_position, domain)
         self._freeze()
         names, widths = tuple(self.observables), np.ones(self.size)
-        with self._reader(self._functions, self.initial_position, self._bounds) as reading:
+        with self._reader(self._functions, self._pairs, self._bounds) as reading:
             reading.choose(keeps_complex="holomorphic" in self.assume)
             while True:  # until the functions have a form that passes the checks
                 action_code, observable_code, *real_codes = programs = reading.programs()
-                flat = FlatModel(action_code, observable_code, start, periods, widths, names)
-                flat = flat.with_programs(real_codes or programs)
+                flat = FlatModel(action_code, observable_code, start, space.period, widths, names)
+                flat = flat.with_programs(real_codes or programs).replace(curved=space.parts)
                 flat = flat.replace(bounds=self._bounds, real_only=reading.read_as_real)
                 self._shapes = _observable_shapes(flat)
                 self.exact = exact  # type: ignore[assignment]
                 try:
-                    flat = with_starts(soundness.checked(flat, self.assume), self.other_starts)
+                    flat = soundness.checked(flat, self.assume)
+                    flat = with_starts(flat, [*map(self.ravel, self.other_starts)])
                     break
                 except Unusable as refusal:
                     if not reading.fall_back(refusal.columns):
@@ -237,12 +241,16 @@ class Model(Labelled):
         return twin
 
     def ravel(self, position: PyTree) -> Field:
-        """Join a position's leaves into one vector."""
-        return layout.ravel(position)
+        """Join a position's leaves into one vector. A group's entry gives two real numbers."""
+        return layout.ravel(layout.as_pairs(position, self.initial_position))
 
     def unravel(self, vector: Field) -> PyTree:
         """Give the last axis of ``vector`` the structure of a position."""
-        return layout.unravel(vector, self.initial_position)
+        return layout.from_pairs(layout.unravel(vector, self._pairs), self.initial_position)
+
+    @property
+    def _pairs(self) -> PyTree:
+        return layout.as_pairs(self.initial_position, self.initial_position)
 
     @functools.cached_property
     def shift(self) -> PyTree:
@@ -251,7 +259,7 @@ class Model(Labelled):
         It is that of a critical point near ``initial_position``, reduced if need be so that the
         plane has the same integral as the real one.
         """
-        if self.flat.real_only:
+        if self.flat.real_only or self.flat.curved:
             return self.unravel(np.zeros(self.size))
         # The first use may come while the caller is tracing.
         return self.unravel(eagerly(lambda: critical_shift(deformation.Guard(self.flat))))
@@ -327,7 +335,7 @@ class Model(Labelled):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Nothing is traced yet: a pool of processes hangs if unpickling raises in a worker."""
-        vars(self).update({"other_starts": ()} | state)
+        vars(self).update({"other_starts": (), "domain": None} | state)
         for name in ("exact", "parameters"):
             if isinstance(state.get(name), dict):
                 vars(self)[name] = self._guarded(name, state[name])
@@ -346,9 +354,7 @@ class Model(Labelled):
         """Complete an unpickled model. What its functions capture may have changed since."""
         state = vars(self)
         if self._recipe is None:
-            with self._reader(
-                self._functions, self.initial_position, self._bounds, *self._forms
-            ) as read:
+            with self._reader(self._functions, self._pairs, self._bounds, *self._forms) as read:
                 programs = read.programs()
         else:
             made = self._recipe()
@@ -372,14 +378,18 @@ class Model(Labelled):
 
     def _freeze(self) -> None:
         """Take read-only copies of the domain, and note them, so that any edit shows."""
-        state, names = vars(self), ("initial_position", "period", "bounds", "other_starts")
+        state = vars(self)
+        names = "initial_position", "period", "bounds", "domain", "other_starts"
         state.update({name: jax.tree.map(_read_only, state[name]) for name in names})
         self._frozen = {name: jax.tree.flatten(state[name]) for name in names}
 
     @property
     def _functions(self) -> dict[str, Callable[[PyTree], ArrayLike]]:
         observables = {f"observable {name!r}": f for name, f in self.observables.items()}
-        return {"action": self.action} | observables
+        functions, like = {"action": self.action} | observables, self.initial_position
+        if self._pairs is like:
+            return functions
+        return {k: lambda x, f=f: f(layout.from_pairs(x, like)) for k, f in functions.items()}  # type: ignore[misc]
 
 
 def _refuse_edit(name: str) -> NoReturn:

@@ -55,6 +55,8 @@ def fingerprint(model: "FlatModel") -> str:
         fields.append(model.origin + spread * (real + 0.3j * imaginary))
     digest = hashlib.sha256(repr(model.names).encode())
     digest.update(np.concatenate([model.origin, model.period]).astype("<f8").tobytes())
+    for domain, first, count in model.curved:
+        digest.update(f"{domain} {first} {count}".encode())
     if model.other_starts is not None:  # a stored warm-up has not searched from new ones
         digest.update(np.asarray(model.other_starts, "<f4").tobytes())
     for values in zip(*whole_values(model, np.array(fields)), strict=True):

@@ -5,13 +5,13 @@ import contextlib
 import jax
 import numpy as np
 
-from thimble_blackjax._core.types import Positions, PyTree
+from thimble_blackjax._core.types import Position, Positions, PyTree
 from thimble_blackjax.geometry.probe import probe
-from thimble_blackjax.tracing import layout
+from thimble_blackjax.model.domain import on_domain
 from thimble_blackjax.tracing.flat import FlatModel
 
 
-def checked_starts(starts: object, like: PyTree) -> tuple[PyTree, ...]:
+def checked_starts(starts: object, like: PyTree, domain: PyTree) -> tuple[PyTree, ...]:
     """``other_starts`` as positions with the structure of ``like``, or an error."""
     if starts is None:
         return ()
@@ -22,9 +22,9 @@ def checked_starts(starts: object, like: PyTree) -> tuple[PyTree, ...]:
         )
     positions = []
     for index, start in enumerate(starts):  # type: ignore[arg-type, var-annotated]
-        position = layout.real_position(start, f"other_starts[{index}]")
+        position = on_domain(start, domain, f"other_starts[{index}]")
         with contextlib.suppress(TypeError, ValueError):  # a tuple may stand for an array
-            position = jax.tree.map(lambda _, part: np.array(part, float), like, position)
+            position = jax.tree.map(lambda own, part: np.array(part, own.dtype), like, position)
         positions.append(position)
         got, wanted = (jax.tree.map(np.shape, tree) for tree in (position, like))
         if got != wanted:
@@ -35,11 +35,11 @@ def checked_starts(starts: object, like: PyTree) -> tuple[PyTree, ...]:
     return tuple(positions)
 
 
-def with_starts(model: FlatModel, starts: tuple[PyTree, ...]) -> FlatModel:
+def with_starts(model: FlatModel, starts: list[Position]) -> FlatModel:
     """The model with these starts in its free variables; an error if one has no weight."""
     if not starts:
         return model
-    rows: Positions = np.array([layout.ravel(start) for start in starts])
+    rows: Positions = np.array(starts)
     if (bounds := model.bounds) is not None:
         for index, variable in np.argwhere((rows < bounds.low) | (rows > bounds.high)):
             raise ValueError(

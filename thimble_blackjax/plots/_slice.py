@@ -54,7 +54,7 @@ def _vector(name: str, model: Model, value: PyTree) -> np.ndarray:
 def _natural_span(line: Slice, centre: complex) -> np.ndarray:
     """Where the weight on the start plane is visible, within one period."""
     moving = line.direction != 0
-    period = (np.asarray(line.model.period)[moving] / np.abs(line.direction[moving])).min()
+    period = (line.model.space.extent[moving] / np.abs(line.direction[moving])).min()
     offsets = np.linspace(-1, 1, 2001) * (period / 2 if np.isfinite(period) else 50.0)
     action = np.nan_to_num(np.real(actions(line, centre + offsets)), nan=np.inf)
     visible = offsets[action <= action.min() + ACTION_RANGE]
@@ -68,6 +68,7 @@ def slice_of(
     model: Model, direction: PyTree, shift: PyTree, span: Span | None
 ) -> tuple[Slice, float, np.ndarray]:
     """The slice, the height Im t of the start plane in it, and the range of Re t to show."""
+    model.flat.space.refuse_curved("a slice of the complex plane", "plot the draws instead.")
     direction = _vector("direction", model, direction)
     if not direction.any():
         raise ValueError("direction must not be zero; pass 1.0 for constant fields.")

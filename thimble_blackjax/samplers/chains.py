@@ -52,7 +52,7 @@ class Raw(NamedTuple):
 
     point: np.ndarray  # see `raw_point`
     field: np.ndarray  # in the user's units
-    gradient: np.ndarray  # of the action, in the sampler's units
+    gradient: np.ndarray  # of the action, in the sampler's units; see `Space.force`
     phase: np.ndarray
     log_weight: np.ndarray
 

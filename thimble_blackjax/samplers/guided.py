@@ -17,7 +17,7 @@ from thimble_blackjax.tracing.flat import FlatModel
 
 def state_at(position: Position, model: FlatModel, contour: PreconditionedFlow) -> State:
     """All that a chain keeps of its position, in real numbers."""
-    position = contour.wrap(position, model.period)
+    position = contour.wrapped(position, model)
     field, log_det = contour.transform_and_log_det(position, model)
     action = effective_action(model.action(field), log_det)
     guide = (contour.base.transform_and_log_det(position, model)[1] - model.action(field)).real

@@ -22,6 +22,7 @@ from thimble_blackjax._core.types import (
 )
 from thimble_blackjax._core.value import stored
 from thimble_blackjax.contours.base import Contour
+from thimble_blackjax.domains.space import Space
 from thimble_blackjax.mcmc import refined_hmc, tempered_sweep
 from thimble_blackjax.samplers.base import Record, Sampler, State, for_arviz
 from thimble_blackjax.samplers.jumps import Modes, metropolis
@@ -89,7 +90,7 @@ class HMC(Sampler):
     ) -> tuple[State, Record]:
         start = hmc.HMCState(**state) if "logdensity" in state else None
         end = self.move(rng_key, state["position"], model, contour, start)
-        record, slope = record_position(model, contour, contour.wrap(end.position, model.period))
+        record, slope = record_position(model, contour, contour.wrapped(end.position, model))
         # The record needs the gradient anyway. Keeping it saves one, and a third of the compiling.
         known = hmc.HMCState(record["position"], record["lp"], -slope)._asdict()
         counts = trajectory_statistics(end.acceptance_rate, end.is_divergent)
@@ -126,10 +127,10 @@ class HMC(Sampler):
 
         def local_move(key: PRNGKey) -> Step:
             if self.heating is not None:
-                return self._tempered(key, position, logdensity_fn, self.heating)
+                return self._tempered(model.space, key, position, logdensity_fn, self.heating)
             first = start or hmc.init(position, logdensity_fn)
             tuning = self.step_size, self.max_refinements
-            state, info = self._trajectory(key, first, logdensity_fn, *tuning)
+            state, info = self._trajectory(model.space, key, first, logdensity_fn, *tuning)
             outcome = info.acceptance_rate, info.is_divergent
             return Step(state.position, *outcome, info.energy, info.num_integration_steps)
 
@@ -139,7 +140,7 @@ class HMC(Sampler):
         noise = jax.random.normal(noise_key, (modes.noise_size + 1,))
 
         def jump(key: PRNGKey) -> Step:
-            proposal, log_bias = modes.propose(noise[1:], position, model.period)
+            proposal, log_bias = modes.propose(noise[1:], position, model.space)
             if start is None:  # one loop, so that the action compiles once
                 before, after = jax.lax.map(logdensity_fn, jnp.stack([position, proposal]))
             else:
@@ -160,6 +161,7 @@ class HMC(Sampler):
 
     def _trajectory(
         self,
+        space: Space,
         rng_key: PRNGKey,
         state: hmc.HMCState,
         logdensity_fn: Callable,
@@ -177,12 +179,17 @@ class HMC(Sampler):
         metric = self.inverse_mass_matrix
         if self.stretch is not None:
             metric = metrics.gaussian_euclidean_low_rank(jnp.sqrt(metric), *self.stretch)
-        kernel = refined_hmc.build_kernel(jnp.maximum(max_refinements - spent, 0))
+        kernel = refined_hmc.build_kernel(jnp.maximum(max_refinements - spent, 0), space)
         state, info = kernel(key, state, logdensity_fn, step_size * size, metric, num_steps)
         return state, info._replace(is_divergent=info.is_divergent & (spent == 0))
 
     def _tempered(
-        self, rng_key: PRNGKey, position: Position, logdensity_fn: Callable, heating: Heating
+        self,
+        space: Space,
+        rng_key: PRNGKey,
+        position: Position,
+        logdensity_fn: Callable,
+        heating: Heating,
     ) -> Step:
         """A plain trajectory or a tempered transition, at random."""
 
@@ -191,7 +198,7 @@ class HMC(Sampler):
 
         def inner(*arguments: PyTree, **tuning: PyTree) -> tuple[hmc.HMCState, StepInfo]:
             """With the steps and the divergences under names that the tempering kernel adds up."""
-            state, info = self._trajectory(*arguments, **tuning)
+            state, info = self._trajectory(space, *arguments, **tuning)
             counts = info.num_integration_steps, info.is_divergent
             return state, StepInfo(info.acceptance_rate, *counts)
 

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from blackjax.mcmc.proposal import static_binomial_sampling
 
-from thimble_blackjax._core.arrays import nearest_image
 from thimble_blackjax._core.types import (
     Count,
     Position,
@@ -16,6 +15,7 @@ from thimble_blackjax._core.types import (
     RealVector,
 )
 from thimble_blackjax._core.value import Value, stored
+from thimble_blackjax.domains.space import Space
 
 Place = TypeVar("Place")  # a position, or a point that holds one
 
@@ -43,9 +43,9 @@ class Modes(Value):
             inverse_scales=self.inverse_scales * units,
         )
 
-    def locate(self, position: Position, period: RealVector) -> tuple[Count, RealVector]:
+    def locate(self, position: Position, space: Space) -> tuple[Count, RealVector]:
         """The mode that a position belongs to, and its standardised offset from that centre."""
-        offsets = nearest_image(position - self.centers, period)
+        offsets = space.nearest(position - self.centers)
         standard = jax.vmap(_apply)(self.inverse_scales, offsets)
         mode = jnp.argmax(jax.vmap(_log_student)(standard) - self.log_volumes)
         return mode, standard[mode]
@@ -56,7 +56,7 @@ class Modes(Value):
         return self.centers.shape[1] + _TAIL + 2
 
     def propose(
-        self, noise: RealVector, position: Position, period: RealVector
+        self, noise: RealVector, position: Position, space: Space
     ) -> tuple[Position, RealScalar]:
         """A position in a random mode, and the log-ratio of the proposal's densities.
 
@@ -65,7 +65,7 @@ class Modes(Value):
         """
         choice, coin, normals = jax.scipy.special.ndtr(noise[0]), noise[1] > 0, noise[2:]
         here = jax.tree.map(jnp.asarray, self)
-        source, offset = here.locate(position, period)
+        source, offset = here.locate(position, space)
         cumulative = jnp.cumsum(jax.nn.softmax(here.log_shares))
         target = jnp.sum(cumulative < choice * cumulative[-1])
         fresh = normals[_TAIL:] / jnp.sqrt(jnp.mean(normals[:_TAIL] ** 2))
@@ -75,8 +75,8 @@ class Modes(Value):
         gains = here.log_volumes - here.log_shares
         log_ratio = gains[target] - gains[source] + _log_student(offset) - _log_student(new_offset)
         # The way back starts from the mode that the proposal belongs to, within one period of it.
-        can_return = (here.locate(proposal, period)[0] == target) & jnp.all(
-            jnp.abs(move) < period / 2
+        can_return = (here.locate(proposal, space)[0] == target) & jnp.all(
+            jnp.abs(move) < space.extent / 2
         )
         return proposal, jnp.where(can_return, log_ratio, -jnp.inf)
 

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax._core.arrays import nearest_image
 from thimble_blackjax._core.types import Position, Positions, PRNGKey, RealMatrix, Reals, RealScalar
 from thimble_blackjax._core.value import Value, stored
 from thimble_blackjax.samplers.jumps import metropolis
@@ -95,7 +94,7 @@ def make_moves(
 
     def attempt(old: State, index: jax.Array) -> tuple[State, jax.Array]:
         move_key, test_key = jax.random.split(jax.random.fold_in(rng_key, index))
-        start = nearest_image(old["position"], model.period)
+        start = model.space.nearest(old["position"])
         position, log_bias, own_rate = jax.lax.switch(index, branches, move_key, start)
         new = target.state_at(position)
         log_ratio = new["logdensity"] - old["logdensity"] + log_bias

@@ -49,8 +49,9 @@ def record_field(
     gradient: Field | None = None,
 ) -> Record:
     """The entries that every record has, apart from the sampler's statistics."""
+    gradient = model.gradient(field) if gradient is None else gradient
     return {f"observable/{name}": value for name, value in model.observables(field).items()} | {
-        "raw/gradient": model.gradient(field) if gradient is None else gradient,
+        "raw/gradient": jnp.asarray(model.space.force(field, gradient)),
         "position": jnp.asarray(position),
         "field": jnp.asarray(field),
         "lp": jnp.asarray(logdensity),

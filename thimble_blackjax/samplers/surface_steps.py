@@ -78,7 +78,7 @@ def jumps(
 
     def jump(point: Point, keys: PRNGKey) -> tuple[Point, None]:
         noise = jax.random.normal(keys[0], (modes.noise_size,))
-        proposal, log_bias = modes.propose(noise, point.position, surfaces.model.period)
+        proposal, log_bias = modes.propose(noise, point.position, surfaces.model.space)
         return _metropolis(keys[1], point, surfaces.point(proposal, flow_time), log_bias)[0], None
 
     return jax.lax.scan(jump, point, jax.random.split(rng_key, (NUM_JUMPS, 2)))[0]

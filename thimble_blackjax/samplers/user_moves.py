@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from blackjax.base import SamplingAlgorithm
 
-from thimble_blackjax._core.arrays import nearest_image
 from thimble_blackjax._core.compiling import jit
 from thimble_blackjax._core.keys import quick_key, usual_key
 from thimble_blackjax._core.precision import float64
@@ -27,6 +26,7 @@ from thimble_blackjax.tracing.flat import FlatModel
 MoveLike = Callable[..., object] | tuple[Callable, Callable, Mapping[str, PyTree]]
 
 _NUM_PROBES = 64
+_ROUNDING = 1e-9  # of a proposal's distance from a group or a sphere
 _FORMS = (
     "pass move(rng_key, position) -> (proposal, log_ratio), or a kernel as "
     "lambda logdensity_fn: blackjax.mala(logdensity_fn, 0.1)."
@@ -104,8 +104,11 @@ class UserProposal(UserMove):
     ) -> Proposal:
         point, log_ratio = self.code.function(rng_key, _as_written(position, model))
         end, is_valid = _landing(point, position, model)
+        if model.curved:
+            is_valid &= model.space.distance(end) < _ROUNDING
+            end = jnp.where(is_valid, model.space.retracted(end), position)
         if not self.may_wrap:
-            is_valid &= jnp.all(jnp.abs(end) <= model.period / 2)
+            is_valid &= jnp.all(jnp.abs(end) <= model.space.extent / 2)
         log_bias = log_ratio + _log_det(position, model) - _log_det(end, model)
         return Proposal(end, jnp.where(is_valid & jnp.isfinite(log_bias), log_bias, -jnp.inf))
 
@@ -113,7 +116,7 @@ class UserProposal(UserMove):
         self, random: np.random.Generator, positions: Positions, model: FlatModel
     ) -> tuple[Positions, Reals]:
         seeds = random.integers(2**62, size=len(positions))
-        starts = np.asarray(nearest_image(positions, model.period))
+        starts = np.asarray(model.space.nearest(positions))
         ends, log_biases = in_batches(functools.partial(_propose_rows, self, model), starts, seeds)
         return ends, log_biases
 
@@ -154,7 +157,7 @@ def _flat(position: PyTree, model: Model) -> jax.Array:
         raise _Refusal(
             f"must propose a position of shape {expected}, got {shapes}; return one like its input."
         )
-    if jnp.iscomplexobj(vector := layout.ravel(position)):
+    if jnp.iscomplexobj(vector := model.ravel(position)):
         raise _Refusal("must propose a real position; the contour makes it complex afterwards.")
     return jnp.asarray(vector, float)
 
@@ -162,7 +165,7 @@ def _flat(position: PyTree, model: Model) -> jax.Array:
 def _probes(model: FlatModel) -> tuple[Positions, np.ndarray]:
     """Positions and seeds that are the same in every run."""
     offsets = np.sin(np.outer(np.arange(_NUM_PROBES) + 1.37, np.arange(model.size) + 2.3))
-    return model.origin + 0.3 * offsets, np.arange(_NUM_PROBES)
+    return np.asarray(model.space.retracted(model.origin + 0.3 * offsets)), np.arange(_NUM_PROBES)
 
 
 @np.errstate(all="ignore")
@@ -190,11 +193,18 @@ def _proposal(given: Callable, model: Model) -> UserProposal:
 
     flat, move = model.flat, UserProposal(_Code.of(function, function, model.size))
     rows = functools.partial(in_batches, functools.partial(_propose_rows, move, flat))
-    (starts, seeds), is_angle = _probes(flat), np.isfinite(flat.period)
+    starts, seeds = _probes(flat)
     ends, log_biases = rows(starts, seeds)
+    if flat.curved:
+        points = [function(quick_key(seed), starts[seed])[0] for seed in range(4)]
+        if np.any(flat.space.distance(np.array(points)) > _ROUNDING):
+            raise _Refusal(
+                f"proposes a position outside {flat.curved[0].domain}; multiply by an element of "
+                "the group, or rotate, in float64."
+            )
     turns = np.random.default_rng(0).integers(-1, 2, starts.shape)
-    turned = rows(starts + turns * np.where(is_angle, flat.period, 0.0), seeds)
-    may_wrap = np.allclose(nearest_image(turned[0] - ends, flat.period) / flat.widths, 0, atol=1e-6)
+    turned = rows(starts + turns * flat.space.turn, seeds)
+    may_wrap = np.allclose(flat.space.nearest(turned[0] - ends) / flat.widths, 0, atol=1e-6)
     may_wrap &= np.allclose(turned[1], log_biases, atol=1e-6)
     return move.replace(name=_name("proposal", ends - starts, log_biases), may_wrap=bool(may_wrap))
 
@@ -218,6 +228,12 @@ def _toy_steps(move: UserKernel, start: jax.Array, drop: float) -> jax.Array:
 
 
 def _kernel(build: Callable, model: Model) -> UserKernel:
+    if model.flat.curved:
+        raise _Refusal(
+            f"is a kernel, which would walk out of {model.flat.curved[0].domain}; pass a proposal, "
+            "move(rng_key, position) -> (proposal, log_ratio)."
+        )
+
     def function(rng_key: PRNGKey, position: Position, density: LogDensity) -> tuple:
         algorithm = build(lambda point: density(layout.ravel(point)))
         if not (hasattr(algorithm, "init") and hasattr(algorithm, "step")):

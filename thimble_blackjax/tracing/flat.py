@@ -9,6 +9,7 @@ import numpy as np
 
 from thimble_blackjax._core.types import Array, Field, Position, RealMatrix, RealScalar, RealVector
 from thimble_blackjax._core.value import Value, static
+from thimble_blackjax.domains.space import Part, Space
 from thimble_blackjax.tracing.bounds import Bounds
 from thimble_blackjax.tracing.functions import Program
 
@@ -45,6 +46,8 @@ class FlatModel(Value):
     real_codes
         For a real weight that was continued: both programs in real arithmetic, which is quicker
         to compile and to run.
+    curved
+        The variables that lie on groups and spheres.
     """
 
     action_code: Program
@@ -60,6 +63,12 @@ class FlatModel(Value):
     other_starts: RealMatrix | None = None
     real_only: tuple[int, ...] = static(default=())
     real_codes: tuple[Program, Program] | None = None
+    curved: tuple[Part, ...] = static(default=())
+
+    @property
+    def space(self) -> Space:
+        """The variables' domains, which is how everything else asks about them."""
+        return Space(self.period, self.curved)
 
     @property
     def size(self) -> int:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from thimble_blackjax._core.arrays import library_of
 from thimble_blackjax._core.sizes import MODEL
 from thimble_blackjax._core.types import Array, PyTree
 
@@ -42,7 +43,7 @@ def real_position(position: PyTree, name: str = "initial_position") -> PyTree:
         if array.dtype.kind not in "iufc" or not np.isfinite(array).all() or array.imag.any():
             raise ValueError(
                 f"{name} must hold finite real numbers; pass an array, or a dict of "
-                "arrays, and write a complex variable as two real ones."
+                "arrays, and write a complex variable as two real ones, or give its domain."
             )
         return array.real.astype(float)
 
@@ -51,6 +52,33 @@ def real_position(position: PyTree, name: str = "initial_position") -> PyTree:
     if sum(leaf.size for leaf in jax.tree.leaves(position)) == 0:
         raise ValueError(f"{name} holds no variable; pass an array of one or more.")
     return position
+
+
+def number_arrays(position: PyTree, name: str) -> PyTree:
+    """The argument ``name`` as a pytree of NumPy arrays, real or complex."""
+    MODEL.check(name, _count(position))
+    arrays = jax.tree.map(np.asarray, position, is_leaf=_is_number_list)
+    real_position(jax.tree.map(lambda x: abs(x) if x.dtype.kind == "c" else x, arrays), name)
+    return arrays
+
+
+def as_pairs(position: PyTree, like: PyTree) -> PyTree:
+    """Where ``like`` has a complex leaf, a last axis holds the real and the imaginary part."""
+    if not any(map(np.iscomplexobj, jax.tree.leaves(like))):
+        return position
+
+    def convert(model: np.ndarray, leaf: Array) -> Array:
+        parts = [leaf.real, leaf.imag]
+        return library_of(leaf).stack(parts, axis=-1) if np.iscomplexobj(model) else leaf
+
+    return jax.tree.map(convert, like, position)
+
+
+def from_pairs(pairs: PyTree, like: PyTree) -> PyTree:
+    """The inverse of `as_pairs`, which is holomorphic in both parts."""
+    return jax.tree.map(
+        lambda model, x: x[..., 0] + 1j * x[..., 1] if np.iscomplexobj(model) else x, like, pairs
+    )
 
 
 def leaf_shapes(position: PyTree) -> tuple[tuple[str, tuple[int, ...]], ...]:

@@ -97,7 +97,7 @@ AUTOMATIC = (
 )
 
 
-def table_for(settings: Settings) -> tuple[Candidate, ...]:
+def table_for(settings: Settings, is_curved: bool = False) -> tuple[Candidate, ...]:
     """The flow that the user has asked for, or else all candidates."""
     if settings.preset.sampler is WorldvolumeHMC:
         return (Candidate("worldvolume", lambda *_: True, None, flows.take_worldvolume),)
@@ -105,7 +105,7 @@ def table_for(settings: Settings) -> tuple[Candidate, ...]:
         return (Candidate("tempered flow", lambda *_: True, None, flows.take_tempered),)
     if settings.fixed_flow_time is not None:
         return ()
-    return WITHOUT_FLOWS if settings.given_contours else AUTOMATIC
+    return WITHOUT_FLOWS if settings.given_contours or is_curved else AUTOMATIC
 
 
 @float64()
@@ -124,7 +124,7 @@ def make_plan(
     # A flow of given length starts from a thimble's own plane, as in the paper.
     is_paper = settings.fixed_flow_time and settings.preset.sampler is not WorldvolumeHMC
     first = plane.first(task, tunes_shift=settings.start is Start.BEST and not is_paper)
-    best = search(task, first, table_for(settings))
+    best = search(task, first, table_for(settings, bool(model.flat.curved)))
 
     setup, states, report = best.flow or plane.without_flow(task, best)
     report = report | {"contour": setup.contour.label, "sampler": setup.sampler.label}

@@ -19,6 +19,7 @@ RELATIVE_ERROR, NEGLIGIBLE_ERROR = 0.01, 0.002  # the default: of a mean, or els
 SECOND = 2.5e9  # the work that two cores do in about a second
 OPEN_ENDED = 1e15  # the draws that a run without a goal is taken to need
 _STEP_WORK = 2000  # of a leapfrog step and its share of a draw, beside the log-density
+_GLIDE_WORK = 15  # times an element's coordinates to the power 1.5, as for a product of matrices
 _COMPILE_SECONDS, _OPERATIONS_A_SECOND = 1.5, 40  # for the sampler, and for the user's functions
 _SLOW_SECONDS = 6.0
 
@@ -44,7 +45,8 @@ def is_slow_to_compile(model: FlatModel) -> bool:
 
 def step_work(model: FlatModel, contour: Contour) -> float:
     """Of one leapfrog step on a contour that needs no flow."""
-    return work(contour.logdensity, model.start, model) + _STEP_WORK + 4 * model.size
+    glide = _GLIDE_WORK * sum(x.num_elements * x.domain.size**1.5 for x in model.curved)
+    return work(contour.logdensity, model.start, model) + _STEP_WORK + 4 * model.size + glide
 
 
 def draw_work(model: FlatModel, contour: Contour, num_integration_steps: float) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from thimble_blackjax._core.labels import override
 from thimble_blackjax._core.types import Json
 from thimble_blackjax.contours import Plane
+from thimble_blackjax.contours.flow import refuse_flow
 from thimble_blackjax.geometry import far_field
 from thimble_blackjax.geometry.deformation import Guard
 from thimble_blackjax.geometry.obstacle import Cause
@@ -56,6 +57,12 @@ class Task(NamedTuple):
 
     @classmethod
     def of(cls, given: Model, settings: Settings, random: np.random.Generator) -> Self:
+        if (
+            settings.fixed_flow_time
+            or settings.start is Start.TANGENT
+            or not (settings.preset.is_free and settings.ladder is None)
+        ):
+            refuse_flow(given.flat)
         given = given._for_warm_up(_deforms(settings))
         model = given.flat
         if "convergent" not in given.assume:

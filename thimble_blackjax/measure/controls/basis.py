@@ -11,12 +11,14 @@ from thimble_blackjax.geometry.markers import code_sites
 from thimble_blackjax.measure.controls.convolutions import Convolutions, softest_inverse
 from thimble_blackjax.measure.controls.curvature import (
     ACTION,
+    SHARED,
     Curvature,
     Function,
     first_site,
     shares_of,
 )
-from thimble_blackjax.measure.controls.residuals import SHARED, Basis, Gradient, Power
+from thimble_blackjax.measure.controls.lie import LieBasis, lie_basis
+from thimble_blackjax.measure.controls.residuals import Basis, Gradient, Power
 from thimble_blackjax.tracing.flat import FlatModel
 from thimble_blackjax.warmup.score import SECOND
 
@@ -64,8 +66,8 @@ def _turns(model: FlatModel, maps: Convolutions, field: Complexes) -> Reals:
 
 def _centre(model: FlatModel, maps: Convolutions, fields: Fields, shares: Complexes) -> Complexes:
     """The mean field, which for an angle is taken on the circle."""
-    centre, is_angle = maps.averaged(shares @ fields), np.isfinite(model.period)
-    rates = 2 * np.pi / np.asarray(model.period)
+    centre, is_angle = maps.averaged(shares @ fields), model.space.is_angle
+    rates = model.space.frequency
     turns = np.angle(maps.averaged(abs(shares) @ np.exp(1j * rates * fields.real)))
     centre.real[is_angle] = turns[is_angle] / rates[is_angle]
     return centre
@@ -100,7 +102,7 @@ def _own_fields(
             sources += [] if partners is None else [Gradient(function.element, hessian, partners)]
             # The draws' noise leaves the mean gradient, as far as the Hessian explains it.
             offsets = shares_of(weights[:count]) @ (fields[:count] - basis.centre) / basis.scales
-            offsets = np.where(np.isfinite(action.model.period), 0, offsets)
+            offsets = np.where(action.model.space.is_angle, 0, offsets)
             slope = slope - maps.applied(hessian, offsets[None])[0]
         direction = norm * maps.applied(basis.propagator, slope[None])[0]
         size = np.sqrt(abs(direction @ slope))
@@ -125,15 +127,17 @@ def _own_fields(
 def _scales(model: FlatModel, maps: Convolutions, gradients: Fields) -> Reals:
     """How far each variable moves while the others are held."""
     sizes = maps.averaged(np.median(abs(gradients[:: 1 + len(gradients) // 256]), axis=0))
-    scales = np.minimum(1 / (1.5 * sizes), np.asarray(model.period) / (2 * np.pi))
+    scales = np.minimum(1 / (1.5 * sizes), model.space.extent / (2 * np.pi))
     return np.where(np.isfinite(scales), scales, model.widths)
 
 
 def widest_basis(
     model: FlatModel, fields: Fields, gradients: Fields, weights: Complexes, elements: np.ndarray
-) -> Basis | None:
+) -> Basis | LieBasis | None:
     """All candidates, from draws in a random order. None if the maps would be too large."""
     lattice = _lattice(model, fields[0], elements)
+    if model.curved:
+        return lie_basis(model, lattice, fields, elements)
     if model.size * lattice.num_channels > MAX_NUMBERS:
         return None
     maps, shares = Convolutions(lattice), shares_of(weights)
@@ -148,7 +152,7 @@ def widest_basis(
     propagator, norm = softest_inverse(hessian)
     # The gradient's mean should be zero, and so tells how far noise has moved the field's.
     drift = norm * maps.applied(propagator, maps.averaged(shares @ gradients * scales)[None])[0]
-    has_angles = np.isfinite(model.period).any()
+    has_angles = model.space.is_angle.any()
     centre = _centre(model, maps, fields, shares)
     if not has_angles:
         centre = (turns.mean(axis=0) @ (centre - scales * drift)[maps.indices[:, 0]])[maps.channels]

@@ -21,6 +21,7 @@ from thimble_blackjax.tracing.flat import FlatModel
 from thimble_blackjax.tracing.functions import Program
 
 ACTION = -1  # in the place of the number of an observable's element
+SHARED = -1  # the owner of a field that serves every element of the observables
 _STEP = 1e-5  # in the variables' scales
 _VARIES, _MISMATCH = 1e-9, 1e-7  # of the largest entry
 _BLOCK = 2**18  # numbers handled at once

@@ -13,15 +13,14 @@ import numpy as np
 
 from thimble_blackjax._core.types import Complexes, Fields, Reals
 from thimble_blackjax.measure.controls.basis import widest_basis
-from thimble_blackjax.measure.controls.curvature import shares_of
+from thimble_blackjax.measure.controls.curvature import SHARED, shares_of
+from thimble_blackjax.measure.controls.lie import LieBasis
 from thimble_blackjax.measure.controls.reading import widening
 from thimble_blackjax.measure.controls.residuals import (
-    SHARED,
     Basis,
     Controls,
-    Residuals,
     block_for,
-    work_of,
+    in_blocks,
 )
 from thimble_blackjax.measure.controls.thinning import Thinning, best_stride
 from thimble_blackjax.stats import tails
@@ -115,22 +114,6 @@ class _Regression:
         return _DRAWS_PER_ESS * float(max(*for_skew, _AMPLE_CARRIERS * len(left) / _carriers(left)))
 
 
-def _pruned(basis: Basis, options: frozenset[int]) -> tuple[Basis, np.ndarray]:
-    """The basis with only these sources, and which of its residuals that keeps.
-
-    The option that follows the last source stands for the elements' own maps.
-    """
-    has_own, count = len(basis.sources) in options, len(basis.hessians)
-    of_maps = np.arange(3 + 2 * count) < (np.inf if has_own else 3)
-    of_sources = np.isin(np.arange(len(basis.sources)), list(options))
-    kept = np.append(np.outer(of_sources, of_maps), np.ones(len(basis.directions), bool))
-    return basis._replace(
-        sources=tuple(x for x, is_kept in zip(basis.sources, of_sources, strict=True) if is_kept),
-        hessians=basis.hessians[: count * has_own],
-        hessian_owners=basis.hessian_owners[: count * has_own],
-    ), kept
-
-
 def _greedy(count: int, score: Callable[[frozenset[int]], Score]) -> frozenset[int]:
     """Options are added one by one while they lower the variance; the best set on the way wins.
 
@@ -146,14 +129,14 @@ def _greedy(count: int, score: Callable[[frozenset[int]], Score]) -> frozenset[i
         path.append(min(trials, key=lambda x: score(x).work))
 
 
-def _affordable(basis: Basis, model: FlatModel, max_work: float) -> Basis:
+def _affordable(basis: Basis | LieBasis, model: FlatModel, max_work: float) -> Basis | LieBasis:
     """Without the options that are too dear by themselves."""
-    maps, count = basis.convolutions(), len(basis.sources)
+    count = len(basis.sources)
     options: frozenset[int] = frozenset()
     for option in (0, count, *range(1, count)):
-        if work_of(_pruned(basis, options | {option})[0], maps, model) <= max_work:
+        if basis.pruned(options | {option})[0].work(model) <= max_work:
             options |= {option}
-    return _pruned(basis, options)[0]
+    return basis.pruned(options)[0]
 
 
 def _sound(residuals: Complexes, weights: Complexes) -> np.ndarray | None:
@@ -187,12 +170,13 @@ def _fitted(model: FlatModel, pilot: Pilot, stakes: Stakes) -> Controls | None:
     if (basis := widest_basis(model, fields, gradients, weights, pilot.elements[live])) is None:
         return None
     basis = _affordable(basis, model, stakes.max_work)
-    owners, maps = basis.owners, basis.convolutions()
+    if not len(owners := basis.owners):
+        return None
     length = min(pilot.weights.shape[1], max(_MAX_NUMBERS // len(owners) // len(pilot.weights), 64))
     # Draw by draw, so that each half of the rows holds one half of every chain.
     fields, gradients, weights, values = (x[:, :length].swapaxes(0, 1) for x in pilot[:4])
     fields, gradients = (x.reshape(-1, model.size) for x in (fields, gradients))
-    residuals = Residuals(basis, model)(fields, gradients, block_for(model, 1.0))
+    residuals = in_blocks(basis.residuals(model), fields, gradients, block_for(model, 1.0))
     is_sound = _sound(residuals.reshape(*weights.shape, -1).swapaxes(0, 1), weights.T)
     if is_sound is None:
         return None
@@ -210,17 +194,17 @@ def _fitted(model: FlatModel, pilot: Pilot, stakes: Stakes) -> Controls | None:
 
     @functools.cache
     def score(options: frozenset[int]) -> Score:
-        smaller, kept = _pruned(basis, options)
+        smaller, kept = basis.pruned(options)
         shares = np.array([trial.share_left(kept[own]) for own, trial in trials])
         share = np.exp(np.log(shares).mean())
         if needs is not None:  # the others break ties
             share = share**0.1 * (np.max(shares * needs[judges]) / needs[judges].max()) ** 0.9
-        return Score(share, share * (1 + work_of(smaller, maps, model) / stakes.draw_work))
+        return Score(share, share * (1 + smaller.work(model) / stakes.draw_work))
 
     options = _greedy(len(basis.sources), score)
     if not score(options).work * _LEAST_GAIN < 1:
         return None
-    smaller, kept = _pruned(basis, options)
+    smaller, kept = basis.pruned(options)
     coefficients, places, least = [], [], [0.0]
     for index in live.tolist():
         own, found = regression(index, kept & is_sound)
@@ -230,14 +214,14 @@ def _fitted(model: FlatModel, pilot: Pilot, stakes: Stakes) -> Controls | None:
             least += [found.least_draws(chosen)] * (index in judges)
     if not coefficients:
         return None
-    block = block_for(model, stakes.draw_work + work_of(smaller, maps, model))
+    block = block_for(model, stakes.draw_work + smaller.work(model))
     parts = np.concatenate(coefficients), np.hstack(places), len(pilot.elements)
     controls = Controls(smaller, *parts, block, max(least))
     if not stakes.may_thin:
         return controls
     corrected = np.unique(controls.places[1])
     left = values - controls.sums(residuals[:, kept]).reshape(values.shape)
-    cost = work_of(smaller, maps, model) / stakes.draw_work
+    cost = smaller.work(model) / stakes.draw_work
     stride, means = best_stride(left[..., corrected].swapaxes(0, 1), weights.T, cost)
     guesses = np.full(len(pilot.elements), np.nan, complex)
     guesses[corrected] = means

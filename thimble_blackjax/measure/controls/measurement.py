@@ -92,7 +92,7 @@ def eased(errors: score.Errors, model: Model) -> score.Errors:
     Only an action without angles or singular operations is nearly sure to gain.
     """
     flat = model.flat
-    if model._kink or np.isfinite(flat.period).any() or sites(flat) or not layout_of(model, {}):
+    if model._kink or not flat.space.is_open.all() or sites(flat) or not layout_of(model, {}):
         return errors
     return {name: error and type(error)(_SURE_GAIN * error) for name, error in errors.items()}
 

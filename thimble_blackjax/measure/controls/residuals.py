@@ -7,7 +7,9 @@ orders of perturbation theory for the field whose residual would leave no varian
 """
 
 import functools
+import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,14 +21,14 @@ from thimble_blackjax.geometry.lattice import Lattice
 from thimble_blackjax.measure.base import Recorder
 from thimble_blackjax.measure.batches import CONTROLS
 from thimble_blackjax.measure.controls.convolutions import Convolutions, product
-from thimble_blackjax.measure.controls.curvature import Function, seeds_of
+from thimble_blackjax.measure.controls.curvature import SHARED, Function, seeds_of
+from thimble_blackjax.measure.controls.lie import LieBasis
 from thimble_blackjax.measure.controls.reading import weight_mark
 from thimble_blackjax.measure.controls.thinning import Thinning
 from thimble_blackjax.samplers.base import Setup
 from thimble_blackjax.samplers.chains import Arrays, Raw
 from thimble_blackjax.tracing.flat import FlatModel
 
-SHARED = -1  # the owner of a field that serves every element of the observables
 _BLOCK_NUMBERS, _BLOCK_WORK = 2**15, 3e7  # few enough for the cache, and for a prompt Ctrl-C
 
 
@@ -72,6 +74,37 @@ class Basis(NamedTuple):
     def convolutions(self) -> Convolutions:
         return Convolutions(Lattice(tuple(self.dims.tolist()), tuple(self.axes.tolist())))
 
+    def pruned(self, options: frozenset[int]) -> tuple["Basis", np.ndarray]:
+        """The basis with only these sources, and which of its residuals that keeps.
+
+        The option that follows the last source stands for the elements' own maps.
+        """
+        has_own, count = len(self.sources) in options, len(self.hessians)
+        of_maps = np.arange(3 + 2 * count) < (np.inf if has_own else 3)
+        of_sources = np.isin(np.arange(len(self.sources)), list(options))
+        kept = np.append(np.outer(of_sources, of_maps), np.ones(len(self.directions), bool))
+        return self._replace(
+            sources=tuple(itertools.compress(self.sources, of_sources)),
+            hessians=self.hessians[: count * has_own],
+            hessian_owners=self.hessian_owners[: count * has_own],
+        ), kept
+
+    def work(self, model: FlatModel) -> float:
+        """Of one draw's residuals."""
+        maps, num_maps = self.convolutions(), 3 + 2 * len(self.hessians)
+        total = 2 * maps.transform_work + num_maps * maps.work
+        for source in self.sources:
+            total += maps.transform_work + model.size * (10 + num_maps)
+            if isinstance(source, Gradient):
+                each = 2 * Function(model, self.scales, source.element).work
+                each += model.size * num_maps / 2
+                total += len(source.partners) * each + maps.work * (1 + bool(source.smoothing))
+        return total + self.directions.size / 2
+
+    def residuals(self, model: FlatModel) -> Callable[[Fields, Fields], Complexes]:
+        """The function from some draws' fields and gradients to those, as (draw, residual)."""
+        return Residuals(self, model).of_block
+
 
 class Residuals:
     """A `Basis` with its tables, ready for the draws of a model."""
@@ -86,7 +119,7 @@ class Residuals:
         # One product with the gradient's spectrum then serves all maps.
         self._outer = outer.transpose(1, 2, 0, 3).reshape(*identity.shape[:2], -1)
         self._diagonals = self.maps.entries(outer, *[np.arange(model.size)] * 2).T
-        self._frequencies = 2 * np.pi * basis.scales / np.asarray(model.period)
+        self._frequencies = basis.scales * model.space.frequency
         self._has_angles = bool(self._frequencies.any())
         gradients = [x for x in basis.sources if isinstance(x, Gradient)]
         smoothed = propagator @ outer if any(x.smoothing for x in gradients) else outer
@@ -121,7 +154,7 @@ class Residuals:
             values[:, is_angle], slopes[:, is_angle] = np.cos(turns) / rates, -np.sin(turns)
         return values, slopes
 
-    def _of_block(self, fields: Fields, gradients: Fields) -> Complexes:
+    def of_block(self, fields: Fields, gradients: Fields) -> Complexes:
         basis, maps, count = self.basis, self.maps, len(fields)
         gradients = gradients * basis.scales
         offsets = (fields - basis.centre) * (1 / basis.scales)
@@ -156,31 +189,20 @@ class Residuals:
         flows = values.reshape(count, -1, fields.shape[1]) @ pulled.reshape(*fields.shape, -1)
         return np.hstack([(flows - traces).reshape(count, -1), gradients @ basis.directions.T])
 
-    @np.errstate(all="ignore")
-    def __call__(self, fields: Fields, gradients: Fields, block: int, first: int = 0) -> Complexes:
-        """Those of consecutive draws, as (draw, residual).
 
-        A draw's number fixes its place in a block, and so its rounding, however a run is cut.
-        """
-        lead = first % block
-        places = np.arange(-lead, len(fields) + -(lead + len(fields)) % block)
-        blocks = np.clip(places, 0, len(fields) - 1).reshape(-1, block)
-        found = np.concatenate([self._of_block(fields[own], gradients[own]) for own in blocks])
-        return found[lead : lead + len(fields)]
+@np.errstate(all="ignore")
+def in_blocks(
+    residuals_fn: Callable, fields: Fields, gradients: Fields, block: int, first: int = 0
+) -> Complexes:
+    """The residuals of consecutive draws.
 
-
-def work_of(basis: Basis, maps: Convolutions, model: FlatModel) -> float:
-    """Of one draw's residuals."""
-    num_maps = 3 + 2 * len(basis.hessians)
-    total = 2 * maps.transform_work + num_maps * maps.work
-    for source in basis.sources:
-        total += maps.transform_work + model.size * (10 + num_maps)
-        if isinstance(source, Gradient):
-            each = (
-                2 * Function(model, basis.scales, source.element).work + model.size * num_maps / 2
-            )
-            total += len(source.partners) * each + maps.work * (1 + bool(source.smoothing))
-    return total + basis.directions.size / 2
+    A draw's number fixes its place in a block, and so its rounding, however a run is cut.
+    """
+    lead = first % block
+    places = np.arange(-lead, len(fields) + -(lead + len(fields)) % block)
+    blocks = np.clip(places, 0, len(fields) - 1).reshape(-1, block)
+    found = np.concatenate([residuals_fn(fields[own], gradients[own]) for own in blocks])
+    return found[lead : lead + len(fields)]
 
 
 def block_for(model: FlatModel, draw_work: float) -> int:
@@ -199,7 +221,7 @@ def in_users_units(model: FlatModel) -> FlatModel:
 class Controls(Recorder):
     """For each element of the observables, the sum of residuals that is taken from it."""
 
-    basis: Basis
+    basis: Basis | LieBasis
     coefficients: Complexes
     places: np.ndarray  # the residual and the element of each coefficient
     num_elements: int
@@ -227,17 +249,15 @@ class Controls(Recorder):
     def entry(self, model: FlatModel, raw: Raw, first: int = 0) -> Complexes:
         """For consecutive draws: that of each element, and then the draw's `weight_mark`."""
         if "_residuals" not in vars(self):  # a recorder serves one model
-            vars(self)["_residuals"] = Residuals(self.basis, in_users_units(model))
+            vars(self)["_residuals"] = self.basis.residuals(in_users_units(model))
         gradients = raw.gradient if model.units is None else raw.gradient / model.units
         is_due = np.ones(len(gradients), bool)
         if self.thinning is not None:
             is_due = self.thinning.is_due(first + np.arange(len(gradients)))
         sums = np.zeros((len(gradients), int(self.num_elements)), complex)
         if is_due.any():
-            residuals = vars(self)["_residuals"]
-            found = residuals(
-                raw.field[is_due], gradients[is_due], self.block, first * (self.thinning is None)
-            )
+            rows = vars(self)["_residuals"], raw.field[is_due], gradients[is_due]
+            found = in_blocks(*rows, self.block, first * (self.thinning is None))
             sums[is_due] = self.sums(found)
         if self.thinning is not None:
             sums = self.thinning.spread(in_users_units(model), raw.field, sums, is_due)

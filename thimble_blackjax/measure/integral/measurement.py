@@ -56,6 +56,8 @@ class Integration(Measurement):
 
     @float64()
     def described(self, model: Model, description: Json) -> Json:
+        remedy = "for a ratio of two integrals, sample the observable exp(action - other_action)."
+        model.flat.space.refuse_curved("integrate", remedy)
         if taken := sorted(set(model.observables) & set(self.reading.names(model.observables))):
             raise ValueError(
                 f"observables may not hold {taken[0]!r}, which is reported; rename it."

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from thimble_blackjax._core.types import Positions, PRNGKey, Reals
+from thimble_blackjax.domains.space import Space
 from thimble_blackjax.measure.integral.annealing import Schedule, points_of
 from thimble_blackjax.measure.integral.bridge import Bridge, Divide, features
 from thimble_blackjax.measure.integral.reference_fit import (
@@ -97,18 +98,18 @@ def _labellings(setup: Setup, points: Positions, sides: np.ndarray) -> list[np.n
     hmc = getattr(sampler, "hmc", None)
     if (modes := getattr(sampler, "modes", None) or getattr(hmc, "modes", None)) is not None:
         positions = points / (1.0 if model.units is None else model.units)
-        labellings.append(np.asarray(_locate(modes, positions, model.period)))
+        labellings.append(np.asarray(_locate(modes, positions, model.space)))
     return labellings
 
 
 @jax.jit
-def _locate(modes: Modes, positions: jax.Array, period: jax.Array) -> jax.Array:
-    return jax.lax.map(lambda position: modes.locate(position, period)[0], positions)
+def _locate(modes: Modes, positions: jax.Array, space: Space) -> jax.Array:
+    return jax.lax.map(lambda position: modes.locate(position, space)[0], positions)
 
 
 def _period(setup: Setup) -> Reals:
     """Of each coordinate of a pass. The worldvolume has one more, which is open."""
-    period = np.asarray(setup.model.in_user_units(setup.model.period))
+    period = np.asarray(setup.model.in_user_units(setup.model.space.extent))
     return np.append(period, [np.inf] * isinstance(setup.sampler, WorldvolumeHMC))
 
 

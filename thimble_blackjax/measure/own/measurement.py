@@ -118,7 +118,11 @@ class OwnContours:
         values = [
             values_on(model, family, family.weights[None], np.array([k]), rows) for k in faint
         ]
-        if not rolled or not all(np.allclose(x, x[0], rtol=1e-9, atol=0) for x in values):
+        if (
+            model.curved
+            or not rolled
+            or not all(np.allclose(x, x[0], rtol=1e-9, atol=0) for x in values)
+        ):
             return family
         own[lattice.indices()] = np.arange(lattice.num_channels)[:, None]
         return Own.identity(model, fields.real, own, pairs[:, :0], is_real)
@@ -142,7 +146,7 @@ class OwnContours:
         faint = {int(firsts[one.name] + one.place): one for one in chosen}
         base = self._chains(positions, np.random.default_rng(seed))
         rows = base.run(_TRIAL_DRAWS).position.reshape(-1, model.size)
-        rows = np.asarray(base.contour.wrap(rows, model.period))
+        rows = np.asarray(base.contour.wrapped(rows, model))
         fields = transform_many(base.contour, model, rows)[0]
         family, mark = self._family(base, fields, faint), [*seed, *faint]
 

@@ -114,7 +114,7 @@ def try_preconditioned(task: Task, best: Best) -> Best:
     if hmc := pilot.hmc:
         # Nothing would carry chains between the thimbles that modes, angles and zeros make.
         has_modes = pilot.notes or hmc.modes is not None or hmc.heating is not None
-        if has_modes or _must_stay(task, best) or np.isfinite(model.period).any() or sites(model):
+        if has_modes or _must_stay(task, best) or model.space.is_angle.any() or sites(model):
             return best
     task.hooks.announce("preconditioned flow")
     return _with_flow(best, preconditioned.tune(task, pilot, _to_beat(pilot)), task.guard)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thimble_blackjax.contours.coupling import Coupling
+from thimble_blackjax.contours.curved import Bend, Multipliers
 from thimble_blackjax.contours.differences import Differences
 from thimble_blackjax.contours.layer import Layer
 from thimble_blackjax.contours.linear import Linear
@@ -86,7 +87,7 @@ class Family(NamedTuple):
         is_easy = summary.average_phase(draws.action)[0] > summary.EASY_PHASE
         if is_past(task.deadline) or (is_easy and not is_forced):
             return None
-        rows = np.asarray(chains.contour.wrap(draws.position.reshape(-1, model.size), model.period))
+        rows = np.asarray(chains.contour.wrapped(draws.position.reshape(-1, model.size), model))
         if (layer := self.kind.identity(model, lattice, rows)) is None:
             return None
         if isinstance(layer, Differences):
@@ -129,6 +130,8 @@ FAMILIES = (
     # Complex cosines take several times their counted work, and this family compiles nothing until
     # it has seen a gain.
     Family("differences", Differences, 1.0, 200, discount=6.0),
+    Family("bend", Bend, 3.0, 60),
+    Family("multipliers", Multipliers, 2.0, 20),
 )
 
 

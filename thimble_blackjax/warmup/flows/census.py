@@ -30,5 +30,5 @@ def is_one_thimble(pilot: PilotRun, level: Level, width: float) -> bool:
     points = level.particles.point
     flowed = [_find(pilot.model, *pair) for pair in zip(points.field, points.jacobian, strict=True)]
     offsets = np.array([point for point, _ in flowed + _below_draws(pilot)]) - flowed[0][0]
-    parts = pilot.plane.wrap(offsets.real, pilot.model.period), offsets.imag
+    parts = pilot.plane.wrapped(offsets.real, pilot.model), offsets.imag
     return bool(np.max(np.abs(np.array(parts))) < _SAME_POINT * width)

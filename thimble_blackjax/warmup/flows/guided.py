@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from thimble_blackjax._core.arrays import nearest_image
 from thimble_blackjax._core.types import Fields, Positions, PRNGKey, RealMatrix, Reals
 from thimble_blackjax.contours.binding import transform_many
 from thimble_blackjax.contours.preconditioned import PreconditionedFlow
@@ -65,7 +64,7 @@ def _fitted_flow(base: PilotRun, fields: Fields, time: float) -> PreconditionedF
 
 def _fitted_root(root: RealMatrix, positions: Positions, model: FlatModel) -> Reals:
     """The root of the draws' covariance, drawn towards the old shape as far as they are few."""
-    offsets = np.asarray(nearest_image(positions - positions[:, -1:], model.period))
+    offsets = np.asarray(model.space.nearest(positions - positions[:, -1:]))
     centred = np.vstack(offsets - offsets.mean(axis=1, keepdims=True))
     covariance = np.cov(np.linalg.solve(root, centred.T))
     usual, weight = np.median(np.diag(covariance)), 4 * model.size / len(centred)

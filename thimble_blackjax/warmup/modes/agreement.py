@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thimble_blackjax._core.arrays import nearest_image
 from thimble_blackjax._core.types import Reals
 from thimble_blackjax.warmup.pilot.chains import SLOW, PilotChains, r_hat
 from thimble_blackjax.warmup.pilot.density import Evaluation
@@ -40,18 +39,18 @@ def compare(chains: PilotChains, draws: Evaluation) -> Verdict:
     In a large model the observables and the phase take the place of the coordinates. Its chains may
     drift along a symmetry for long, and no mean depends on that.
     """
-    period, columns = chains.model.period, [draws.position]
+    space, columns = chains.model.space, [draws.position]
     if chains.model.size > SMALL:
         columns = [*observables_at(chains, draws), np.exp(1j * draws.action.imag)[..., None]]
-    elif np.isfinite(period).any():
-        turns = np.exp(2j * np.pi * draws.position / period)
-        columns = [np.where(np.isfinite(period), turns, draws.position)]
+    elif space.is_angle.any():
+        turns = np.exp(1j * space.frequency * draws.position)
+        columns = [np.where(space.is_angle, turns, draws.position)]
     columns = [x for x in columns if x.size] + [
         draws.action.real[..., None] - draws.action.real.min()
     ]
     parts = [part for x in columns for part in (x.real, x.imag)]
     for center in () if chains.modes is None else np.unique(chains.modes.centers, axis=0):
-        squares = nearest_image(draws.position - center, period) ** 2 / chains.variances[0]
+        squares = space.nearest(draws.position - center) ** 2 / chains.variances[0]
         parts.append(np.log(np.sum(squares + 1, axis=2, keepdims=True)))
     if any(beyond_gap(part).any() for part in parts):  # R-hat hardly notices one chain among many
         return Verdict(np.inf, False)

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from thimble_blackjax._core.arrays import nearest_image
 from thimble_blackjax._core.types import Positions, Reals
 from thimble_blackjax.warmup.clock import check_time
 from thimble_blackjax.warmup.modes.agreement import beyond_gap
@@ -44,7 +43,7 @@ def basins(chains: PilotChains, joins_copies: bool) -> np.ndarray:
 
     def link(chain: int, may_slide: bool) -> None:
         """Join the chain's group to each lower one to which it finds a low pass."""
-        moves = np.asarray(nearest_image(lows.position - lows.position[chain], model.period))
+        moves = np.asarray(model.space.nearest(lows.position - lows.position[chain]))
         order = np.argsort(np.sum(moves**2 / variances[chain], axis=1))
         order = order[(labels[order] != labels[chain]) & (heights[order] <= heights[chain])]
         if not len(order):

@@ -6,7 +6,6 @@ from contextlib import contextmanager
 import numpy as np
 from scipy import special
 
-from thimble_blackjax._core.arrays import nearest_image
 from thimble_blackjax._core.types import Positions
 from thimble_blackjax.geometry.obstacle import show
 from thimble_blackjax.samplers.jumps import Modes
@@ -89,8 +88,10 @@ def _join_modes(chains: PilotChains) -> list[Note]:
         return []
     joins_copies = size > SMALL and not has_images
     labels, is_complete = _basins(chains, joins_copies), False
+    # A jump or a translation would lead off a group or a sphere, so only heating joins their modes.
+    is_flat = not chains.model.curved
     if not labels.any():
-        if size <= _DENSE:  # the chains are slow, as between a spike and a broad tail
+        if size <= _DENSE and is_flat:  # the chains are slow, as between a spike and a broad tail
             chains.modes = _fit(chains, chains.step_sizes.argsort().argsort() < len(labels) / 2)
         return []
     centers = _centers(chains, labels)
@@ -98,7 +99,7 @@ def _join_modes(chains: PilotChains) -> list[Note]:
         chains.keep(np.argsort(chains.state.action.real)[: len(labels) // 2])
         return []
     # Among many variables a fitted shape is too rough for a jump, but a translation needs none.
-    may_translate = size > _DENSE and not len(sectors.translations_of(chains))
+    may_translate = is_flat and size > _DENSE and not len(sectors.translations_of(chains))
     if may_translate and sectors.add_translations(chains, centers, are_rough=True):
         resize(chains)
         return _join_modes(chains)
@@ -112,7 +113,7 @@ def _join_modes(chains: PilotChains) -> list[Note]:
     centers = _centers(chains, labels)
     # Many minima may be copies of a few, along which a continuous symmetry lets the chains drift.
     kinds = _basins(chains, joins_copies=True) if (are_many := len(centers) > limit) else labels
-    if 0 < kinds.max() < limit or not are_many:
+    if is_flat and (0 < kinds.max() < limit or not are_many):
         chains.modes = _fit(chains, kinds)
     else:
         _share(chains, labels, max(total, len(centers)))
@@ -137,7 +138,7 @@ def _join_modes(chains: PilotChains) -> list[Note]:
 
 def separate_modes(model: FlatModel, centers: Positions, opening: str) -> Note:
     """The finding for modes that the chains do not move between, with their places."""
-    centers = np.asarray(nearest_image(centers, model.period))  # as in the draws
+    centers = np.asarray(model.space.nearest(centers))  # as in the draws
     order = np.argsort(-np.ptp(centers, axis=0) / model.widths)
     places = "; ".join(
         [show(model, center, order, digits=1) for center in centers[:4]]
@@ -187,7 +188,7 @@ def modes_of(model: FlatModel, draws: list[Positions], mean_logdensities: list[f
     """Fit a Gaussian to each mode's draws. The list is padded to share compilations."""
     centers, scales = [], []
     for own in (positions.reshape(-1, model.size) for positions in draws):
-        offsets = np.asarray(nearest_image(own - own[-1], model.period))
+        offsets = np.asarray(model.space.nearest(own - own[-1]))
         centers.append(own[-1] + offsets.mean(axis=0))
         offsets = offsets - offsets.mean(axis=0)
         widths = offsets.std(axis=0) + 1e-14 * abs(centers[-1]) + 1e-30

@@ -5,7 +5,6 @@ import functools
 import numpy as np
 from scipy import special
 
-from thimble_blackjax._core.arrays import nearest_image
 from thimble_blackjax._core.types import Positions, Reals
 from thimble_blackjax.geometry.obstacle import show
 from thimble_blackjax.geometry.symmetries import images
@@ -28,14 +27,16 @@ class Unbounded(Exception):
 
 def _dips(chains: PilotChains, center: Reals, widths: Reals) -> list[Positions]:
     """Places in other valleys, lowest first: on lines through ``center``, and all over a box."""
-    model, is_lattice = chains.model, chains.stretch is not None
-    is_angle = is_finite = np.isfinite(model.period)
+    model, is_lattice = chains.model, chains.is_lattice
+    is_angle = is_finite = model.space.is_angle
     if model.bounds is not None:
         is_finite = is_angle | np.isfinite(model.bounds.high - model.bounds.low)
 
     def offsets(shares: Reals) -> Positions:
         """To these shares of the way across each finite range."""
-        inner = np.where(is_angle, model.period * (shares - 0.5), special.logit(shares) - center)
+        inner = np.where(
+            is_angle, model.space.turn * (shares - 0.5), special.logit(shares) - center
+        )
         return np.where(is_finite, inner, 0.0)
 
     # A variable unlike the others, such as an order parameter, is the likeliest to have two wells.
@@ -45,12 +46,12 @@ def _dips(chains: PilotChains, center: Reals, widths: Reals) -> list[Positions]:
     grids = offsets(np.linspace(0, 1, count + 2)[1:-1, None]) / widths
     lines = [(widths * (np.arange(model.size) == axis), grids[:, axis]) for axis in axes]
     for direction in (widths, center / np.max(abs(center) / widths + 1e-300)) * (model.size > 1):
-        reach = np.min(model.period / abs(direction))
+        reach = np.min(model.space.extent / abs(direction))
         lines.append((direction, reach * np.linspace(-0.55, 0.55, len(_SCAN) * np.isfinite(reach))))
     scan, dips = _SCAN[:: 1 if model.size <= 16 else 3], []
     for direction, grid in lines:
         check_time(chains.deadline)
-        steps = scan[scan < np.min(model.period / abs(direction)) / 2]
+        steps = scan[scan < np.min(model.space.extent / abs(direction)) / 2]
         steps = np.unique(np.concatenate([-steps, [0], steps, grid]))
         line = evaluate(model, chains.contour, center + steps[:, None] * direction)
         heights = line.action.real
@@ -75,13 +76,13 @@ def _lows(chains: PilotChains, centers: Positions, limit: int) -> tuple[Evaluati
     model, random, total = chains.model, chains.random, chains.count(chains.model)
     variances, center = chains.variances[0], centers[0]
     widths = np.sqrt(variances)
-    exact, inexact = images(model, centers, widths, chains.stretch is not None, limit)
-    inexact = inexact[(abs(nearest_image(inexact - center, model.period)) > 2 * widths).any(axis=1)]
+    exact, inexact = images(model, centers, widths, chains.is_lattice, limit)
+    inexact = inexact[(abs(model.space.nearest(inexact - center)) > 2 * widths).any(axis=1)]
     dips = [part[: total // 2] for part in _dips(chains, center, widths)]
     # Beside a phase that breaks a symmetry there may be one near the origin, which keeps it.
     starts = np.vstack([model.starts[1:], center / 10, exact, inexact[: total // 8], *dips])
     count = total // 4 + (total // 4 - len(starts)) % (total // 2)  # to fill whole batches
-    reach = np.minimum(np.geomspace(2, 100, count)[:, None] * widths, model.period)
+    reach = np.minimum(np.geomspace(2, 100, count)[:, None] * widths, model.space.extent)
     is_moved = random.uniform(size=reach.shape) < random.uniform(0.2, 2, (count, 1))
     starts = np.vstack([starts, center + reach * is_moved * random.normal(size=reach.shape)])
     descent = functools.partial(downhill, chains, variances=variances, flat_enough=1.0)
@@ -124,4 +125,4 @@ def spread(chains: PilotChains, num_known: int, limit: int) -> tuple[Evaluation,
         chains.select(np.resize(order, max(total, len(order))))
         chains.settle(3, np.zeros(len(chains.step_sizes), int))
         draws = chains.run(12, MEDIUM)
-    return draws, len(exact) > 0 and chains.model.size > SMALL and chains.stretch is None
+    return draws, len(exact) > 0 and chains.model.size > SMALL and not chains.is_lattice

@@ -7,7 +7,6 @@ sectors, and Euclid's algorithm finds them from any few minima, however far apar
 import numpy as np
 import scipy
 
-from thimble_blackjax._core.arrays import nearest_image
 from thimble_blackjax._core.types import Positions, Reals
 from thimble_blackjax.samplers.moves import Translations
 from thimble_blackjax.warmup.clock import check_time
@@ -90,12 +89,12 @@ def _bottoms(chains: PilotChains, starts: Positions) -> Positions:
 def quenched_minima(chains: PilotChains) -> Positions:
     """The chains' own minimum, then those in which random angles settle; none if all are alike."""
     model, own = chains.model, chains.state.position[0]
-    is_stiff = np.isfinite(model.period) & (model.period > _WIDTHS_PER_PERIOD * _widths(chains))
+    is_stiff = model.space.is_angle & (model.space.turn > _WIDTHS_PER_PERIOD * _widths(chains))
     if is_stiff.sum() < _FEWEST_ANGLES:
         return np.empty((0, model.size))
     shares = chains.random.spawn(1)[0].uniform(size=(chains.count(model) // 2, model.size))
     shares[0] = 0
-    lows = downhill(chains, own + shares * np.where(is_stiff, model.period, 0), chains.variances[0])
+    lows = downhill(chains, own + shares * is_stiff * model.space.turn, chains.variances[0])
     lows = lows.take(np.isfinite(lows.action))
     if np.ptp(lows.action.real) < 10 * _SAME:
         return np.empty((0, model.size))
@@ -159,7 +158,7 @@ class _Lattice:
 
     def symmetries(self, vectors: Positions) -> list[Reals]:
         """The nearest of the vectors that cost nothing, but lead over a barrier."""
-        vectors = np.asarray(nearest_image(vectors, self.chains.model.period))
+        vectors = np.asarray(self.chains.model.space.nearest(vectors))
         vectors = vectors[(abs(self.costs(vectors)) < _SAME) & (self.costs(vectors / 2) > _BARRIER)]
         lengths = np.sum(vectors**2 / self.chains.variances[0], axis=1)
         return list(vectors[np.argsort(lengths)[: _MAX_VECTORS // 2]])

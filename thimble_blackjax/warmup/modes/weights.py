@@ -43,7 +43,7 @@ def survivors(chains: PilotChains, draws: Evaluation, num_settled: int) -> np.nd
     amount that grows with the number of variables. The Hessian is the same in any frame.
     """
     size, heights = chains.model.size, draws.action.real.mean(axis=1)
-    widest = np.minimum(_WIDEST * np.sqrt(chains.variances), chains.model.period)
+    widest = np.minimum(_WIDEST * np.sqrt(chains.variances), chains.model.space.extent)
     widths = np.fmin(np.mean(draws.slope**2, axis=1) ** -0.5, widest)
     # A scout that has never moved has met a singular point, and no mode.
     is_kept = (np.ptp(draws.action.real, axis=1) > 0) | (np.arange(len(heights)) < num_settled)

@@ -16,6 +16,7 @@ import numpy as np
 from thimble_blackjax._core.compiling import jit
 from thimble_blackjax._core.types import Positions, Reals
 from thimble_blackjax.contours import Contour
+from thimble_blackjax.domains.space import Space
 from thimble_blackjax.geometry.lattice import Lattice, find_lattice
 from thimble_blackjax.geometry.probe import batch_size, probe
 from thimble_blackjax.mcmc.refined_hmc import MAX_REFINEMENTS
@@ -25,7 +26,7 @@ from thimble_blackjax.samplers.moves import Move
 from thimble_blackjax.tracing.flat import FlatModel
 from thimble_blackjax.warmup import score
 from thimble_blackjax.warmup.clock import is_past
-from thimble_blackjax.warmup.pilot.density import ActionFn, Evaluation, evaluate
+from thimble_blackjax.warmup.pilot.density import ActionFn, Evaluation, evaluate, evaluate_at
 
 TARGET_ACCEPTANCE = 0.8
 # How fast a step size follows the acceptance: from scratch, while settling, and once settled.
@@ -45,8 +46,8 @@ _MAX_NUMBERS = 2**22  # positions' coordinates that one run keeps
 
 
 @jit
-def _propose(modes: Modes, period: jax.Array, noises: jax.Array, positions: jax.Array) -> tuple:
-    return jax.vmap(modes.propose, (0, 0, None))(noises, positions, period)
+def _propose(modes: Modes, space: Space, noises: jax.Array, positions: jax.Array) -> tuple:
+    return jax.vmap(modes.propose, (0, 0, None))(noises, positions, space)
 
 
 class PilotChains:
@@ -71,7 +72,13 @@ class PilotChains:
         self.heating: Heating | None = None
         self.moves: tuple[Move, ...] = ()
         self.lattice = find_lattice(model)
-        self.stretch = _constant_fields(self.lattice)
+        self.stretch = _constant_fields(self.lattice) if not model.curved else None
+
+    @property
+    def is_lattice(self) -> bool:
+        """Whether there are many sites, all alike."""
+        has_sites = math.prod(self.lattice.shape) >= _LEAST_SITES
+        return self.stretch is not None or (has_sites and bool(self.model.curved))
 
     @staticmethod
     def count(model: FlatModel) -> int:
@@ -125,11 +132,14 @@ class PilotChains:
         # In the chains' own units, in which the mass matrix is 1.
         steps = np.asarray(step_sizes * size)[:, None] * np.sqrt(self.variances)
         kicks = inverse_temperature * steps
-        first, end = self.random.normal(size=steps.shape), self.state
+        space, end = self.model.space, self.state
+        first = np.asarray(space.tangent(end.position, self.random.normal(size=steps.shape)))
         momentum = first + self._stretched(kicks / 2 * end.slope)
         for _ in range(math.ceil(self.num_integration_steps * length[0])):
             momentum -= self._stretched(kicks * end.slope)
-            end = self._at(end.position + steps * self._stretched(momentum))
+            position, carried = space.glided(end.position, self._stretched(momentum), steps)
+            momentum = np.asarray(carried) if space.parts else momentum
+            end = evaluate_at(self.model, self.contour, np.asarray(position), self.action_fn)
         momentum -= self._stretched(kicks / 2 * end.slope)
         change = inverse_temperature * (end.action - self.state.action).real
         return self.accept(end, np.sum(first**2 - momentum**2, axis=1) / 2 - change)
@@ -138,7 +148,7 @@ class PilotChains:
     def jump(self, modes: Modes) -> Reals:
         """One jump of every chain between the modes; returns the acceptance probabilities."""
         noises = self.random.normal(size=(len(self.step_sizes), modes.noise_size))
-        arguments = self.model.period, noises, self.state.position
+        arguments = self.model.space, noises, self.state.position
         positions, log_bias = jax.device_get(_propose(modes, *arguments))
         proposal = self._at(positions)
         return self.accept(proposal, (self.state.action - proposal.action).real + log_bias)
@@ -203,20 +213,19 @@ class PilotChains:
         # Each chain's own scatter, so that separate modes do not count as one wide one. With the
         # slopes' scatter it gives a Gaussian's variance from a few draws.
         offsets = draws.position - draws.position.mean(axis=1, keepdims=True)
-        offsets = np.clip(offsets, -self.model.period / 2, self.model.period / 2)
-        old, count = self.variances, offsets.shape[1]
-        logs = (
-            np.log(np.sum(offsets**2, axis=1) / (count - 1) / np.mean(draws.slope**2, axis=1)) / 2
-        )
+        space = self.model.space
+        offsets = np.clip(offsets, -space.extent / 2, space.extent / 2)
+        old, scatter = self.variances, np.sum(offsets**2, axis=1) / (offsets.shape[1] - 1)
+        logs = np.log(space.pooled(scatter) / space.pooled(np.mean(draws.slope**2, axis=1))) / 2
         bound = np.log(_MAX_RESCALING)
         logs = np.clip(np.nan_to_num(logs - np.log(old)), -bound, bound) + np.log(old)
         groups = np.zeros(len(old), int) if groups is None else groups
         self.variances, step_sizes = old.copy(), self.step_sizes.copy()
         for own in (groups == group for group in np.unique(groups)):
             pooled, indices = _pooled(logs[own]), self.lattice.indices()
-            if self.stretch is not None:  # the sites are alike
+            if self.is_lattice:
                 pooled[indices] = pooled[indices].mean(axis=1, keepdims=True)
-            variances = np.minimum(np.exp(pooled), (self.model.period / 4) ** 2)
+            variances = np.minimum(np.exp(pooled), (space.extent / 4) ** 2)
             step_sizes[own] = np.median(
                 step_sizes[own] / np.sqrt(np.median(variances / old[own], axis=1))
             )

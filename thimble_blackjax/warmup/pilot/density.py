@@ -64,14 +64,25 @@ def _slopes(
 def evaluate(
     model: FlatModel, contour: Contour, positions: Positions, action_fn: ActionFn = probe
 ) -> Evaluation:
-    """The evaluation at rows of positions, for the model's action or another."""
+    """The evaluation at the domain's points near some rows, for the model's action or another."""
+    return evaluate_at(model, contour, np.asarray(model.space.retracted(positions)), action_fn)
+
+
+@np.errstate(all="ignore")
+def evaluate_at(
+    model: FlatModel, contour: Contour, positions: Positions, action_fn: ActionFn
+) -> Evaluation:
+    """The same for rows that lie on the domain."""
     fields, log_dets = transform_many(contour, model, positions)
     action, gradient = action_fn(model, fields)
     if isinstance(contour, Plane):
         slope = np.asarray(contour.along(gradient.conj().T)).T
     else:
         (slope,) = in_batches(functools.partial(_slopes, contour, model), positions, gradient)
-    action = np.asarray(effective_action(action, log_dets))
+    action, slope = (
+        np.asarray(effective_action(action, log_dets)),
+        model.space.tangent(positions, slope),
+    )
     is_finite = np.isfinite(action + slope.sum(axis=1))
     slope = slope if is_finite.all() else np.where(is_finite[:, None], slope, 0.0)
     return Evaluation(positions, np.where(is_finite, action, np.inf), slope, gradient)

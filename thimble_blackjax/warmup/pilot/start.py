@@ -1,15 +1,16 @@
 """The first stage of every warm-up: a contour on which the weight decays, and chains on it."""
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
 
 from thimble_blackjax._core.labels import override
-from thimble_blackjax.contours import Contour, Plane
+from thimble_blackjax.contours import Contour, Plane, Trained
 from thimble_blackjax.contours.binding import transform_many
 from thimble_blackjax.contours.plane import RotatedPlane
 from thimble_blackjax.geometry import far_field, newton
-from thimble_blackjax.geometry.deformation import Guard, straight
+from thimble_blackjax.geometry.deformation import Guard, in_stages, straight
 from thimble_blackjax.geometry.obstacle import Obstacle
 from thimble_blackjax.geometry.widths import find_widths
 from thimble_blackjax.geometry.zero_modes import has_flat_modulus
@@ -26,6 +27,12 @@ _FAR_SLOPE, _NEAR_SLOPE = 10.0, 2.0  # in widths: a start this steep first goes 
 _ISOLATED = 1e-8  # least ratio of the Hessian's singular values
 
 
+def _at_share(
+    contour: Trained, model: FlatModel, share: float, positions: np.ndarray
+) -> np.ndarray:
+    return transform_many(contour.with_weights(share * contour.weights), model, positions)[0]
+
+
 def obstacle_to(
     guard: Guard, contour: Contour, typical: np.ndarray, stretch: float = 1.0
 ) -> Obstacle | None:
@@ -35,7 +42,9 @@ def obstacle_to(
     ):
         return None  # a tangent plane is the user's own risk
     paths = straight(lambda x: transform_many(contour, guard.model, x)[0], stretch)
-    return guard.obstacle(paths, np.asarray(contour.wrap(typical, guard.model.period)))
+    if guard.model.curved and isinstance(contour, Trained):
+        paths = in_stages(functools.partial(_at_share, contour, guard.model), stretch)
+    return guard.obstacle(paths, np.asarray(contour.wrapped(typical, guard.model)))
 
 
 def obstacle_under(guard: Guard, chains: PilotChains) -> Obstacle | None:
@@ -85,12 +94,13 @@ def search_notes(guard: Guard, kink: Obstacle | None, contour: Contour) -> Itera
 
 
 def near_start(model: FlatModel, random: np.random.Generator) -> np.ndarray:
-    return np.asarray(model.start + model.widths * random.normal(size=(32, model.size)) / 2)
+    offsets = model.widths * random.normal(size=(32, model.size)) / 2
+    return np.asarray(model.space.retracted(model.start + offsets))
 
 
 def candidates(model: Model, start: Start, guard: Guard, is_real_first: bool) -> Iterator[Plane]:
     """The planes that a rule allows, best first."""
-    real, widths = Plane(np.zeros(model.size)), np.asarray(guard.model.widths)
+    real, widths = Plane(np.zeros(model.size)), guard.model.widths * ~guard.model.space.is_curved
     if start is Start.TANGENT:
         yield _tangent(guard.model)
         return
@@ -127,7 +137,7 @@ def _tangent(model: FlatModel) -> Plane:
     rotation = basis @ (left @ right).T  # of the same plane's bases, the nearest to the axes
     if abs(rotation.imag).max() < 1e-6:
         return Plane(point.imag)
-    if np.isfinite(model.period).any():
+    if model.space.is_angle.any():
         raise ValueError('plane="tangent" would turn a periodic variable; use plane="auto".')
     return RotatedPlane(point.imag, rotation, point.real, np.angle(np.linalg.slogdet(rotation)[0]))
 

@@ -104,7 +104,7 @@ def _run_length(chains: PilotChains) -> int:
 @np.errstate(all="ignore")
 def _outskirts(chains: PilotChains, draws: Evaluation) -> float:
     """How far the farthest draws lie beyond the usual ones, along the worst of the widest axes."""
-    is_open = np.isinf(chains.model.period)
+    is_open = chains.model.space.is_open
     rows = (draws.position / np.sqrt(chains.variances[0])).reshape(-1, len(is_open))[:, is_open]
     rows = np.nan_to_num(rows - np.median(rows, axis=0))
     # Among many variables, some axis always points at the very draws that it was fitted to.
@@ -138,7 +138,7 @@ def glance(chains: PilotChains, notes: Sequence[Note], errors: score.Errors | No
     positions, gradients = (
         x.swapaxes(0, 1).reshape(-1, model.size) for x in (latest.position, latest.gradient)
     )
-    wrapped = np.array(chains.contour.wrap(positions, model.period))
+    wrapped = np.array(chains.contour.wrapped(positions, model))
     return PilotRun(
         model,
         chains.contour,

@@ -43,7 +43,7 @@ def clear_of_necks(training: Training, guard: Guard) -> Training:
     chains, (layer, *others) = training.chains, training.contour.layers
     model, widths = chains.model, np.sqrt(chains.variances[0])
     is_free = not others and layer.weights.size == model.size  # a lattice shares one shift
-    if not is_free or not layer.weights.any() or is_past(chains.deadline):
+    if not is_free or model.curved or not layer.weights.any() or is_past(chains.deadline):
         return training
     starts = chains.state.position[np.argsort(chains.state.action.real)[:_NUM_DESCENTS]]
     lows = descend(model, Plane(np.zeros(model.size)), starts, widths**2, _DESCENT_STEPS, 1e-3)

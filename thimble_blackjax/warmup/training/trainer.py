@@ -75,7 +75,7 @@ def as_training(chains: PilotChains) -> Training:
     if not np.allclose(shared, shared[:, :1], rtol=1e-6, atol=0):
         lattice = Lattice((model.size,), ())
     layer = Shift.identity(model, lattice, chains.state.position)
-    weights = plane.shift[lattice.indices()[:, 0]] / layer.scale
+    weights = plane.shift[lattice.indices()[:, 0]] / np.where(layer.scale, layer.scale, 1)
     return Training(Trained((layer.with_weights(weights),)), chains)
 
 

@@ -31,7 +31,7 @@ class Wall(NamedTuple):
 def _lowest_far_out(chains: PilotChains, contour: Trained) -> Evaluation:
     """Where Re S_eff is least on a large sphere, by descent: rays could miss a narrow valley."""
     model, random = chains.model, np.random.default_rng(0)
-    widths = np.isinf(model.period) * np.sqrt(chains.variances[0])
+    widths = model.space.is_open * np.sqrt(chains.variances[0])
     center, radius = chains.state.position[0], _RADIUS * np.sqrt(model.size)
 
     def at(directions: Reals) -> tuple[Evaluation, Reals]:
