@@ -129,5 +129,5 @@ class Bend(CurvedLayer):
 
         is_odd = np.indices(shape).sum(axis=0) % 2 == 1
         turns = np.stack([~is_odd, is_odd]), weights.reshape(2, -1, *weights.shape[1:])
-        fields, log_dets = jax.lax.scan(sweep, fields, turns, unroll=True)
+        fields, log_dets = jax.lax.scan(sweep, fields, turns)
         return fields, log_dets.sum()

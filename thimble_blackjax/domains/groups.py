@@ -19,7 +19,7 @@ from thimble_blackjax._core.arrays import library_of
 from thimble_blackjax._core.types import Array
 from thimble_blackjax.domains import matrices
 from thimble_blackjax.domains.base import Curved
-from thimble_blackjax.domains.matrices import identity, product, solved, trace
+from thimble_blackjax.domains.matrices import identity, kept, product, solved, trace
 
 _MAX_ORDER = 16
 
@@ -81,9 +81,9 @@ class _Group(Curved):
         for row in self._matrices(points):
             for other in rows:  # Gram and Schmidt
                 row = row - other * (other.conj() * row).sum(axis=0)
-            rows.append(row * (row.real**2 + row.imag**2).sum(axis=0) ** -0.5)
+            rows.append(kept(row * kept(1 / library.sqrt((row.real**2 + row.imag**2).sum(axis=0)))))
         if self.is_special:
-            rows[-1] = rows[-1] * matrices.determinant(library.stack(rows)).conj()
+            rows[-1] = rows[-1] * kept(matrices.determinant(library.stack(rows)).conj())
         return _coordinates(library.stack(rows))
 
     def tangent(self, points: Array, vectors: Array) -> Array:
@@ -94,10 +94,12 @@ class _Group(Curved):
         # Cayley's transform stands in for the exponential: it too is unitary, and cheaper.
         matrix = self._matrices(points)
         generator = self._generator(matrix, momenta)
-        middle, log_det = solved(identity(matrix) - generator * (time / 2), matrix)
+        middle, factors = solved(identity(matrix) - generator * (time / 2), matrix)
         end = 2 * middle - matrix
-        if self.is_special:
-            end = end * library_of(end).exp(log_det.imag * (2j / self.n))
+        if self.is_special and self.n > 2:
+            library = library_of(end)
+            angle = kept(sum(map(library.angle, factors)) * (2 / self.n))
+            end = end * kept(library.cos(angle) + 1j * library.sin(angle))
         return _coordinates(end), _coordinates(product(generator, end))
 
     def images(self, points: Array) -> list[Array]:
@@ -142,10 +144,11 @@ class _Group(Curved):
         pair = jnp.stack([real + 1j * imaginary, 1j * imaginary - real])
         pair *= (1 + real**2 + imaginary**2) ** -0.5
         one, (a, b) = identity(both), pair
-        end, logs = solved(one + pair[::-1] * both, both + pair * one)
+        end, factors = solved(one + pair[::-1] * both, both + pair * one)
+        logs = kept(sum(map(jnp.log, factors)))
         log_det = self.n * (self.n * jnp.log(1 - a * b) - logs[0] - logs[1])
         if self.is_special:
-            end *= jnp.exp((logs - logs[::-1]) / self.n)
+            end *= kept(jnp.exp((logs - logs[::-1]) / self.n))
             traces = trace(both)
             log_det += jnp.log((1 + a * b + (b * traces[0] + a * traces[1]) / self.n) / (1 - a * b))
         return jnp.asarray(_coordinates(end)), log_det

@@ -16,8 +16,13 @@ from thimble_blackjax._core.types import Array
 _ORDER, _SQUARINGS = 12, 6  # which is exact to rounding up to a norm of 20
 
 
+def kept(array: Array) -> Array:
+    """Computed once. XLA would fuse it into each use, which makes a chain of products very slow."""
+    return jax.lax.optimization_barrier(array) if isinstance(array, jax.Array) else array
+
+
 def product(left: Array, right: Array) -> Array:
-    return functools.reduce(operator.add, (left[:, k, None] * right[k] for k in range(len(right))))
+    return (left[:, :, None] * right).sum(axis=1)
 
 
 def trace(matrix: Array) -> Array:
@@ -28,19 +33,20 @@ def identity(like: Array) -> np.ndarray:
     return np.eye(len(like)).reshape(len(like), len(like), *[1] * (like.ndim - 2))
 
 
-def solved(matrix: Array, right: Array) -> tuple[Array, Array]:
-    """``inverse(matrix) @ right``, and the continuous logarithm of the determinant.
+def solved(matrix: Array, right: Array) -> tuple[Array, list[Array]]:
+    """``inverse(matrix) @ right``, and factors of the determinant that are never negative.
 
     The Hermitian part must be positive definite. Every pivot then has a positive real part, so no
     rows need swapping, and the product of two never crosses the logarithm's cut.
     """
-    library, pivots = library_of(matrix, right), []
-    rows = library.concatenate([matrix, right], axis=1)
+    pivots, rows = [], kept(library_of(matrix, right).concatenate([matrix, right], axis=1))
     for k, unit in enumerate(identity(matrix)):
-        pivots.append(rows[k, 0])
-        rows = rows[:, 1:] - (rows[:, 0] - unit)[:, None] * (rows[k, 1:] * (1 / rows[k, 0]))
-    pairs = (functools.reduce(operator.mul, pivots[k : k + 2]) for k in range(0, len(pivots), 2))
-    return rows, functools.reduce(operator.add, map(library.log, pairs))
+        pivots.append(pivot := rows[k, 0])
+        inverse = kept(1 / pivot)
+        rows = kept(rows[:, 1:] - (rows[:, 0] - unit)[:, None] * (rows[k, 1:] * inverse))
+    return rows, [
+        functools.reduce(operator.mul, pivots[k : k + 2]) for k in range(0, len(pivots), 2)
+    ]
 
 
 def determinant(matrix: Array) -> Array:

@@ -15,23 +15,28 @@ from thimble_blackjax.domains import matrices
 from thimble_blackjax.domains.base import Curved
 
 _MAX_TURNED = 16  # components; longer vectors get no multipliers
-_NUM_TERMS, _DOUBLINGS = 8, 4  # which is exact to rounding up to a root of 12
+_SMALL = 1e-4  # a square below which a series is better than a quotient
 
 
 def _dot(left: Array, right: Array) -> Array:
     return (left * right).sum(axis=0)
 
 
+@jax.custom_jvp
 def _cosine_and_sinc(square: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Of the root of ``square``, without taking it, so that they have derivatives at zero."""
-    square = square * 0.25**_DOUBLINGS
-    cosine = sinc = 0 * square
-    for k in reversed(range(_NUM_TERMS)):
-        cosine = 1 / math.factorial(2 * k) - square * cosine
-        sinc = 1 / math.factorial(2 * k + 1) - square * sinc
-    for _ in range(_DOUBLINGS):
-        cosine, sinc, square = 1 - 2 * square * sinc**2, sinc * cosine, 4 * square
-    return cosine, sinc
+    """Of the root of ``square``. Both are entire functions of that."""
+    root = jnp.sqrt(square)
+    wave, is_small = jnp.exp(1j * root), abs(square) < _SMALL
+    series = 1 - square * (1 / 6 - square / 120)
+    return (wave + 1 / wave) / 2, jnp.where(is_small, series, (wave - 1 / wave) / (2j * root))
+
+
+@_cosine_and_sinc.defjvp
+def _with_slopes(squares: tuple[jax.Array], changes: tuple[jax.Array]) -> tuple:
+    (square,), (change,) = squares, changes
+    cosine, sinc = _cosine_and_sinc(square)
+    slope = jnp.where(abs(square) < _SMALL, square / 60 - 1 / 6, (cosine - sinc) / (2 * square))
+    return (cosine, sinc), (-sinc / 2 * change, slope * change)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,9 +101,8 @@ class Sphere(Curved):
         self, points: jax.Array, weights: jax.Array, neighbours: Sequence[jax.Array]
     ) -> tuple[jax.Array, jax.Array]:
         """Along the great circle towards an imaginary vector that is linear in the neighbours."""
-        constant, *columns = weights.reshape(-1, self.n, *weights.shape[1:])
-        entries = (entry for neighbour in neighbours for entry in neighbour)
-        pull = 1j * (constant + sum(map(jnp.multiply, columns, entries)))
+        inputs = jnp.concatenate([jnp.ones_like(points[:1]), *neighbours])
+        pull = 1j * _dot(weights.reshape(-1, self.n, *weights.shape[1:]), inputs[:, None])
         height = _dot(pull, points)
         cosine, sinc = _cosine_and_sinc(_dot(pull, pull) - height**2)
         end = cosine * points + sinc * (pull - height * points)

@@ -45,8 +45,13 @@ def is_slow_to_compile(model: FlatModel) -> bool:
 
 def step_work(model: FlatModel, contour: Contour) -> float:
     """Of one leapfrog step on a contour that needs no flow."""
-    glide = _GLIDE_WORK * sum(x.num_elements * x.domain.size**1.5 for x in model.curved)
-    return work(contour.logdensity, model.start, model) + _STEP_WORK + 4 * model.size + glide
+    return work(contour.logdensity, model.start, model) + _STEP_WORK + glide_work(model)
+
+
+def glide_work(model: FlatModel) -> float:
+    """Of a leapfrog step's own arithmetic."""
+    curved = sum(part.num_elements * part.domain.size**1.5 for part in model.curved)
+    return 4 * model.size + _GLIDE_WORK * curved
 
 
 def draw_work(model: FlatModel, contour: Contour, num_integration_steps: float) -> float:

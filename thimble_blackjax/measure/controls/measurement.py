@@ -107,6 +107,7 @@ class ControlVariates:
         steps = sampler.num_integration_steps + 2 if isinstance(sampler, HMC) else _FLOW_STEPS
         # Without the contour's share, which only a trace would tell.
         self._draw_work = float(steps) * Function(model, np.asarray(model.widths)).work
+        self._draw_work += float(steps) * score.glide_work(model) * bool(model.curved)
         self._price = _PRICE * score.compile_work(model) * (_SEARCH if given._kink else 1)
 
     def next_chance(self, num_draws: int) -> int:

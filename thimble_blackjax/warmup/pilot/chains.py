@@ -26,7 +26,13 @@ from thimble_blackjax.samplers.moves import Move
 from thimble_blackjax.tracing.flat import FlatModel
 from thimble_blackjax.warmup import score
 from thimble_blackjax.warmup.clock import is_past
-from thimble_blackjax.warmup.pilot.density import ActionFn, Evaluation, evaluate, evaluate_at
+from thimble_blackjax.warmup.pilot.density import (
+    ActionFn,
+    Evaluation,
+    evaluate,
+    evaluate_at,
+    on_rows,
+)
 
 TARGET_ACCEPTANCE = 0.8
 # How fast a step size follows the acceptance: from scratch, while settling, and once settled.
@@ -132,14 +138,15 @@ class PilotChains:
         # In the chains' own units, in which the mass matrix is 1.
         steps = np.asarray(step_sizes * size)[:, None] * np.sqrt(self.variances)
         kicks = inverse_temperature * steps
-        space, end = self.model.space, self.state
-        first = np.asarray(space.tangent(end.position, self.random.normal(size=steps.shape)))
+        model, end = self.model, self.state
+        (first,) = on_rows(Space.tangent, model, end.position, self.random.normal(size=steps.shape))
         momentum = first + self._stretched(kicks / 2 * end.slope)
         for _ in range(math.ceil(self.num_integration_steps * length[0])):
             momentum -= self._stretched(kicks * end.slope)
-            position, carried = space.glided(end.position, self._stretched(momentum), steps)
-            momentum = np.asarray(carried) if space.parts else momentum
-            end = evaluate_at(self.model, self.contour, np.asarray(position), self.action_fn)
+            velocity = self._stretched(momentum)
+            position, carried = on_rows(Space.glided, model, end.position, velocity, steps)
+            momentum = carried if model.curved else momentum  # which has no stretch
+            end = evaluate_at(model, self.contour, position, self.action_fn)
         momentum -= self._stretched(kicks / 2 * end.slope)
         change = inverse_temperature * (end.action - self.state.action).real
         return self.accept(end, np.sum(first**2 - momentum**2, axis=1) / 2 - change)

@@ -20,10 +20,13 @@ from thimble_blackjax.contours.layer import Layer
 from thimble_blackjax.contours.linear import Linear
 from thimble_blackjax.contours.shift import Shift
 from thimble_blackjax.contours.trained import Trained
+from thimble_blackjax.domains.space import Space
 from thimble_blackjax.geometry.probe import Values, in_batches, over_rows, probe
 from thimble_blackjax.tracing.flat import FlatModel
 
 ActionFn = Callable[[FlatModel, Fields], Values]
+
+_LARGE = 1024  # variables
 
 
 class Evaluation(NamedTuple):
@@ -60,12 +63,27 @@ def _slopes(
     return over_rows(one, positions, gradients)
 
 
+@functools.cache
+def _compiled(method: Callable) -> Callable:
+    def rows_fn(model: FlatModel, *rows: jax.Array) -> tuple:
+        return over_rows(lambda *row: tuple(jax.tree.leaves(method(model.space, *row))), *rows)
+
+    return jit(rows_fn)
+
+
+def on_rows(method: Callable, model: FlatModel, *rows: Reals) -> list[Reals]:
+    """The results of a method of `Space`. Only for a large model does compiling it pay."""
+    if not model.curved or model.size < _LARGE:
+        return jax.tree.leaves(method(model.space, *rows))
+    return in_batches(functools.partial(_compiled(method), model), *rows)
+
+
 @np.errstate(all="ignore")
 def evaluate(
     model: FlatModel, contour: Contour, positions: Positions, action_fn: ActionFn = probe
 ) -> Evaluation:
     """The evaluation at the domain's points near some rows, for the model's action or another."""
-    return evaluate_at(model, contour, np.asarray(model.space.retracted(positions)), action_fn)
+    return evaluate_at(model, contour, on_rows(Space.retracted, model, positions)[0], action_fn)
 
 
 @np.errstate(all="ignore")
@@ -79,10 +97,8 @@ def evaluate_at(
         slope = np.asarray(contour.along(gradient.conj().T)).T
     else:
         (slope,) = in_batches(functools.partial(_slopes, contour, model), positions, gradient)
-    action, slope = (
-        np.asarray(effective_action(action, log_dets)),
-        model.space.tangent(positions, slope),
-    )
+    (slope,) = on_rows(Space.tangent, model, positions, slope)
+    action = np.asarray(effective_action(action, log_dets))
     is_finite = np.isfinite(action + slope.sum(axis=1))
     slope = slope if is_finite.all() else np.where(is_finite[:, None], slope, 0.0)
     return Evaluation(positions, np.where(is_finite, action, np.inf), slope, gradient)
