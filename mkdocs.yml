@@ -31,6 +31,7 @@ nav:
       - notebooks/7-molecule.md
       - notebooks/8-tail-probabilities.md
       - notebooks/9-wilson-loops.md
+      - notebooks/10-heavy-quarks.md
   - Reference:
       - benchmarks.md
       - models.md

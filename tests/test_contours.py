@@ -12,6 +12,7 @@ import thimble_blackjax as tb
 from thimble_blackjax.contours import Contour, Flow, Plane, Trained, linear
 from thimble_blackjax.contours.binding import bound
 from thimble_blackjax.contours.coupling import Coupling
+from thimble_blackjax.contours.curved import CurvedLayer
 from thimble_blackjax.contours.custom import Custom
 from thimble_blackjax.contours.differences import Differences
 from thimble_blackjax.contours.euler_flow import EulerFlow
@@ -94,7 +95,8 @@ def test_the_contract_covers_every_kind():
         return {sub for kind in base.__subclasses__() for sub in {kind, *kinds(kind)}}
 
     ours = {kind for kind in kinds(Contour) if kind.__module__.startswith("thimble_blackjax")}
-    assert ours - {Layer} <= set(KINDS)
+    curved = {CurvedLayer, *kinds(CurvedLayer)}  # the tests of the domains have these
+    assert ours - {Layer} - curved <= set(KINDS)
 
 
 @pytest.mark.parametrize("kind", KINDS, ids=name_of)

@@ -19,8 +19,8 @@ ROOT = Path(tb.__file__).parent
 
 # From the bottom up. A part may import itself and the parts before it.
 ORDER = """
-    _core stats linalg tracing geometry model contours mcmc samplers warmup measure results storage
-    compose run plots models cli __main__
+    _core stats linalg domains tracing geometry model contours mcmc samplers warmup measure results
+    storage compose run plots models cli __main__
 """.split()  # noqa: SIM905
 
 # thin_fields has an "auto" of its own, and "real" beside "imag" is a part of a complex number.
@@ -128,6 +128,15 @@ def test_only_presets_compares_with_the_names_of_methods_and_planes():
     names = {*presets.METHODS, *presets.PLANES}
     assert compared_strings(ast.parse("method in ('paper', 'local')")) & names
     assert users(names, compared_strings) <= {"warmup.presets"}
+
+
+def test_only_the_space_reads_a_models_period():
+    def read(tree):
+        nodes = (node for node in ast.walk(tree) if isinstance(node, ast.Attribute))
+        return {".".join(ast.unparse(node).split(".")[-2:]) for node in nodes}
+
+    # A fingerprint holds it, and the released `Contour.wrap` takes it.
+    assert users({"model.period", "flat.period"}, read) == {"model.signature", "contours.base"}
 
 
 def test_runs_and_results_know_the_integral_only_as_a_measurement():

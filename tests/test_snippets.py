@@ -126,6 +126,8 @@ def test_api_page_lists_every_public_name():
     text = "".join((ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "models.md"))
     listed = set(re.findall(r"^::: .*\.(\w+)$", text, re.MULTILINE))
     public = {
-        name for part in (tb, tb.contours, tb.linalg, tb.models, tb.plots) for name in part.__all__
+        name
+        for part in (tb, tb.contours, tb.domains, tb.linalg, tb.models, tb.plots)
+        for name in part.__all__
     }
-    assert public - listed == {"contours", "linalg", "models", "plots", "SHIPPED"}
+    assert public - listed == {"contours", "domains", "linalg", "models", "plots", "SHIPPED"}

@@ -8,8 +8,10 @@ from thimble_blackjax.models.bose_gas import bose_gas
 from thimble_blackjax.models.graph_file import read_graph
 from thimble_blackjax.models.graphs import honeycomb, ring, square, triangular
 from thimble_blackjax.models.hubbard import hubbard
+from thimble_blackjax.models.o3_chain import o3_chain
 from thimble_blackjax.models.one_link import one_link
 from thimble_blackjax.models.oscillator import oscillator
+from thimble_blackjax.models.polyakov_ring import polyakov_ring
 from thimble_blackjax.models.quartic import quartic
 from thimble_blackjax.models.staggered_thirring import staggered_thirring
 from thimble_blackjax.models.stephanov import stephanov
@@ -29,6 +31,8 @@ SHIPPED: dict[str, Callable[..., Model]] = {
     "staggered_thirring": staggered_thirring,
     "u1_gauge": u1_gauge,
     "su3_one_link": su3_one_link,
+    "polyakov_ring": polyakov_ring,
+    "o3_chain": o3_chain,
 }
 
 __all__ = [
@@ -37,8 +41,10 @@ __all__ = [
     "bose_gas",
     "honeycomb",
     "hubbard",
+    "o3_chain",
     "one_link",
     "oscillator",
+    "polyakov_ring",
     "quartic",
     "read_graph",
     "ring",

@@ -43,8 +43,9 @@ def optimize_contour(
         A whole number, which fixes the result.
     families
         Those to use beside the shift, from ``"linear"``, ``"sitewise"``, ``"coupling"`` and
-        ``"differences"``. By default each that suits the action is tried, and kept if it shortens
-        the time to a given error; with up to 16 variables, if it raises the phase at all.
+        ``"differences"``; on groups and spheres, from ``"bend"`` and ``"multipliers"``. By default
+        each that suits the action is tried, and kept if it shortens the time to a given error;
+        with up to 16 variables, if it raises the phase at all.
     start
         A contour to go on from, such as that of a smaller lattice or of a nearby parameter.
     progress_bar
