@@ -31,13 +31,13 @@ def two_wells():
     ],
 )
 def test_little_is_evaluated_after_the_deadline(stage, delay, monkeypatch):
-    probe, model, since, stages = density.probe, two_wells(), [], []
+    transform, model, since, stages = density.transform_many, two_wells(), [], []
 
     def ticking(*arguments):
         since.extend([1] * any(stage in name for name in stages))
-        return probe(*arguments)
+        return transform(*arguments)
 
-    monkeypatch.setattr(density, "probe", ticking)
+    monkeypatch.setattr(density, "transform_many", ticking)  # which each evaluation calls once
     monkeypatch.setattr(clock, "time", mock.Mock(monotonic=since.__len__))
     plan = make_plan(model, jax.random.key(0), Settings(), delay, Hooks(stages.append))
     # What remains is to end the runs under way and to measure the phase, with four draws each.

@@ -194,3 +194,10 @@ def test_a_local_contour_may_have_more_variables_than_a_dense_one():
     assert Custom.of(_flow, model).band.entries.size < 10 * model.size
     with pytest.raises(ValueError, match="dense Jacobian"):
         Custom.of(MAPS["mean"][0], model)
+
+
+def test_a_diagonal_contour_in_a_loop_may_have_as_many():
+    model = tb.Model(lambda x: jnp.sum(x * x), np.zeros(3000))
+    contour = bound(lambda x: jax.lax.map(lambda one: one + 0.2j * jnp.tanh(one), x), model)
+    log_det = contour.transform_and_log_det(np.full(3000, 0.5), model.flat)[1]
+    np.testing.assert_allclose(log_det, 3000 * np.log(1 + 0.2j / np.cosh(0.5) ** 2))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from thimble_blackjax._core import sizes
 from thimble_blackjax._core.types import ComplexScalar, Field, Position, PyTree
@@ -14,6 +15,18 @@ from thimble_blackjax.model.model import Model
 from thimble_blackjax.tracing import layout
 from thimble_blackjax.tracing.flat import FlatModel
 from thimble_blackjax.tracing.functions import Program, trace
+
+
+_SPREADS = np.tile(np.geomspace(0.1, 100, 16), 8)[:, None]  # in widths
+
+
+def _seems_diagonal(code: Program, model: FlatModel) -> bool:
+    """For code that cannot be read. A diagonal matrix acts on any vector as its row sums do."""
+    offsets, factors = np.random.default_rng(0).normal(size=(2, len(_SPREADS), model.size))
+    positions = model.start + _SPREADS * model.widths * offsets
+    push = jax.jit(jax.vmap(lambda x, v: jax.jvp(code, (x,), (v * model.widths,))[1][0]))
+    sums, products = np.asarray(push(positions, 1 + 0 * factors)), push(positions, factors)
+    return not np.any(abs(products - sums * factors) > 1e-12 * (abs(sums) + model.widths))
 
 
 class Custom(Contour):
@@ -49,7 +62,10 @@ class Custom(Contour):
         if bounds is not None:
             bounds.check_ends(flat_function, model.flat.start)
         pattern = jacobian_pattern(code, model.size)
-        if (band := None if pattern is None else Band.of(pattern)) is None:
+        band = None if pattern is None else Band.of(pattern)
+        if band is None and _seems_diagonal(code, model.flat):
+            band = Band(np.ones((1, model.size)), np.arange(model.size))
+        if band is None:
             sizes.DENSE_CONTOUR.check("model", model.size)
         return cls(code, band)
 
