@@ -93,7 +93,8 @@ def test_training_raises_a_rings_phase_and_keeps_its_integral():
     model, currents = xy((4,), beta=1.0, mu=1.2), np.arange(-20, 21)
     task = Task.of(model, Settings(), np.random.default_rng(0))
     chains = settled_chains(model.flat, Plane(np.zeros(4)), task.random, None)
-    training = FAMILIES[-1].added(task, as_training(chains), 1.0, is_forced=True)
+    (family,) = (family for family in FAMILIES if family.kind is Differences)
+    training = family.added(task, as_training(chains), 1.0, is_forced=True)
     contour = Trained.from_json(training.contour.to_json())
     # The weight does not change if all angles turn together, so the first may stay at zero.
     grid = np.linspace(0, 2 * np.pi, 32, endpoint=False)
