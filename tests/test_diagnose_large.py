@@ -6,7 +6,7 @@ import numpy as np
 from synthetic_runs import as_run, gaussian_records
 
 import thimble_blackjax as tb
-from thimble_blackjax.results import diagnose
+from thimble_blackjax.results import coords
 from thimble_blackjax.stats import tails
 
 
@@ -28,7 +28,7 @@ def test_only_suspects_are_looked_at_one_by_one(monkeypatch):
     others[:, :, 9, 1] += 1
     named, fitted, fit = [], [], tails.fit
     monkeypatch.setattr(tails, "fit", lambda *series: fitted.append(1) or fit(*series))
-    monkeypatch.setattr(diagnose, "element_name", lambda *key: named.append(key) or str(key))
+    monkeypatch.setattr(coords, "element_name", lambda *key: named.append(key) or str(key))
     tb.diagnose(run_of(values))
     assert 0 < len(named) < 30 and 0 < len(fitted) < 30
     monkeypatch.undo()

@@ -16,7 +16,6 @@ from thimble_blackjax.tracing import layout
 from thimble_blackjax.tracing.flat import FlatModel
 from thimble_blackjax.tracing.functions import Program, trace
 
-
 _SPREADS = np.tile(np.geomspace(0.1, 100, 16), 8)[:, None]  # in widths
 
 

@@ -168,6 +168,11 @@ class Checks:
             self._factors[num_draws] = float(np.maximum(factor, least / num_draws))
         return self._factors[num_draws]
 
+    def phase_shortfall(self, num_draws: int) -> float:
+        """The part of that which the average phase sets, however small the other errors get."""
+        goal = Goal(None, {AVERAGE_PHASE: Relative(MAX_PHASE_ERROR)}, None)
+        return shortfall(goal, self._records(num_draws), self._description, Stage.SETTLED)
+
     def reason_to_give_up(self, num_draws: int, seconds: float) -> str | None:
         """Why a run that is short of its goal, after ``seconds`` of drawing, should end anyway."""
         goal = self._goal

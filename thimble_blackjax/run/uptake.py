@@ -29,6 +29,7 @@ from thimble_blackjax.warmup.settings import Settings
 Observer = Callable[[str], None]  # gets each stage of a fit, and may raise to end it
 
 _FAR_DRAWS = 10**6
+_LEAD = 3  # of the goal's draws over those that the phase needs anyway, for control variates to pay
 
 
 def check_given(model: Model, settings: Settings, typical: np.ndarray | None = None) -> None:
@@ -88,6 +89,8 @@ class Uptake:
         if count == chance and (needed < math.inf or not goal.errors) and not self._sets_the_pace():
             seconds = math.inf if goal.is_default else goal.seconds or math.inf
             length = self._controls.pilot_length(count, needed, self._last, seconds)
+            if length and goal.errors and needed < _LEAD * count * checks.phase_shortfall(count):
+                length = 0
         # Means that are clear of zero gain more from control variates, and for less.
         if chosen and all(one.is_clear for one in chosen):
             if fit := self._draws.description.get(CONTROLS):
