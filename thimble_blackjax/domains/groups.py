@@ -77,7 +77,8 @@ class _Group(Curved):
         return skew - identity(skew) * (trace(skew) / self.n) if self.is_special else skew
 
     def retracted(self, points: Array) -> Array:
-        library, rows = library_of(points), []
+        library = library_of(points)
+        rows: list[Array] = []
         for row in self._matrices(points):
             for other in rows:  # Gram and Schmidt
                 row = row - other * (other.conj() * row).sum(axis=0)
@@ -98,7 +99,7 @@ class _Group(Curved):
         end = 2 * middle - matrix
         if self.is_special and self.n > 2:
             library = library_of(end)
-            angle = kept(sum(map(library.angle, factors)) * (2 / self.n))
+            angle = kept(library.angle(library.stack(factors)).sum(axis=0) * (2 / self.n))
             end = end * kept(library.cos(angle) + 1j * library.sin(angle))
         return _coordinates(end), _coordinates(product(generator, end))
 
@@ -145,7 +146,7 @@ class _Group(Curved):
         pair *= (1 + real**2 + imaginary**2) ** -0.5
         one, (a, b) = identity(both), pair
         end, factors = solved(one + pair[::-1] * both, both + pair * one)
-        logs = kept(sum(map(jnp.log, factors)))
+        logs = kept(jnp.log(jnp.stack(factors)).sum(axis=0))
         log_det = self.n * (self.n * jnp.log(1 - a * b) - logs[0] - logs[1])
         if self.is_special:
             end *= kept(jnp.exp((logs - logs[::-1]) / self.n))

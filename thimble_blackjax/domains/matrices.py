@@ -68,4 +68,4 @@ def exponential(matrix: Array) -> jax.Array:
         left = jnp.where(order > 0, small / jnp.maximum(order, 1), total)
         return jnp.asarray(product(left, total) + (order > 0) * one), None
 
-    return jax.lax.scan(step, one + 0 * small, np.arange(_ORDER, -_SQUARINGS, -1.0))[0]
+    return jax.lax.scan(step, one + 0 * small, jnp.arange(_ORDER, -_SQUARINGS, -1.0))[0]

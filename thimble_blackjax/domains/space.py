@@ -103,7 +103,8 @@ class Space(NamedTuple):
 
     def joined(self, vectors: Array, pieces: Sequence[Array]) -> Array:
         """``vectors`` with the coordinates of each part replaced, as `Part.of` lays them out."""
-        library, columns, end = library_of(vectors, *pieces), [], 0
+        columns: list[Array] = []
+        library, end = library_of(vectors, *pieces), 0
         for part, piece in zip(self.parts, pieces, strict=True):
             own = library.moveaxis(piece, 0, -1).reshape(*vectors.shape[:-1], -1)
             columns, end = [*columns, vectors[..., end : part.start], own], part.span.stop
@@ -118,7 +119,7 @@ class Space(NamedTuple):
 
     def distance(self, point: Array) -> Array:
         """How far a real point is from the domain."""
-        return abs(self.retracted(point) - point).max(axis=-1)
+        return library_of(point).abs(self.retracted(point) - point).max(axis=-1)
 
     def tangent(self, points: Array, vectors: Array) -> Array:
         """The parts of ``vectors`` along the domain, or along its complexification."""

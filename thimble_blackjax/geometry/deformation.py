@@ -23,9 +23,11 @@ def straight(transform: Callable[[Positions], Fields], stretch: float = 1.0) -> 
     return lambda x: np.stack([x, x + stretch * (transform(x) - x)], axis=1)
 
 
-def in_stages(at_share: Callable[[float, Positions], Fields], stretch: float = 1.0) -> Paths:
-    """Through growing shares of a contour's weights, for a domain that a line would leave."""
-    shares = np.linspace(0, stretch, _NUM_STAGES)
+def in_stages(
+    model: FlatModel, at_share: Callable[[float, Positions], Fields], stretch: float = 1.0
+) -> Paths:
+    """Through growing shares of a contour's weights, if a line would leave the domain."""
+    shares = np.linspace(0, stretch, _NUM_STAGES if model.curved else 2)
     return lambda x: np.stack([at_share(share, x) for share in shares], axis=1)
 
 

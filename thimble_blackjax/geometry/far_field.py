@@ -41,7 +41,9 @@ def _rays(
     directions = np.vstack([directions, -directions] * (_PARALLEL if 1 < model.size <= _FEW else 1))
     # Off the centre, where a symmetry could make a ray atypical.
     reaches = model.widths * random.uniform(0.1, 1, (len(directions), 1))
-    bases = model.space.retracted(center + reaches * random.normal(size=directions.shape))
+    bases = np.asarray(
+        model.space.retracted(center + reaches * random.normal(size=directions.shape))
+    )
     count = affordable(model.action_code, len(_RADII), fewest, len(directions))
     if count < len(directions):
         # Each way along the diagonal, and evenly from the other kinds.

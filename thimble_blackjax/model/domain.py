@@ -94,11 +94,9 @@ def placed(position: PyTree, domain: PyTree, period: PyTree, bounds: PyTree) -> 
         return np.repeat(values, sizes, axis=0)
 
     is_taken = spread([not isinstance(each, Line) for each in domains])
-    for argument, is_set in (
-        ("period", np.isfinite(periods)),
-        ("bounds", edges and edges.is_bounded),
-    ):
-        if is_set is not None and np.any(is_taken & is_set):
+    is_bounded = False if edges is None else edges.is_bounded
+    for argument, is_set in (("period", np.isfinite(periods)), ("bounds", is_bounded)):
+        if np.any(is_taken & is_set):
             raise ValueError(
                 f"domain and {argument} both apply to one variable; give {argument} for the other "
                 f'leaves alone, as in {argument}={{"x": ...}}.'

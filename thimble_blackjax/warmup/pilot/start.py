@@ -43,7 +43,7 @@ def obstacle_to(
         return None  # a tangent plane is the user's own risk
     paths = straight(lambda x: transform_many(contour, guard.model, x)[0], stretch)
     if guard.model.curved and isinstance(contour, Trained):
-        paths = in_stages(functools.partial(_at_share, contour, guard.model), stretch)
+        paths = in_stages(guard.model, functools.partial(_at_share, contour, guard.model), stretch)
     return guard.obstacle(paths, np.asarray(contour.wrapped(typical, guard.model)))
 
 

@@ -1,6 +1,5 @@
 """What training minimises: the logarithm of an integral over the density of its own chains."""
 
-import functools
 from collections.abc import Callable
 from typing import ClassVar, cast
 
@@ -16,7 +15,7 @@ from thimble_blackjax.contours.binding import transform_many
 from thimble_blackjax.contours.layer import Layer
 from thimble_blackjax.contours.own import Own
 from thimble_blackjax.contours.trained import Trained
-from thimble_blackjax.geometry.deformation import Guard, in_stages, straight
+from thimble_blackjax.geometry.deformation import Guard, in_stages
 from thimble_blackjax.geometry.obstacle import Cause, Obstacle
 from thimble_blackjax.geometry.probe import Values, in_batches, over_rows
 from thimble_blackjax.tracing.flat import FlatModel
@@ -114,13 +113,11 @@ class SecondMoment(Objective, Value):
 def obstacle_between(guard: Guard, base: Contour, own: Own, typical: Positions) -> Obstacle | None:
     """What lies between the weight's contour, which has been checked, and an observable's."""
 
-    def paths(positions: Positions) -> Fields:
+    def at_share(share: float, positions: Positions) -> Fields:
         fields = transform_many(base, guard.model, positions)[0]
-        return way(fields)
-
-    def at_share(share: float, fields: Fields) -> Fields:
+        if not share:
+            return fields
         return transform_many(own.with_weights(share * own.weights), guard.model, fields)[0]
 
-    way = in_stages(at_share) if guard.model.curved else straight(functools.partial(at_share, 1.0))
-
+    paths = in_stages(guard.model, at_share)
     return guard.obstacle(paths, np.asarray(base.wrapped(typical, guard.model)))
