@@ -15,7 +15,9 @@ from thimble_blackjax.measure.batches import OWN, Rows
 from thimble_blackjax.measure.controls.reading import weight_mark
 from thimble_blackjax.measure.own import measurement
 from thimble_blackjax.measure.own.reading import DOUBTS, OwnMeans
+from thimble_blackjax.results.container import datasets
 from thimble_blackjax.run import stopping
+from thimble_blackjax.storage import draws
 
 QUIET = {"progress_bar": False}
 COUNT, FREQUENCIES = 12, np.array([0.1, 1.2, 1.6])
@@ -58,6 +60,15 @@ def test_a_relative_goal_holds_for_each_element_far_below_the_noise(run):
     assert pull(entry, entry.exact) < 4 and tb.diagnose(run).ok
     assert abs(entry.exact[-1]) < abs(entry.plain_error[-1]) / 50 and entry.gain[-1] > 1e6
     assert abs(entry.plain_value - entry.exact).max() < 4 * abs(entry.plain_error).max()
+
+
+def test_batches_hold_them_too(model, monkeypatch):
+    monkeypatch.setattr(draws, "MIN_ROWS", 256)
+    monkeypatch.setattr(draws, "MAX_ROWS", 256)
+    batched = tb.sample(model, seed=2, target_error="2%", **QUIET)
+    entry = tb.estimate(batched)["cf"]
+    assert "batches" in datasets(batched) and tb.diagnose(batched).ok
+    assert pull(entry, entry.exact) < 4 and np.all(abs(entry.error / entry.value) < 0.03)
 
 
 def test_files_merges_selections_and_derived_values_keep_the_gain(model, run, tmp_path):

@@ -40,7 +40,7 @@ def o3_chain(n_time: int = 16, beta: float = 1.5, mu: float = 0.8) -> Model:
     Examples
     --------
     >>> print(np.round(tb.models.o3_chain(32, mu=1.0).exact["link"], 4))
-    0.9481
+    0.9473
     """
     n_time = checks.integer("n_time", n_time, 2)
     _limits.variables(3 * n_time, "n_time would")

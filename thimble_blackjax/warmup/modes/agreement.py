@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thimble_blackjax._core.types import Reals
+from thimble_blackjax.warmup.clock import check_time
 from thimble_blackjax.warmup.pilot.chains import SLOW, PilotChains, r_hat
 from thimble_blackjax.warmup.pilot.density import Evaluation
 from thimble_blackjax.warmup.pilot.summary import observables_at
@@ -12,6 +13,7 @@ from thimble_blackjax.warmup.pilot.summary import observables_at
 SMALL = 32  # variables; up to here the chains are compared in each
 _JOINED, SLOW_R_HAT = 1.25, 1.5  # R-hat of chains that agree, and of those that soon will
 _SPLIT = ((0, 1.3), (24, 1.2), (96, 1.1))  # lengths of further runs, and the R-hat to exceed
+_PATIENCE, _CLOSER = 4, 0.9  # so many long runs must shrink a gap by this factor
 
 
 class Verdict(NamedTuple):
@@ -81,6 +83,21 @@ def long_verdict(chains: PilotChains) -> Verdict:
         if verdict.is_joined:
             break
     return verdict
+
+
+def have_melted(chains: PilotChains) -> bool:
+    """Whether the chains agree, after as long as their actions keep coming together.
+
+    Near a transition, a scout that sets out from an ordered minimum is slow to leave it.
+    """
+    least, idle = np.inf, 0
+    while idle < _PATIENCE:
+        check_time(chains.deadline)
+        if long_verdict(chains).is_joined:
+            return True
+        gap = float(np.ptp(chains.state.action.real))
+        least, idle = (gap, 0) if gap < _CLOSER * least else (least, idle + 1)
+    return False
 
 
 def resize(chains: PilotChains) -> None:

@@ -16,6 +16,7 @@ from thimble_blackjax.warmup.modes.agreement import (
     SLOW_R_HAT,
     SMALL,
     are_split,
+    have_melted,
     long_verdict,
     resize,
 )
@@ -87,6 +88,8 @@ def _join_modes(chains: PilotChains) -> list[Note]:
     if not (had_modes or has_images or are_split(chains, draws)):
         return []
     joins_copies = size > SMALL and not has_images
+    if joins_copies and chains.model.curved and have_melted(chains):  # descents there are dear
+        return []
     labels, is_complete = _basins(chains, joins_copies), False
     # A jump or a translation would lead off a group or a sphere, so only heating joins their modes.
     is_flat = not chains.model.curved
