@@ -141,6 +141,7 @@ def test_an_unwritable_path_is_refused_before_the_warm_up(tmp_path, monkeypatch)
         sample(checkpoint=tmp_path, overwrite=True)
 
 
+@pytest.mark.slow
 def test_sigkill_at_twenty_random_moments(path):
     for kills, delay in enumerate(np.random.default_rng(0).uniform(0, 0.4, 20), 1):
         with process(path.parent, run_for_long, path) as child:

@@ -98,6 +98,7 @@ def mixture():
 @pytest.mark.parametrize(
     ("sampler", "budget"), [("tempered_transitions", 6_000_000), ("parallel_tempering", 1_200_000)]
 )
+@pytest.mark.slow
 def test_tempering_recovers_the_weights_of_a_mixture(mixture, sampler, budget):
     # The benchmark puts the error of one weight at 0.03 or less for these budgets.
     np.testing.assert_allclose(mixture[sampler](budget)(KEY), mixture["WEIGHTS"], atol=0.1)

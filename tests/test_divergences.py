@@ -81,6 +81,7 @@ def test_an_edge_or_a_jump_costs_no_refinement(height):
 
 
 @pytest.mark.filterwarnings("ignore::thimble_blackjax.SamplingWarning")
+@pytest.mark.slow
 def test_the_centred_eight_schools():
     y, errors = np.array([[28.0, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]])
 

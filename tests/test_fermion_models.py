@@ -83,6 +83,7 @@ def test_dear_exact_values_wait_until_they_are_asked_for(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::thimble_blackjax.SamplingWarning")  # the correlator's tail
+@pytest.mark.slow
 def test_hubbard_chains_cross_the_zeros_at_large_beta():
     # Two and three electrons compete here, and the weight changes its sign between their sectors.
     model = models.hubbard("ring:3", u=3, beta=12, mu=0, n_time=24)
@@ -190,6 +191,7 @@ def test_stephanov_sums_to_its_exact_values():
 
 
 @pytest.mark.parametrize(("u", "beta", "charge"), [(-4, 4, -0.3734), (-8, 8, -0.3893)])
+@pytest.mark.slow
 def test_attracting_electrons_change_their_number_of_pairs(u, beta, charge):
     kite = np.array([[0, 1, 1, 0], [1, 0, 1, 1], [1, 1, 0, 1], [0, 1, 1, 0]])
     model = models.hubbard(kite, u, beta, -0.1, 4 * beta)

@@ -47,6 +47,7 @@ def test_a_shift_loses_only_its_noise_across_a_neck(strength, left):
     assert along == pytest.approx(0.05, abs=0.02) and across == pytest.approx(left, abs=2e-4)
 
 
+@pytest.mark.slow
 def test_a_feynman_triangle_above_threshold():
     """Where the pole meets the edge v = 1, it makes a funnel of the free variables."""
 

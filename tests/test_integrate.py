@@ -94,6 +94,7 @@ def test_angles_bounds_modes_and_a_compact_zero_mode_in_one_pytree():
     assert_agrees(result.value, result.error, exact, 0.03)
 
 
+@pytest.mark.slow
 def test_a_weight_far_from_a_gaussian_is_annealed():
     model = tb.Model(lambda x: jnp.sum(jnp.exp(x) - x / 2), np.zeros(120))
     result = integrate(model, target_error=0.05)
@@ -116,6 +117,7 @@ def test_the_copies_of_a_broken_symmetry_all_count(tmp_path, mirror):
     assert (result.run.tuning["bridge_jump_share"] > 0) == bool(mirror)
 
 
+@pytest.mark.slow
 def test_zero_is_a_valid_result():
     model = tb.Model(lambda x: -1j * x, 0.0, period=2 * np.pi)
     result = integrate(model, plane="real", flow_time=0, target_error={"integral": 0.05})

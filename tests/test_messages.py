@@ -64,6 +64,7 @@ def test_a_hopeless_run_gives_up_and_says_how_long_it_would_take(monkeypatch):
     assert not entry.resolved and "times as long" in str(tb.diagnose(idata))
 
 
+@pytest.mark.slow
 def test_the_worldvolume_of_a_pure_phase_has_a_stable_flow_time():
     model = tb.Model(lambda x: -0.5j * x * x, 0.0, {"O": lambda x: x * x})
     times = []

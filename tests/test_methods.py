@@ -33,6 +33,7 @@ def test_tempering_finds_every_thimble(options):
     assert idata.sample_stats["flow_evaluations"].min() >= 2  # a lift alone needs so many
 
 
+@pytest.mark.slow
 def test_the_papers_protocol_finds_every_thimble():
     # Its random walk sticks beside the zeros, so an observable with a pole there gets an error
     # that varies tenfold between seeds. This one has no pole.

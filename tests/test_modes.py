@@ -45,6 +45,7 @@ def test_a_narrow_mode_far_away():
     assert not codes
 
 
+@pytest.mark.slow
 def test_more_modes_than_can_be_listed_are_reached_by_heating():
     def well(x):
         return 0.5 * (x * x - 4) ** 2 + 0.2 * x
@@ -55,6 +56,7 @@ def test_more_modes_than_can_be_listed_are_reached_by_heating():
     assert not codes and "plane_powers" in idata.tuning
 
 
+@pytest.mark.slow
 def test_a_heavy_tail_is_one_mode():
     model = tb.Model(lambda x: jnp.log(1 + x * x) - 3j * x, 0.0, {"O": lambda x: jnp.exp(1j * x)})
     for options in ({}, {"method": "tempered"}):
@@ -89,6 +91,7 @@ def test_images_measured_in_a_hurry_are_sampled_and_flagged():
     assert "warm_up_cut_short" in [finding.code for finding in tb.diagnose(idata).findings]
 
 
+@pytest.mark.slow
 def test_a_lens_just_outside_its_caustic():
     """The two images near the lens have become complex, and still count."""
 
@@ -106,6 +109,7 @@ def test_images_that_a_method_does_not_join_are_named():
     assert "x = 10" in str(tb.diagnose(idata))
 
 
+@pytest.mark.slow
 def test_mirror_images_that_stay_apart_spoil_only_the_integral(monkeypatch):
     monkeypatch.setattr(join, "_fit", lambda chains, labels: None)
     monkeypatch.setattr(heating, "_MAX_HALVINGS", 1)

@@ -298,6 +298,7 @@ def test_many_observables_keep_their_places():
         np.testing.assert_array_equal(values, point[:, : 1 + i % 3] * i)
 
 
+@pytest.mark.slow
 def test_a_feynman_parameter_is_shifted_although_the_other_may_not_be():
     """Above threshold, any shift of u crosses the pole beside v = 1."""
 

@@ -33,6 +33,7 @@ def last_resort(model):
         return worldvolume.tune(task, first(task, tunes_shift=False).pilot, to_beat=1e300)
 
 
+@pytest.mark.slow
 def test_the_automatic_interval_cures_a_phase_that_the_plane_cannot_measure():
     model = gaussian()
     idata = sample(model, num_chains=5, num_draws=400)
