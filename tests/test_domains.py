@@ -13,6 +13,7 @@ import thimble_blackjax as tb
 from thimble_blackjax.contours import Trained
 from thimble_blackjax.contours.curved import Bend, Multipliers
 from thimble_blackjax.contours.own import Own
+from thimble_blackjax.contours.sitewise import Sitewise
 from thimble_blackjax.domains import SU, Circle, Interval, Line, Sphere, U
 from thimble_blackjax.domains.base import Curved
 from thimble_blackjax.domains.space import Part, Space
@@ -268,6 +269,13 @@ def test_a_link_on_a_trained_contour_resumes_and_stays_on_its_group(link, tmp_pa
     np.testing.assert_array_equal(contour.for_model(link).weights, tb.contour_of(idata).weights)
     with pytest.raises(ValueError, match="contour was trained for other groups"):
         contour.for_model(tb.Model(lambda x: x @ x, np.zeros(8)))
+
+
+def test_a_layer_for_numbers_is_refused_on_a_group(link):
+    numbers = tb.Model(lambda x: x @ x, np.zeros(8)).flat
+    layer = Sitewise.identity(numbers, Lattice((8,), ()), np.eye(8))
+    with pytest.raises(ValueError, match=r"site by site takes no variables in SU\(2\)"):
+        layer.for_model(link)
 
 
 def test_a_loop_of_ones_own(link):

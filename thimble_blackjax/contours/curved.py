@@ -21,6 +21,8 @@ _MAX_WEIGHTS = 256  # of one part; beyond, the elements at a site share theirs t
 class CurvedLayer(Layer):
     """Its weights are those of the model's curved parts in turn, each as (weight, element)."""
 
+    keeps_domains = True
+
     @staticmethod
     def _count(domain: Curved, lattice: Lattice) -> int:
         """The weights of one element."""
@@ -56,7 +58,10 @@ class CurvedLayer(Layer):
 
     def for_model(self, model: Model) -> Self:
         layer = super().for_model(model)
-        if layer.weights.size != self._size(model.flat, layer.lattice):
+        labels = model.flat.space.labels[layer.lattice.indices()]
+        if layer.weights.size != self._size(model.flat, layer.lattice) or np.any(
+            labels.T != labels[:, 0]
+        ):
             raise ValueError(
                 "contour was trained for other groups or spheres than the model has; train one "
                 "for this model with tb.optimize_contour."

@@ -37,6 +37,8 @@ class Layer(Contour):
     frequency: RealVector
     lattice: Lattice = static()
 
+    keeps_domains = False  # whether it may meet variables on groups and spheres
+
     @classmethod
     def suits(cls, model: FlatModel) -> bool:
         """Whether the action's form leaves this family anything to gain."""
@@ -73,6 +75,9 @@ class Layer(Contour):
 
     def for_model(self, model: Model) -> Self:
         """The same layer on the model's lattice, which may be larger than the one it knew."""
+        if not self.keeps_domains:
+            remedy = "train one for this model with tb.optimize_contour."
+            model.flat.space.refuse_curved(f"a contour that is {self.label}", remedy)
         lattice = self.lattice
         if np.prod(lattice.dims) != model.size:
             lattice = find_lattice(model.flat)

@@ -15,6 +15,8 @@ from thimble_blackjax.tracing.flat import FlatModel
 class Shift(Layer):
     """x + ib, with one b for each channel. Its determinant is 1. A curved one has no scale."""
 
+    keeps_domains = True
+
     @classmethod
     def identity(cls, model: FlatModel, lattice: Lattice, draws: Positions) -> Self:
         center, scale, *rest = cls.frame(model, lattice, draws)

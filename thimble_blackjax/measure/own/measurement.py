@@ -149,6 +149,8 @@ class OwnContours:
         rows = np.asarray(base.contour.wrapped(rows, model))
         fields = transform_many(base.contour, model, rows)[0]
         family, mark = self._family(base, fields, faint), [*seed, *faint]
+        if not family.weights.size:
+            return None
 
         def values(weights: Reals, element: int, at: Fields = fields) -> Complexes:
             return values_on(model, family, weights[None], np.array([element]), at)[:, 0]
