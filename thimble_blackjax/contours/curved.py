@@ -59,9 +59,8 @@ class CurvedLayer(Layer):
     def for_model(self, model: Model) -> Self:
         layer = super().for_model(model)
         labels = model.flat.space.labels[layer.lattice.indices()]
-        if layer.weights.size != self._size(model.flat, layer.lattice) or np.any(
-            labels.T != labels[:, 0]
-        ):
+        are_alike = np.all(labels == labels[:, :1])
+        if layer.weights.size != self._size(model.flat, layer.lattice) or not are_alike:
             raise ValueError(
                 "contour was trained for other groups or spheres than the model has; train one "
                 "for this model with tb.optimize_contour."
