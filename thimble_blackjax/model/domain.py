@@ -93,7 +93,7 @@ def placed(position: PyTree, domain: PyTree, period: PyTree, bounds: PyTree) -> 
     def spread(values: list) -> Reals:
         return np.repeat(values, sizes, axis=0)
 
-    is_taken = spread([not isinstance(each, Line) for each in domains])
+    is_taken = spread([not isinstance(each, Line) for each in domains]).astype(bool)
     is_bounded = False if edges is None else edges.is_bounded
     for argument, is_set in (("period", np.isfinite(periods)), ("bounds", is_bounded)):
         if np.any(is_taken & is_set):

@@ -17,6 +17,7 @@ from thimble_blackjax._core.deferred import Deferred
 from thimble_blackjax._core.precision import eagerly, float64
 from thimble_blackjax._core.sizes import gigabytes
 from thimble_blackjax._core.types import Field, PyTree
+from thimble_blackjax.domains.matrices import kept
 from thimble_blackjax.geometry import deformation, soundness
 from thimble_blackjax.geometry.holomorphy import Unusable
 from thimble_blackjax.geometry.newton import critical_shift
@@ -389,7 +390,11 @@ class Model(Labelled):
         functions, like = {"action": self.action} | observables, self.initial_position
         if self._pairs is like:
             return functions
-        return {k: lambda x, f=f: f(layout.from_pairs(x, like)) for k, f in functions.items()}  # type: ignore[misc]
+
+        def on_pairs(function: Callable[[PyTree], ArrayLike], pairs: PyTree) -> ArrayLike:
+            return function(jax.tree.map(kept, layout.from_pairs(pairs, like)))
+
+        return {label: functools.partial(on_pairs, each) for label, each in functions.items()}
 
 
 def _refuse_edit(name: str) -> NoReturn:

@@ -29,6 +29,7 @@ from thimble_blackjax.tracing import layout
 from thimble_blackjax.tracing.bounds import Bounds
 from thimble_blackjax.tracing.flat import FlatModel
 from thimble_blackjax.tracing.functions import MANY_RESULTS, Program, program
+from thimble_blackjax.tracing.small_products import summed_out
 
 _Function = Callable[[jax.Array], jax.Array]
 _MAX_PROOF = 2000  # equations; a longer function that is used as written is searched instead
@@ -237,7 +238,7 @@ class Reading:
         with warnings.catch_warnings(record=True) as warned:
             warnings.simplefilter("always")
             try:
-                closed = jax.make_jaxpr(function)(*leaves)
+                closed = summed_out(jax.make_jaxpr(function)(*leaves))
             except (TypeError, ValueError, NotImplementedError) as error:
                 cause = (str(error).splitlines() or [type(error).__name__])[0]
                 raise ValueError(
