@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import jaxpr_as_fun
 from scipy import linalg, special, stats
 
 import thimble_blackjax as tb
-from thimble_blackjax.contours import Trained
+from thimble_blackjax.contours import Plane, Trained
 from thimble_blackjax.contours.curved import Bend, Multipliers
 from thimble_blackjax.contours.own import Own
 from thimble_blackjax.contours.sitewise import Sitewise
@@ -21,7 +22,11 @@ from thimble_blackjax.geometry.lattice import Lattice, find_lattice
 from thimble_blackjax.mcmc import refined_hmc
 from thimble_blackjax.measure.controls.lie import lie_basis
 from thimble_blackjax.model.domain import placed
+from thimble_blackjax.samplers.hmc import HMC
 from thimble_blackjax.tracing import layout
+from thimble_blackjax.tracing.small_products import summed_out
+from thimble_blackjax.warmup.modes.agreement import have_melted
+from thimble_blackjax.warmup.pilot.chains import PilotChains
 
 QUIET = {"seed": 0, "progress_bar": False}
 DOMAINS = [
@@ -148,6 +153,37 @@ def test_hmc_keeps_a_density_on_the_domain(domain, is_broken, monkeypatch):
     pulls = changes.mean(axis=0) / stats.sem(changes)
     assert np.mean(np.any(ends != starts, axis=1)) > 0.5 and defect(domain, ends) < 1e-12
     assert (abs(pulls).max() > 4) == is_broken
+
+
+@pytest.mark.parametrize("domain", [SU(3), Sphere(3)], ids=repr)
+def test_a_million_steps_stay_on_the_domain(domain):
+    start = haar(domain, (), np.random.default_rng(2))
+    model = tb.Model(lambda x: -x.ravel()[0].real, start, domain=domain).flat
+    sampler, contour = HMC(0.3, np.ones(domain.size), 20.0), Plane(np.zeros(domain.size))
+
+    def step(state, key):
+        state, record = sampler.step(key, state, model, contour)
+        return state, (state["position"], record["n_steps"])
+
+    first = sampler.state_at(model.start, model, contour)
+    positions, counts = jax.lax.scan(step, first, jax.random.split(jax.random.key(0), 60_000))[1]
+    assert counts.sum() > 1e6 and np.ptp(positions, axis=0).min() > 1
+    assert defect(domain, np.asarray(positions)) < 1e-14
+
+
+@pytest.mark.parametrize(
+    "subscripts",
+    ["sij,sjk->sik", "sji,skj->sik", "isj,jks->sik", "sij,sj->si", "sij,sji->s", "si,sj->sji"],
+)
+def test_small_products_are_summed_out_in_any_layout(subscripts):
+    random, sizes = np.random.default_rng(0), {"s": 20, "i": 2, "j": 3, "k": 4}
+    shapes = [[sizes[axis] for axis in side] for side in subscripts.split("->")[0].split(",")]
+    operands = [random.normal(size=(*shape, 2)) @ [1, 1j] for shape in shapes]
+    traced = jax.make_jaxpr(jax.jit(lambda x, y: jnp.einsum(subscripts, x, y)))(*operands)
+    rewritten = summed_out(traced)
+    assert "dot_general" in str(traced) and "dot_general" not in str(rewritten)
+    (found,) = jaxpr_as_fun(rewritten)(*operands)
+    np.testing.assert_allclose(found, np.einsum(subscripts, *operands), atol=1e-13)
 
 
 def chart(domain, point):
@@ -286,6 +322,19 @@ def test_a_loop_of_ones_own(link):
     assert_exact(tb.to_inference_data(link, draws, contour=parameters["contour"]), TRACE, 0.01)
 
 
+def test_gauge_links_on_a_torus_have_the_plaquette_of_the_character_expansion():
+    def plaquette(u):
+        one, other = u[0] @ jnp.roll(u[1], -1, 0), u[1] @ jnp.roll(u[0], -1, 1)
+        return jnp.vdot(other, one).real / 32
+
+    beta, orders = 2 + 0.3j, np.arange(1, 20)
+    weights = special.iv(orders, beta) ** 16
+    exact = weights @ (special.ivp(orders, beta) / special.iv(orders, beta)) / weights.sum()
+    start = np.tile(np.eye(2), (2, 4, 4, 1, 1))
+    model = tb.Model(lambda u: -16 * beta * plaquette(u), start, {"p": plaquette}, domain=SU(2))
+    assert_exact(tb.sample(model, num_draws=2000, **QUIET), {"p": exact - 1 / beta}, 0.01)
+
+
 def test_groups_stand_beside_other_variables():
     def action(p):
         field = p["u"][0, 0] * p["x"] * 0.5j
@@ -316,6 +365,18 @@ def test_modes_on_a_sphere_are_joined(has_move):
     shares = shares * np.exp(-energy(heights))
     idata = tb.sample(model, num_draws=4000, moves=[lambda key, s: (-s, 0.0)] * has_move, **QUIET)
     assert_exact(idata, {"z": shares @ heights / shares.sum()}, 0.2)
+
+
+@pytest.mark.parametrize(("coupling", "is_ordered"), [(1.0, False), (8.0, True)])
+def test_cold_scouts_melt_unless_their_order_is_a_mode(coupling, is_ordered):
+    start = np.tile([0.0, 0.0, 1.0], (40, 1))
+    action = lambda s: -coupling * s[:, 2].sum() ** 2 / 80  # noqa: E731
+    model = tb.Model(action, start, {"m": lambda s: s[:, 2].mean()}, domain=Sphere(3)).flat
+    positions = np.resize([model.start, -model.start], (PilotChains.count(model), model.size))
+    widths, random = np.full(model.size, 0.5), np.random.default_rng(0)
+    chains = PilotChains(model, Plane(0 * widths), positions, widths, random, None)
+    chains.step_sizes /= 100  # as a descent to the minimum leaves them
+    assert have_melted(chains) != is_ordered
 
 
 def test_a_faint_loop_gets_multipliers_of_its_own():

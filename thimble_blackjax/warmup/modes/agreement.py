@@ -6,14 +6,14 @@ import numpy as np
 
 from thimble_blackjax._core.types import Reals
 from thimble_blackjax.warmup.clock import check_time
-from thimble_blackjax.warmup.pilot.chains import SLOW, PilotChains, r_hat
+from thimble_blackjax.warmup.pilot.chains import MEDIUM, SLOW, PilotChains, r_hat
 from thimble_blackjax.warmup.pilot.density import Evaluation
 from thimble_blackjax.warmup.pilot.summary import observables_at
 
 SMALL = 32  # variables; up to here the chains are compared in each
 _JOINED, SLOW_R_HAT = 1.25, 1.5  # R-hat of chains that agree, and of those that soon will
 _SPLIT = ((0, 1.3), (24, 1.2), (96, 1.1))  # lengths of further runs, and the R-hat to exceed
-_PATIENCE, _CLOSER = 4, 0.9  # so many long runs must shrink a gap by this factor
+_PATIENCE, _CLOSER = 3, 0.9  # so many long runs must shrink a gap by this factor
 
 
 class Verdict(NamedTuple):
@@ -93,9 +93,15 @@ def have_melted(chains: PilotChains) -> bool:
     least, idle = np.inf, 0
     while idle < _PATIENCE:
         check_time(chains.deadline)
-        if long_verdict(chains).is_joined:
+        # A scout's step must grow as it warms, and a large model's few draws must lie far apart.
+        draws = chains.run(96, MEDIUM, stride=2 + idle)
+        draws = draws.take(np.s_[:, draws.action.shape[1] // 3 :])
+        heights = draws.action.real.mean(axis=1)
+        if compare(chains, draws).r_hat < SLOW_R_HAT:  # none stands apart, though all may be slow
+            typical = np.argsort(abs(heights - np.median(heights)))
+            chains.select(typical[: chains.count(chains.model)])
             return True
-        gap = float(np.ptp(chains.state.action.real))
+        gap = float(np.ptp(heights))
         least, idle = (gap, 0) if gap < _CLOSER * least else (least, idle + 1)
     return False
 

@@ -16,6 +16,7 @@ from thimble_blackjax.warmup.modes.agreement import (
     SLOW_R_HAT,
     SMALL,
     are_split,
+    compare,
     have_melted,
     long_verdict,
     resize,
@@ -85,10 +86,11 @@ def _join_modes(chains: PilotChains) -> list[Note]:
     limit = max(MAX_MODES, 3 * total // 4)
     draws, has_images = spread(chains, 1, limit)
     sectors.mix(chains)
-    if not (had_modes or has_images or are_split(chains, draws)):
-        return []
     joins_copies = size > SMALL and not has_images
-    if joins_copies and chains.model.curved and have_melted(chains):  # descents there are dear
+    if joins_copies and chains.model.curved:  # descents there are dear, so wait for the scouts
+        if compare(chains, draws).is_joined or have_melted(chains):
+            return []
+    elif not (had_modes or has_images or are_split(chains, draws)):
         return []
     labels, is_complete = _basins(chains, joins_copies), False
     # A jump or a translation would lead off a group or a sphere, so only heating joins their modes.

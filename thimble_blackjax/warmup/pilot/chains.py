@@ -167,7 +167,9 @@ class PilotChains:
             proposal = self._at(proposed[0])
             self.accept(proposal, (self.state.action - proposal.action).real + proposed[1])
 
-    def run(self, count: int, gain: float = 0.0, inverse_temperature: float = 1.0) -> Evaluation:
+    def run(
+        self, count: int, gain: float = 0.0, inverse_temperature: float = 1.0, stride: int = 1
+    ) -> Evaluation:
         """Draws as (chain, draw, ...). With a ``gain``, each chain adapts its step on the way."""
         draws: list[Evaluation] = []
         while len(draws) < min(count, self.max_draws) and not (
@@ -177,9 +179,10 @@ class PilotChains:
             if inverse_temperature == 1 and (gain <= SLOW or not draws):
                 for move in self.moves:
                     self.attempt(move)
-            acceptance = self.trajectory(self.step_sizes, inverse_temperature)
-            step_sizes = self.step_sizes * np.exp(gain * (acceptance - TARGET_ACCEPTANCE))
-            self.step_sizes = np.minimum(step_sizes, _MAX_STEP / inverse_temperature)
+            for _ in range(stride):
+                acceptance = self.trajectory(self.step_sizes, inverse_temperature)
+                step_sizes = self.step_sizes * np.exp(gain * (acceptance - TARGET_ACCEPTANCE))
+                self.step_sizes = np.minimum(step_sizes, _MAX_STEP / inverse_temperature)
             if self.modes is not None and inverse_temperature == 1:
                 self.jump(self.modes)
             draws.append(self.state)
