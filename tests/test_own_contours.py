@@ -10,7 +10,6 @@ import thimble_blackjax as tb
 from thimble_blackjax._core.precision import float64
 from thimble_blackjax.contours.own import Own
 from thimble_blackjax.geometry.charges import charged_pairs
-from thimble_blackjax.geometry.deformation import Guard
 from thimble_blackjax.geometry.lattice import find_lattice
 from thimble_blackjax.measure.batches import OWN, Rows
 from thimble_blackjax.measure.controls.reading import weight_mark
@@ -19,9 +18,6 @@ from thimble_blackjax.measure.own.reading import DOUBTS, OwnMeans
 from thimble_blackjax.results.container import datasets
 from thimble_blackjax.run import stopping
 from thimble_blackjax.storage import draws
-from thimble_blackjax.warmup.pilot.start import settled_chains
-from thimble_blackjax.warmup.training import trainer
-from thimble_blackjax.warmup.training.objective import SecondMoment, as_trained
 
 QUIET = {"progress_bar": False}
 COUNT, FREQUENCIES = 12, np.array([0.1, 1.2, 1.6])
@@ -239,24 +235,3 @@ def test_each_doubt_sets_the_contour_aside(code):
         code
     ] * bool(code)
     assert found.corrected.value == pytest.approx(0.01 if code else own.mean())
-
-
-def test_training_ends_a_step_before_its_chains_slow_down(model, monkeypatch):
-    steps, measure = [], trainer.measure
-
-    def slowing(training, count):
-        found = measure(training, count)
-        if training.contour.weights.any():
-            steps.append(training.contour.weights)
-            training.chains.step_sizes = training.chains.step_sizes / 10
-        return found
-
-    flat, random = model.flat, np.random.default_rng(0)
-    variables, objective = np.arange(COUNT), SecondMoment(2)
-    base = settled_chains(flat, tb.contours.Plane(np.zeros(COUNT)), random, None)
-    family = Own.identity(flat, base.state.position, variables, np.empty((2, 0), int), False)
-    chains = objective.on(base, contour := as_trained(family))
-    monkeypatch.setattr(trainer, "measure", slowing)
-    begun = trainer.Training(contour, chains, objective=objective)
-    ended = trainer.train(begun, Guard(flat), lambda *_: None)
-    assert len(steps) == 1 and not ended.contour.weights.any()

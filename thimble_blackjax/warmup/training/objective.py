@@ -29,7 +29,6 @@ class Objective:
     """The integral of the weight's modulus, which is least where the average phase is largest."""
 
     stride: ClassVar[float] = 1.0  # the share of Newton's step that is taken
-    least_pace: ClassVar[float] = 0.0  # of the chains' first; below it, training ends a step back
 
     def first_trust(self, contour: Trained, model: FlatModel) -> float:
         """The gain that the first step may aim at."""
@@ -87,9 +86,6 @@ class SecondMoment(Objective, Value):
 
     element: int
     stride = 0.7  # its Hessian is up to twice the trainer's estimate
-    # Chains slow down when Q has grown a narrow peak far out. That peak then makes up the second
-    # moment, and they are too slow to show it.
-    least_pace = 0.65
 
     def first_trust(self, contour: Trained, model: FlatModel) -> float:
         # A charged field's factor is an exponential, so long steps overshoot.

@@ -156,11 +156,6 @@ def measure(training: Training, count: int) -> tuple[Evaluation, Complexes]:
     return draws, training.objective.sensitivities(chains, training.contour, draws)
 
 
-def _pace(chains: PilotChains) -> float:
-    """The usual length of a leapfrog step."""
-    return float(np.median(chains.step_sizes) * np.exp(np.log(chains.variances).mean() / 2))
-
-
 def _most_draws(training: Training, precision: float) -> int:
     """Of each chain. The noise in a gain falls as one over the draws."""
     chains, needed = training.chains, _MAX_DRAWS_PER_WEIGHT * training.contour.weights.size
@@ -199,11 +194,8 @@ def train(training: Training, guard: Guard, observe: Observer) -> Training:
     draws, slopes = measure(training, count)
     earlier: deque[Complexes] = deque(maxlen=_HESSIAN_DRAWS_PER_WEIGHT // _FIRST_DRAWS_PER_WEIGHT)
     walls: list[Wall] = []
-    least_pace, before = training.objective.least_pace * _pace(chains), training
     slides, may_split = 0, len(layers) == 1 and len(is_free) > 1
     for _ in range(_MAX_STEPS):
-        if _pace(training.chains) < least_pace:
-            break
         # A small gain is worth its many draws only beside what is left to gain.
         left = 1 - raw_phase(draws)
         if left < _NOTHING_LEFT and draws.action.size >= _TELLING_DRAWS:
@@ -235,7 +227,6 @@ def train(training: Training, guard: Guard, observe: Observer) -> Training:
             new_draws, new_slopes = measure(trial, count)
             gain = log_gain_between(slopes, new_slopes, step)
             if gain > -newton.noise and not trial.chains.has_run_away(np.median(draws.action.real)):
-                before = training
                 training, draws, slopes = (
                     trial._replace(log_gain=trial.log_gain + gain),
                     new_draws,
@@ -266,4 +257,4 @@ def train(training: Training, guard: Guard, observe: Observer) -> Training:
             is_free, failures, trust, walls = ~is_linear, 0, 16 * trust, []
         if failures >= _MAX_FAILURES:
             break
-    return before if _pace(training.chains) < least_pace else training
+    return training
