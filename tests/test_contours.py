@@ -311,6 +311,7 @@ def test_blackjax_samples_any_contour(sampler):
     assert_agrees(tb.estimate(idata)["O"], 0.428142 - 0.148010j, 0.02)
 
 
+@pytest.mark.slow
 def test_the_thimble_sampler_from_public_parts():
     model, exact = several_thimbles()
     family, ladder = tb.flow_family(model, 3.0), np.array([3.0, 0.0])

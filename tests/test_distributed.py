@@ -104,6 +104,7 @@ def join_by_flags(command, port, rank, path):
     jax.distributed.shutdown()
 
 
+@pytest.mark.slow
 def test_the_command_joins_two_processes_for_an_integral(tmp_path):
     path, command = tmp_path / "run.nc", "run airy --integral --num-draws 500 --quiet"
     alone = tb.integrate(tb.models.airy(), seed=0, num_draws=500, progress_bar=False)

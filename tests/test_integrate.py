@@ -82,6 +82,7 @@ def test_every_contour_keeps_its_constant_factors(width, options):
     assert_agrees(result.value, result.error, np.exp(model.exact_log_integral), 0.03)
 
 
+@pytest.mark.slow
 def test_angles_bounds_modes_and_a_compact_zero_mode_in_one_pytree():
     def action(p):
         wells = jnp.exp(-(p["y"] ** 2) / 2) + 2 * jnp.exp(-2 * (p["y"] - 12) ** 2)
@@ -103,6 +104,7 @@ def test_a_weight_far_from_a_gaussian_is_annealed():
 
 
 @pytest.mark.parametrize("mirror", [0.0, 7.0])
+@pytest.mark.slow
 def test_the_copies_of_a_broken_symmetry_all_count(tmp_path, mirror):
     def action(y):
         x = y - mirror

@@ -198,6 +198,7 @@ def test_moves_are_stored_resumed_and_reported(tmp_path):
         tb.sample(GAMMA, checkpoint=tmp_path / "run.nc", **options | {"moves": [drift, *moves[1:]]})
 
 
+@pytest.mark.slow
 def test_a_move_joins_modes_in_a_scan_of_integrals():
     def wells(tilt):
         action = lambda x: 30 * (x**2 - 1) ** 2 + tilt * x  # noqa: E731

@@ -63,7 +63,8 @@ def warm_up(
     >>> (_, found), info = tb.warm_up(model).run(jax.random.key(0))
     >>> logdensity_fn = tb.logdensity(model, found["contour"])
     >>> nuts = blackjax.nuts(logdensity_fn, found["step_size"], found["inverse_mass_matrix"])
-    >>> state = nuts.init(found["initial_position"])
+    >>> with jax.enable_x64(True):
+    ...     state = nuts.init(found["initial_position"])
     """
     check_model(model)
     for name in options:
