@@ -18,6 +18,8 @@ from thimble_blackjax.measure.own.reading import DOUBTS, OwnMeans
 from thimble_blackjax.results.container import datasets
 from thimble_blackjax.run import stopping
 from thimble_blackjax.storage import draws
+from thimble_blackjax.warmup.pilot.start import settled_chains
+from thimble_blackjax.warmup.training.objective import SecondMoment, as_trained
 
 QUIET = {"progress_bar": False}
 COUNT, FREQUENCIES = 12, np.array([0.1, 1.2, 1.6])
@@ -235,3 +237,33 @@ def test_each_doubt_sets_the_contour_aside(code):
         code
     ] * bool(code)
     assert found.corrected.value == pytest.approx(0.01 if code else own.mean())
+
+
+def test_training_has_a_target_where_the_second_moment_is_infinite():
+    """A stretch by 0.8 leaves exp(+0.18 x⁴) as weight × Q², and the knee must tame that."""
+    model = tb.Model(lambda x: jnp.sum(x**4), np.zeros(1), {"one": lambda x: 1 + 0 * x[0]}).flat
+    grid, knee = np.linspace(-4, 4, 4001), 10.0
+
+    def log_loss(log_stretch):
+        size = np.exp(log_stretch + grid**4 * (1 - np.exp(4 * log_stretch)))
+        density = np.exp(-(grid**4)) * size**2 / (1 + size / knee)
+        return np.log(density.sum()), density @ grid**2 / density.sum()
+
+    with float64():
+        random = np.random.default_rng(0)
+        base = settled_chains(model, tb.contours.Plane(np.zeros(1)), random, None)
+        family = Own.identity(model, np.zeros((1, 1)), np.arange(1), np.empty((2, 0), int), True)
+        contour = as_trained(family.with_weights(np.array([0.0, np.log(0.8)])))
+        objective = SecondMoment(0, knee)
+        chains = objective.on(base, contour)
+        assert chains.settle()
+        found = chains.run(1000)
+        slopes = objective.sensitivities(chains, contour, found)[..., 1].real
+        here, there = (chains.action_fn(model, np.array([[x]])) for x in (1.4, 1.4 + 1e-6))
+    assert here.gradient[0, 0] == pytest.approx((there.action - here.action)[0] / 1e-6, rel=1e-4)
+    rise = (log_loss(np.log(0.8) + 1e-6)[0] - log_loss(np.log(0.8))[0]) / 1e-6
+    squares = found.position[..., 0] ** 2
+    for series, exact in ((squares, log_loss(np.log(0.8))[1]), (slopes, -rise / 2)):
+        means = series.mean(axis=1)
+        error = means.std(ddof=1) / np.sqrt(len(means))
+        assert abs(means.mean() - exact) < 4 * error < 0.2 * abs(exact)

@@ -34,6 +34,7 @@ _TRAINING_DRAWS = 60_000  # of the run's own kind, that take as long as training
 _ROUGH = 4.0  # the first training's `precision`; a finer one follows where the goal is still far
 _FINE_DRAWS = 1000  # for each weight, from which a goal is that far
 _TRIAL_DRAWS = 64  # of each pilot chain, on which contours are compared
+_KNEE = 1e5  # in means of |Q|: less than one draw in so many lies past it
 _REACH = 0.1  # of the second moment lies below the size of Q that a run must have met
 
 
@@ -162,7 +163,7 @@ class OwnContours:
             starts = [family.weights, *(x["weights"] for x in done[-2:])]
             sizes = [np.nan_to_num(abs(values(x, element)).mean(), nan=np.inf) for x in starts]
             contour = as_trained(family.with_weights(starts[np.argmin(sizes)]))
-            objective = SecondMoment(element)
+            objective = SecondMoment(element, _KNEE * min(sizes) or math.inf)
             base.random = np.random.default_rng([*seed, element])
             if not (chains := objective.on(base, contour)).settle(3):
                 done.append({"weights": family.weights, "reach": 0.0})

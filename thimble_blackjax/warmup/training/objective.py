@@ -51,8 +51,10 @@ def element_of(model: FlatModel, field: Field, element: jax.Array) -> jax.Array:
 
 
 @jit
-def _tilted(model: FlatModel, own: Own, element: jax.Array, fields: jax.Array) -> tuple:
-    """Minus the logarithm of weight × Q², its gradient, and that of -log Q by the weights."""
+def _tilted(
+    model: FlatModel, own: Own, element: jax.Array, knee: jax.Array, fields: jax.Array
+) -> tuple:
+    """Minus the logarithm of weight × loss, its gradient, and half of that by the weights."""
 
     def numerator(field: jax.Array, weights: jax.Array) -> jax.Array:
         moved, log_det = own.with_weights(weights).transform_and_log_det(field, model)
@@ -63,7 +65,10 @@ def _tilted(model: FlatModel, own: Own, element: jax.Array, fields: jax.Array) -
         both = jax.value_and_grad(numerator, (0, 1), holomorphic=True)
         above, (gradient, slopes) = both(field, own.weights + 0j)
         below, base = jax.value_and_grad(model.action, holomorphic=True)(field)
-        return 2 * above - below, 2 * gradient - base, slopes
+        excess = (below - above).real - jnp.log(knee)
+        share = jax.nn.sigmoid(excess)
+        action = 2 * above - below + jax.nn.softplus(excess)
+        return action, (2 - share) * gradient - (1 - share) * base, (1 - share / 2) * slopes
 
     return over_rows(one, fields)
 
@@ -82,9 +87,14 @@ class SecondMoment(Objective, Value):
 
     Rare draws of the weight make up that mean, so the chains sample weight × |Q|² itself. They stay
     on the weight's contour, and the observable's follows that one.
+
+    Past the ``knee`` the loss, |Q|² / (1 + |Q| / knee), grows only as |Q|. The square may have an
+    infinite mean from fields that no run meets, and the chains would leave for those. What they
+    add to the mean of |Q|, which bounds the bias of a run that misses them, still counts.
     """
 
     element: int
+    knee: float
     stride = 0.7  # its Hessian is up to twice the trainer's estimate
 
     def first_trust(self, contour: Trained, model: FlatModel) -> float:
@@ -92,7 +102,8 @@ class SecondMoment(Objective, Value):
         return 0.25 if _own(contour).pairs.size else super().first_trust(contour, model)
 
     def _program(self, model: FlatModel, contour: Trained) -> Callable[[Fields], list[np.ndarray]]:
-        fixed = jax.device_put((model, _own(contour), np.int64(self.element)))
+        choice = np.int64(self.element), np.float64(self.knee)
+        fixed = jax.device_put((model, _own(contour), *choice))
         return lambda fields: in_batches(lambda rows: _tilted(*fixed, rows), fields + 0j)
 
     def on(self, chains: PilotChains, contour: Trained) -> PilotChains:
