@@ -163,7 +163,7 @@ class OwnContours:
             starts = [family.weights, *(x["weights"] for x in done[-2:])]
             sizes = [np.nan_to_num(abs(values(x, element)).mean(), nan=np.inf) for x in starts]
             contour = as_trained(family.with_weights(starts[np.argmin(sizes)]))
-            objective = SecondMoment(element, _KNEE * min(sizes) or math.inf)
+            objective = SecondMoment(element, _KNEE * float(min(sizes)) or math.inf)
             base.random = np.random.default_rng([*seed, element])
             if not (chains := objective.on(base, contour)).settle(3):
                 done.append({"weights": family.weights, "reach": 0.0})
