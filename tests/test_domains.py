@@ -300,6 +300,7 @@ def test_a_link_on_a_trained_contour_resumes_and_stays_on_its_group(link, tmp_pa
     assert abs(tb.estimate(idata)["average_phase"].value) > 0.6  # 0.38 on the group itself
     assert tb.estimate(idata)["trace"].gain > 100
     assert defect(SU(2), idata["posterior"]["x"].values) < 1e-15 * 8
+    assert "excursion_acceptance_rate" not in idata["sample_stats"]  # the bend is too strong
 
     contour = Trained.from_json(tb.contour_of(idata).to_json())
     np.testing.assert_array_equal(contour.for_model(link).weights, tb.contour_of(idata).weights)

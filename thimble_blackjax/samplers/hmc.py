@@ -130,7 +130,7 @@ class HMC(Sampler):
                 return self._tempered(model.space, key, position, logdensity_fn, self.heating)
             first = start or hmc.init(position, logdensity_fn)
             tuning = self.step_size, self.max_refinements
-            state, info = self._trajectory(model.space, key, first, logdensity_fn, *tuning)
+            state, info = self.trajectory(model.space, key, first, logdensity_fn, *tuning)
             outcome = info.acceptance_rate, info.is_divergent
             return Step(state.position, *outcome, info.energy, info.num_integration_steps)
 
@@ -159,7 +159,7 @@ class HMC(Sampler):
         modes = self.modes and self.modes.rescaled(units)
         return self.replace(inverse_mass_matrix=self.inverse_mass_matrix / units**2, modes=modes)
 
-    def _trajectory(
+    def trajectory(
         self,
         space: Space,
         rng_key: PRNGKey,
@@ -176,6 +176,8 @@ class HMC(Sampler):
         factor = jnp.clip(self.long_share / (1 - uniforms[1]), 1, _LONGEST)
         spent = jnp.floor(jnp.log(factor) / np.log(refined_hmc.FACTOR)).astype(int)
         num_steps = jnp.ceil(self.num_integration_steps * length * factor).astype(int)
+        if any(move.replaces_trajectory for move in self.moves):
+            num_steps = jnp.ones_like(num_steps)
         metric = self.inverse_mass_matrix
         if self.stretch is not None:
             metric = metrics.gaussian_euclidean_low_rank(jnp.sqrt(metric), *self.stretch)
@@ -198,7 +200,7 @@ class HMC(Sampler):
 
         def inner(*arguments: PyTree, **tuning: PyTree) -> tuple[hmc.HMCState, StepInfo]:
             """With the steps and the divergences under names that the tempering kernel adds up."""
-            state, info = self._trajectory(space, *arguments, **tuning)
+            state, info = self.trajectory(space, *arguments, **tuning)
             counts = info.num_integration_steps, info.is_divergent
             return state, StepInfo(info.acceptance_rate, *counts)
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,9 @@ class Target(NamedTuple):
 
 
 class Move(Value):
-    """A way to propose positions. It is the same in any units, and knows no contour."""
+    """A way to propose positions. It does not know the contour on which it is tested."""
+
+    replaces_trajectory: ClassVar[bool] = False  # if so, HMC takes a single step after it
 
     def statistic(self, index: int) -> str:
         """The name of its acceptance rate, given its place among the moves."""

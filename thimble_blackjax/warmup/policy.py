@@ -11,8 +11,9 @@ from thimble_blackjax._core.types import PRNGKey
 from thimble_blackjax.contours import Trained
 from thimble_blackjax.geometry.obstacle import Cause
 from thimble_blackjax.model.model import Model
+from thimble_blackjax.samplers.excursions import Excursion
 from thimble_blackjax.samplers.worldvolume import WorldvolumeHMC
-from thimble_blackjax.warmup.candidates import flows, plane, trained
+from thimble_blackjax.warmup.candidates import excursions, flows, plane, trained
 from thimble_blackjax.warmup.outcome import PilotRun, Tuned
 from thimble_blackjax.warmup.pilot.start import search_notes
 from thimble_blackjax.warmup.pilot.summary import EASY_PHASE
@@ -42,8 +43,16 @@ def _may_train(pilot: PilotRun, settings: Settings) -> bool:
     return is_poor and _is_free(settings) and settings.start is Start.BEST
 
 
-def _is_trained(pilot: PilotRun, settings: Settings) -> bool:
-    return isinstance(pilot.contour, Trained)
+def _is_bent(pilot: PilotRun, settings: Settings) -> bool:
+    """In an open direction a layer changes the tails, however like the plane's the bulk is."""
+    is_compact = bool(pilot.model.curved) and not pilot.model.space.is_open.any()
+    return is_compact and isinstance(pilot.contour, Trained)
+
+
+def _may_have_new_modes(pilot: PilotRun, settings: Settings) -> bool:
+    """Chains that make excursions go wherever those on the plane do."""
+    moves = pilot.hmc.moves if pilot.hmc else ()
+    return isinstance(pilot.contour, Trained) and not any(isinstance(x, Excursion) for x in moves)
 
 
 def _is_lost_in_noise(pilot: PilotRun, settings: Settings) -> bool:
@@ -81,7 +90,8 @@ def _may_temper(pilot: PilotRun, settings: Settings) -> bool:
 # From the cheapest to the dearest.
 WITHOUT_FLOWS = (
     *(row for family in trained.FAMILIES for row in _rows(family)),
-    Candidate("modes of the trained contour", _is_trained, None, trained.recheck),
+    Candidate("excursions", _is_bent, None, excursions.try_excursions),
+    Candidate("modes of the trained contour", _may_have_new_modes, None, trained.recheck),
     Candidate("longer pilot", _is_lost_in_noise, None, plane.resolve_phase),
 )
 AUTOMATIC = (

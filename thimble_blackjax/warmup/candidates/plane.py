@@ -148,7 +148,7 @@ def finished(task: Task, training: Training, obstacle: Obstacle | None) -> Best:
     training, notes = with_modes(task, training)
     obstacle, pilot = training.obstacle or obstacle, None
     if may_go_on := training.origin is not None:
-        if task.errors and (price := retreat.price(training.chains)) > score.SECOND:
+        if task.errors and (price := retreat.price(training)) > score.SECOND:
             look = summary.summarise(training.chains, notes, task.errors)
             pilot = look if look.work_left < price else None
         training = training if pilot else retreat.lower_errors(training, task.guard)

@@ -10,7 +10,7 @@ from thimble_blackjax._core.types import Complexes
 from thimble_blackjax.geometry.deformation import Guard
 from thimble_blackjax.geometry.markers import observable_sites, sites
 from thimble_blackjax.warmup.clock import is_past
-from thimble_blackjax.warmup.pilot.chains import SLOW, PilotChains
+from thimble_blackjax.warmup.pilot.chains import SLOW
 from thimble_blackjax.warmup.pilot.density import sensitivities
 from thimble_blackjax.warmup.pilot.summary import centres, numerator_error, observables_at
 from thimble_blackjax.warmup.training.trainer import Training, log_gain_between, moved
@@ -34,9 +34,15 @@ def _squared_errors(weights: Complexes, values: list[Complexes], means: list) ->
     return np.array([np.sum(abs(numerator_error(weights, *pair)) ** 2) for pair in pairs])
 
 
-def price(chains: PilotChains) -> float:
+def _applies(training: Training) -> bool:
+    model = training.chains.model
+    return bool(training.contour.weights.any() and model.names and sites(model))
+
+
+def price(training: Training) -> float:
     """The work of `lower_errors` if it tries both ways; none if an observable may have poles."""
-    if observable_sites(chains.model):
+    chains = training.chains
+    if not _applies(training) or observable_sites(chains.model):
         return 0.0
     return 3 * _NUM_DRAWS * len(chains.step_sizes) * chains.draw_work()
 
@@ -44,9 +50,8 @@ def price(chains: PilotChains) -> float:
 @np.errstate(all="ignore")
 def lower_errors(training: Training, guard: Guard) -> Training:
     """The contour, scaled to where the observables' errors are smallest."""
-    model, direction = training.chains.model, training.contour.weights
-    deadline = training.chains.deadline
-    if is_past(deadline) or not (direction.any() and model.names and sites(model)):
+    direction, deadline = training.contour.weights, training.chains.deadline
+    if is_past(deadline) or not _applies(training):
         return training
     weights, values, slopes = _measure(training)
     means = centres(weights, values)
