@@ -98,8 +98,8 @@ def wilson(n, beta, shape=(4, 4)):
     return tb.Model(action, units(n, *shape), {"loop": loop}, domain=SU(n), exact=exact), "2%"
 
 
-def gauge(beta=5.7, kappa=0.0, mu=0.0, length=4):
-    """SU(3) in links, with one flavour of static Wilson quarks."""
+def gauge(beta=5.5, kappa=0.0, mu=0.0, length=4):
+    """SU(3) in links, with one flavour of static Wilson quarks. See also gauge_metropolis.py."""
 
     def plaquette(u):
         total = 0.0
