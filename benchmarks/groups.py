@@ -137,7 +137,9 @@ CASES = {
     "wilson-su2": lambda: wilson(2, 4.1727),
     "wilson-su3": lambda: wilson(3, 11.7163),
     "pure-gauge": gauge,
+    "pure-gauge-5.7": lambda: gauge(5.7),
     "heavy-quarks": lambda: gauge(kappa=0.12, mu=0.9),
+    "dense-quarks": lambda: gauge(kappa=0.12, mu=1.2),
 }
 
 if __name__ == "__main__":

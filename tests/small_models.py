@@ -4,6 +4,7 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 import thimble_blackjax as tb
 
@@ -46,3 +47,12 @@ def run(model, seed=0, **options):
     """The run, the estimate of "O", and the codes of the findings."""
     idata = tb.sample(model, seed=seed, progress_bar=False, **options)
     return idata, tb.estimate(idata)["O"], {f.code for f in tb.diagnose(idata).findings}
+
+
+def su2_links(count=100, beta=1 + 0.4j):
+    def mean(u):
+        return jnp.trace(u, axis1=1, axis2=2).mean()
+
+    exact = {"O": 2 * special.iv(2, beta) / special.iv(1, beta)}
+    start, action = np.tile(np.eye(2), (count, 1, 1)), lambda u: -beta / 2 * count * mean(u)
+    return tb.Model(action, start, {"O": mean}, domain=tb.domains.SU(2), exact=exact)

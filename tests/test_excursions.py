@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import stats
+from small_models import su2_links
 
 import thimble_blackjax as tb
 from thimble_blackjax.contours import Plane, Trained
@@ -14,9 +15,6 @@ from thimble_blackjax.geometry.lattice import find_lattice
 from thimble_blackjax.samplers import moves
 from thimble_blackjax.samplers.excursions import Excursion
 from thimble_blackjax.samplers.hmc import HMC
-
-QUIET = {"seed": 0, "progress_bar": False}
-RATE = "excursion_acceptance_rate"
 
 
 @pytest.mark.parametrize("is_broken", [False, True])
@@ -46,21 +44,12 @@ def test_an_excursion_keeps_the_density_of_the_contour(is_broken, monkeypatch):
     assert (abs(changes.mean(axis=0) / stats.sem(changes)).max() > 4) == is_broken
 
 
-def links(count, beta):
-    def total(u):
-        return jnp.trace(u, axis1=1, axis2=2).sum()
-
-    start, mean = np.tile(np.eye(2), (count, 1, 1)), {"trace": lambda u: total(u) / count}
-    return tb.Model(lambda u: -beta / 2 * total(u), start, mean, domain=SU(2))
-
-
-def test_many_links_with_a_faint_phase_each_make_excursions_and_resume(tmp_path):
-    beta = 1 + 0.4j
-    model, options = links(100, beta), QUIET | {"checkpoint": tmp_path / "links.nc"}
-    tb.sample(model, num_draws=200, **options)
-    idata = tb.sample(model, num_draws=2000, **options)
-    assert idata["sample_stats"][RATE].mean() > 0.7 and idata["sample_stats"]["n_steps"].mean() < 2
-    entry = tb.estimate(idata)["trace"]
-    miss = entry.value - 2 * special.iv(2, beta) / special.iv(1, beta)
+def test_many_links_with_a_faint_phase_each_make_excursions():
+    model = su2_links()
+    idata = tb.sample(model, num_draws=1000, seed=0, progress_bar=False)
+    moved = idata["sample_stats"]
+    assert moved["excursion_acceptance_rate"].mean() > 0.7 and moved["n_steps"].mean() < 2
+    entry = tb.estimate(idata)["O"]
+    miss = entry.value - entry.exact
     assert abs(miss.real) < 4 * entry.error.real < 0.01 and abs(miss.imag) < 4 * entry.error.imag
     assert tb.diagnose(idata).ok

@@ -141,6 +141,14 @@ def with_pole():
     return tb.Model(lambda x: x**2 / 2, 0.0, {"f": lambda x: jnp.exp(6j * x) / (4 + x**2)})
 
 
+@pytest.mark.parametrize("frequency", [6.0, 20.0])
+def test_one_variable_may_carry_the_whole_oscillation(frequency):
+    wave = tb.Model(lambda x: x**2 / 2, 0.0, {"O": lambda x: jnp.exp(1j * frequency * x)})
+    entry = tb.estimate(tb.sample(wave, seed=0, target_error="2%", num_draws=20_000, **QUIET))["O"]
+    exact = np.exp(-(frequency**2) / 2)
+    assert abs(entry.value - exact) < 4 * abs(entry.error) < 0.12 * exact
+
+
 def test_training_stops_before_a_pole_of_the_observable():
     exact = integrate.quad(lambda x: np.exp(-(x**2) / 2) / (4 + x**2), 0, 12, weight="cos", wvar=6)
     exact = exact[0] * (2 / np.pi) ** 0.5

@@ -1,6 +1,6 @@
 """Stored checkpoints, in format 2 one for each kind of warm-up, open and go on to the right answer.
 
-Each file holds the first 16 draws of its call below. They stand for users' files, so a change that
+Each file holds the first draws of its call below. They stand for users' files, so a change that
 fails here needs a migration, and never a new file.
 """
 
@@ -10,7 +10,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from small_models import several_thimbles
+from small_models import several_thimbles, su2_links
 
 import thimble_blackjax as tb
 
@@ -71,6 +71,41 @@ def test_a_checkpoint_goes_on(version, name, tmp_path):
     entry = tb.estimate(after)[observable]
     assert np.all(abs(entry.value - entry.exact) < 4 * abs(entry.error))
     assert np.all(abs(entry.error) < error)
+
+
+def gaussian(observable, exact):
+    return tb.Model(lambda x: x**2 / 2, 0.0, {"O": observable}, exact={"O": exact})
+
+
+# What format 3 added: a model, its goal, and where its run shows the addition.
+ADDED = {
+    "excursions": (su2_links, None, "sample_stats", "excursion_acceptance_rate"),
+    "controls": (lambda: gaussian(lambda x: x**4, 3.0), None, "checks", "controls"),
+    "own": (
+        lambda: gaussian(lambda x: jnp.exp(6j * x), np.exp(-18)),
+        "0.5%",
+        "checks",
+        "on_own_contour",
+    ),
+}
+
+
+def run_with(name, path, num_draws):
+    make, goal = ADDED[name][:2]
+    options = {"num_chains": 2, "thin_fields": 0, "progress_bar": False, "target_error": goal}
+    return tb.sample(make(), seed=0, num_draws=num_draws, checkpoint=path, **options)
+
+
+@pytest.mark.parametrize("name", ADDED)
+def test_a_checkpoint_goes_on_with_what_it_had_taken_up(name, tmp_path):
+    path = shutil.copy(DATA / f"checkpoint3-{name}.nc", tmp_path)
+    group, variable = ADDED[name][2:]
+    before = tb.load(path)[group][variable].values
+    after = run_with(name, path, before.shape[1] + 600)
+    np.testing.assert_array_equal(after[group][variable][:, : before.shape[1]], before)
+    assert np.isfinite(after[group][variable][:, before.shape[1] :]).all()
+    entry = tb.estimate(after)["O"]
+    assert abs(entry.value - entry.exact) < 4 * abs(entry.error) < 0.3 * abs(entry.exact)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from thimble_blackjax._core.compiling import jit
-from thimble_blackjax._core.types import Complexes, Field, Fields, Positions
+from thimble_blackjax._core.types import Complexes, Field, Fields, Positions, Reals
 from thimble_blackjax._core.value import Value
 from thimble_blackjax.contours.base import Contour, effective_action
 from thimble_blackjax.contours.binding import transform_many
@@ -33,6 +33,10 @@ class Objective:
     def first_trust(self, contour: Trained, model: FlatModel) -> float:
         """The gain that the first step may aim at."""
         return 2.0 + 0.02 * model.size
+
+    def ridge(self, contour: Trained, gradient: Reals) -> Reals | float:
+        """The curvature by each weight that the draws' covariances leave out."""
+        return 0.0
 
     def on(self, chains: PilotChains, contour: Trained) -> PilotChains:
         """A copy of the chains that samples the density which goes with ``contour``."""
@@ -100,6 +104,14 @@ class SecondMoment(Objective, Value):
     def first_trust(self, contour: Trained, model: FlatModel) -> float:
         # A charged field's factor is an exponential, so long steps overshoot.
         return 0.25 if _own(contour).pairs.size else super().first_trust(contour, model)
+
+    def ridge(self, contour: Trained, gradient: Reals) -> Reals | float:
+        # Far below the noise, a stretch seems to cancel the phase that a rise brings, and so to
+        # make any rise free. It does that only to first order.
+        names, lengths = zip(*_own(contour).kinds, strict=True)
+        kinds = np.repeat(names, lengths)
+        steepest = np.abs(gradient[kinds == "rise"]).max(initial=0.0)
+        return np.isin(kinds, ("stretch", "bend")) * steepest**2
 
     def _program(self, model: FlatModel, contour: Trained) -> Callable[[Fields], list[np.ndarray]]:
         choice = np.int64(self.element), np.float64(self.knee)

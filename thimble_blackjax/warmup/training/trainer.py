@@ -81,7 +81,10 @@ def as_training(chains: PilotChains) -> Training:
 
 @np.errstate(all="ignore")
 def newton_step(
-    slopes: Complexes, is_free: np.ndarray | bool = True, earlier: Sequence[Complexes] = ()
+    slopes: Complexes,
+    is_free: np.ndarray | bool = True,
+    earlier: Sequence[Complexes] = (),
+    ridge: Reals | float = 0.0,
 ) -> Newton:
     """From the sensitivities (chain, draw, weight). The scatter between chains gives the noise.
 
@@ -98,11 +101,11 @@ def newton_step(
     diagonal = np.mean(abs(centred) ** 2, axis=0)
     if len(centred) > size and size <= 1024:
         matrix = (centred.conj().T @ centred).real / len(centred)
-        ridge = (_RIDGE + (size / len(centred)) ** 2) * diagonal + _PRIOR
-        hessian = matrix + np.diag(ridge)
+        shrinkage = (_RIDGE + (size / len(centred)) ** 2) * diagonal
+        hessian = matrix + np.diag(shrinkage + _PRIOR + ridge)
         steps = np.linalg.solve(hessian, means.T).T
     else:
-        hessian, steps = None, means / (diagonal + _PRIOR)
+        hessian, steps = None, means / (diagonal + _PRIOR + ridge)
     step, mean = steps.mean(axis=0), means.mean(axis=0)
     total = float(step @ mean) / 2
     noise = float(np.sum((steps - step) * (means - mean))) / (2 * len(steps) * (len(steps) - 1))
@@ -203,7 +206,9 @@ def train(training: Training, guard: Guard, observe: Observer) -> Training:
         precision = max(left, training.precision)
         least, small = precision * _LEAST_GAIN, precision * _SMALL_GAIN
         most = _most_draws(training, precision)
-        newton = _within(walls, newton_step(slopes, is_free, earlier), training.contour.weights)
+        ridge = training.objective.ridge(training.contour, np.nanmean(slopes.real, axis=(0, 1)))
+        newton = newton_step(slopes, is_free, earlier, ridge)
+        newton = _within(walls, newton, training.contour.weights)
         if is_past(chains.deadline) or (
             newton.gain < least and (newton.noise <= least or count >= most)
         ):
@@ -242,7 +247,9 @@ def train(training: Training, guard: Guard, observe: Observer) -> Training:
             training = training._replace(obstacle=trial)
             if may_split and trial.cause is not Cause.GROWTH:
                 may_split, unblocked = False, _unblocked(training, step, guard)
-                if newton_step(slopes, unblocked, earlier).gain > max(newton.gain / 4, least):
+                if newton_step(slopes, unblocked, earlier, ridge).gain > max(
+                    newton.gain / 4, least
+                ):
                     is_free = unblocked
                     continue
         trust, failures = min(trust, newton.gain) / 4, failures + 1
