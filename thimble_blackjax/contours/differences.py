@@ -38,7 +38,7 @@ def _variables(lattice: Lattice, terms: tuple[Term, ...]) -> np.ndarray:
 
     def at(place: Place) -> np.ndarray:
         own = grid[place[0]]
-        return np.ravel(np.roll(own, np.negative(place[1:]), axes) if axes else own)
+        return np.ravel(np.roll(own, [-step for step in place[1:]], axes) if axes else own)
 
     return np.array([[at(place) for place in term] for term in terms])
 

@@ -55,7 +55,9 @@ class Layer(Contour):
         channels, space = draws[:, lattice.indices()], model.space.within(lattice.indices()[:, 0])
         frequency, is_open = space.frequency, space.is_open
         low, center, high = np.quantile(channels, [0.16, 0.5, 0.84], axis=(0, 2))
-        scale = np.maximum((high - low) / 2, 0.1 * model.widths[lattice.indices()[:, 0]])
+        spread: np.ndarray = (high - low) / 2
+        widths = np.asarray(model.widths)[lattice.indices()[:, 0]]
+        scale = np.maximum(spread, 0.1 * widths)
         return (
             is_open * center,
             np.where(is_open, scale, space.extent / (2 * np.pi)),

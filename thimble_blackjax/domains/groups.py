@@ -113,7 +113,7 @@ class _Group(Curved):
         """Hermitian and orthonormal, with the diagonal ones first."""
         units = np.eye(self.n)
         diagonals = [units[:k].sum(axis=0) - k * units[k] for k in range(1, self.n)]
-        basis = [*map(np.diag, diagonals), *[units] * (not self.is_special)]
+        basis: list[np.ndarray] = [*map(np.diag, diagonals), *[units] * (not self.is_special)]
         for (row, column), factor in itertools.product(itertools.combinations(units, 2), (1, 1j)):
             basis.append(factor * np.outer(row, column) + np.outer(column, row) / factor)
         return np.array([each / np.linalg.norm(each) for each in basis], complex)

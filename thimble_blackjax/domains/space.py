@@ -52,12 +52,12 @@ class Space(NamedTuple):
 
     @property
     def is_angle(self) -> np.ndarray:
-        return np.isfinite(self.period)
+        return np.isfinite(np.asarray(self.period))
 
     @property
     def is_open(self) -> np.ndarray:
         """Which variables run to infinity."""
-        return np.isinf(self.extent)
+        return np.isinf(np.asarray(self.extent))
 
     @property
     def extent(self) -> RealVector:

@@ -108,7 +108,7 @@ def check(model: FlatModel, assume: Collection[str] = ()) -> None:
     spreads = _SPREADS[np.linspace(0, len(_SPREADS) - 1, count).astype(int)]
     real, imaginary, directions = np.random.default_rng(0).normal(size=(3, count, model.size))
     centers = model.start + spreads * model.widths * (real + 0.3j * imaginary)
-    radii = _RADIUS * model.widths * directions / np.sqrt(model.size)
+    radii = np.asarray(_RADIUS * model.widths * directions / np.sqrt(model.size))
     found = _round_circles(model, centers, radii)
     suspects = [i for i, each in enumerate(found) if each.defect.any() and i not in model.real_only]
     if suspects and "holomorphic" not in assume:

@@ -46,7 +46,7 @@ class Lattice(NamedTuple):
         """The inverse of `split`."""
         order = self._order()
         unfolded = sites.reshape([self.dims[axis] for axis in order])
-        return unfolded.transpose(np.argsort(order)).ravel()
+        return unfolded.transpose(np.argsort(order).tolist()).ravel()
 
     def indices(self) -> np.ndarray:
         """The variables of each channel, as (channel, site)."""

@@ -125,12 +125,12 @@ def _check_edges(model: FlatModel) -> None:
     offsets *= np.where(bounds.is_bounded, np.minimum(model.widths, 1), model.widths)
     members = np.flatnonzero(bounds.is_bounded)
     count = affordable(model.action_code, 2 * _NUM_POINTS, 2, _MAX_VARIABLES)
-    for index in members[:: math.ceil(len(members) / count)]:
+    for index in members[:: math.ceil(len(members) / count)].tolist():
         bases = np.asarray(model.start) + offsets * (np.arange(model.size) != index)
-        for edge, sign in ((bounds.low[index], 1), (bounds.high[index], -1)):
-            if np.isinf(edge):
+        for edge, sign in ((float(bounds.low[index]), 1), (float(bounds.high[index]), -1)):
+            if math.isinf(edge):
                 continue
-            faults = (_edge_fault(model, bounds, base, index, float(edge), sign) for base in bases)
+            faults = (_edge_fault(model, bounds, base, index, edge, sign) for base in bases)
             if (fault := next(faults)) and all(faults):
                 raise ValueError(fault + override("convergent"))
 
@@ -140,7 +140,8 @@ def _edge_fault(
 ) -> str | None:
     """What is wrong on the way from ``base`` to an edge that has the domain on side ``sign``."""
     # An interval's upper edge is reached from its lower one, with that rounding.
-    size = max(abs(edge), abs(bounds.low[index]) if np.isfinite(bounds.low[index]) else 0)
+    low = float(bounds.low[index])
+    size = max(abs(edge), abs(low) if math.isfinite(low) else 0)
     nearest, end = np.array(bounds.bounded(base)), base.copy()
     nearest[index] = edge + sign * max(_RESOLUTION * size, _NEAREST)
     end[index] = bounds.free(nearest)[index]

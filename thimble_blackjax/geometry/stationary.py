@@ -53,7 +53,7 @@ def _near_singularities(model: FlatModel, shift: Reals, random: np.random.Genera
         for radius in np.geomspace(1e4, 1e-2, 40):
             trials = point + radius * model.widths * random.normal(size=(32, model.size))
             trials[0] = point
-            depths = markers(trials + 1j * shift, marker)[0].real
+            depths = markers(trials + 1j * shift, np.asarray(marker))[0].real
             point = trials[np.argmin(np.nan_to_num(depths, nan=np.inf))]
         found.append(point)
     return found

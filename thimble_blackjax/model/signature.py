@@ -177,7 +177,8 @@ def signature_differences(first: Signature, second: Signature) -> list[str]:
         return []
     if first["structure"] == second["structure"]:
         ours, theirs = (_decoded(one["constants"], 2) for one in (first, second))
-        has_moved = np.any(np.abs(ours[:, 0] - theirs[:, 0]) > ours[:, 1])
+        moves: np.ndarray = ours[:, 0] - theirs[:, 0]
+        has_moved = (abs(moves) > ours[:, 1]).any()
         if has_moved or first["tables"] != second["tables"]:
             return ["a constant in the model's action or observables is another"]
     ours, theirs = (_decoded(one["probes"], one["columns"], 3) for one in (first, second))

@@ -41,7 +41,7 @@ def with_starts(model: FlatModel, starts: list[Position]) -> FlatModel:
         return model
     rows: Positions = np.array(starts)
     if (bounds := model.bounds) is not None:
-        for index, variable in np.argwhere((rows < bounds.low) | (rows > bounds.high)):
+        for index, variable in np.argwhere((rows < bounds.low) | (rows > bounds.high)).tolist():
             raise ValueError(
                 f"other_starts[{index}] must lie within bounds, but variable {variable} is "
                 f"{rows[index, variable]:g}, outside ({bounds.low[variable]:g}, "

@@ -54,7 +54,8 @@ def _vector(name: str, model: Model, value: PyTree) -> np.ndarray:
 def _natural_span(line: Slice, centre: complex) -> np.ndarray:
     """Where the weight on the start plane is visible, within one period."""
     moving = line.direction != 0
-    period = (line.model.space.extent[moving] / np.abs(line.direction[moving])).min()
+    extents, speeds = np.asarray(line.model.space.extent)[moving], abs(line.direction[moving])
+    period = float((extents / speeds).min())
     offsets = np.linspace(-1, 1, 2001) * (period / 2 if np.isfinite(period) else 50.0)
     action = np.nan_to_num(np.real(actions(line, centre + offsets)), nan=np.inf)
     visible = offsets[action <= action.min() + ACTION_RANGE]

@@ -77,7 +77,8 @@ def identity_findings(identities: np.ndarray, weights: np.ndarray) -> Iterator[F
     weighted = weigh(identities, weights)
     value, error, _, _ = reweight(weighted, np.abs(weights))
     # A symmetry makes some residuals pure rounding noise, which need not average to zero.
-    size = 1 + np.nanmedian(np.abs(weighted[:, :: 1 + weighted.shape[1] // 256]), axis=(0, 1)).max()
+    moduli = abs(weighted[:, :: 1 + weighted.shape[1] // 256])
+    size = 1 + np.nanmedian(moduli, axis=(0, 1)).max()
     distances = np.nan_to_num(pulls(value, error, size))
     if distances.max() > threshold(2 * distances.size, least=4.5):
         yield Finding(

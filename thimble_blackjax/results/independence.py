@@ -33,7 +33,7 @@ def moves_of(series: list[np.ndarray]) -> np.ndarray:
 
     Single draws do recur: after a rejection, from a common start, or by resampling.
     """
-    keys = np.zeros(series[0].shape, np.uint64)
+    keys: np.ndarray = np.zeros(series[0].shape, np.uint64)
     for values in series:
         keys = _mixed(keys, values.view(np.uint64))
     if len(np.unique(keys[:, :: 1 + keys.shape[1] // 256])) < _LEAST_VALUES:

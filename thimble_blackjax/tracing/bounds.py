@@ -109,11 +109,12 @@ class Bounds(Value):
 
     def check_ends(self, transform: Callable[[Position], Field], start: Position) -> None:
         """Refuse a contour of the user's variables that moves an edge."""
-        length = np.asarray(self.high - self.low)
-        for ends, reach in ((self.low, -_REACH), (self.high, _REACH)):
+        low, high = np.asarray(self.low), np.asarray(self.high)
+        length, distance = high - low, np.exp(abs(np.asarray(start)))
+        scale = np.where(np.isfinite(length), length, np.maximum(distance, 1))
+        for ends, reach in ((low, -_REACH), (high, _REACH)):
             points = np.where(np.isfinite(ends), reach, start)
             gaps = abs(np.asarray(transform(self.bounded(points))) - ends)
-            scale = np.where(np.isfinite(length), length, np.maximum(np.exp(np.abs(start)), 1))
             if (moved := np.flatnonzero(np.isfinite(ends) & ~(gaps < _KEPT * scale))).size:
                 raise ValueError(
                     f"contour would change the integral, since it moves the bound "

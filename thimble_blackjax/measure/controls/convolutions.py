@@ -45,9 +45,9 @@ class Convolutions:
 
     def rows(self, spectra: Complexes) -> Fields:
         """The inverse of `spectra`."""
-        shape = np.take((len(spectra), *self._dims), self._order)
+        shape = np.take((len(spectra), *self._dims), self._order).tolist()
         sites = self._transform(spectra, 1, True).reshape(shape)
-        return sites.transpose(np.argsort(self._order)).reshape(len(spectra), -1)
+        return sites.transpose(np.argsort(self._order).tolist()).reshape(len(spectra), -1)
 
     def applied(self, matrices: Complexes, rows: np.ndarray) -> Fields:
         return self.rows(product(matrices, self.spectra(rows)))

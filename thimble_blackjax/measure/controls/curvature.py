@@ -68,7 +68,7 @@ class Function(NamedTuple):
         gradients = (ahead[:, 0] + behind[:, 0]) * (self.scales / 2)
         return gradients, (ahead - behind) * (self.scales / (2 * _STEP))
 
-    def mean_products(self, fields: Fields, shares: Complexes, directions: Reals) -> Fields:
+    def mean_products(self, fields: Fields, shares: Reals | Complexes, directions: Reals) -> Fields:
         step = max(1, _BLOCK // directions.size)
         blocks = (slice(first, first + step) for first in range(0, len(fields), step))
         parts = [
@@ -133,7 +133,8 @@ class Curvature(NamedTuple):
 
         offsets = fields - fields.mean(axis=0)
         farthest = np.argsort(-abs(offsets / function.scales).max(axis=1))[:4]
-        trials = np.array([*fields[:2], fields[farthest[0]], fields[-1] + offsets[-1]])
+        beyond: Fields = fields[-1] + offsets[-1]
+        trials = np.vstack([fields[:2], fields[farthest[0]], beyond])
         gradients, columns = function.products(trials, units := first_site(maps))
         size = max(abs(columns[0]).max(), abs(gradients[0]).max())
         varies = ~(abs(columns - columns[0]).max(axis=0) <= _VARIES * size)

@@ -190,7 +190,7 @@ def _fitted(model: FlatModel, pilot: Pilot, stakes: Stakes) -> Controls | None:
     else:
         needs = (spreads / stakes.targets) ** 2
         judges = live[np.argsort(-needs[live], kind="stable")[:_JUDGES]]
-    trials = [regression(index, is_sound) for index in judges]
+    trials = [regression(index, is_sound) for index in judges.tolist()]
 
     @functools.cache
     def score(options: frozenset[int]) -> Score:

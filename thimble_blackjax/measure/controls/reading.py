@@ -104,7 +104,7 @@ class Corrections:
         is_sound = (ess >= _MIN_ESS) & (r_hat < _MAX_R_HAT)
         # Control variates could hide the drift of a chain that has not settled.
         is_sound = (is_sound | is_exact) & (np.ravel(plain_r_hat) < _MAX_R_HAT)
-        is_sound &= ~is_off.any() & np.isfinite(plain_error).ravel()
+        is_sound &= ~is_off.any() & np.isfinite(np.ravel(plain_error))
         before = [to_pairs(x).reshape(-1, 2) for x in (plain, plain_error)]
         is_used = is_sound[:, None] & (errors < _LEAST_GAIN * before[1])
         found = Corrected(

@@ -138,9 +138,8 @@ class Residuals:
         weights = weights.reshape(seeds.size, -1)
         offsets = -self.maps.applied(source.hessian, seeds).ravel() @ weights
         if self._has_angles:  # the linear part stays, as it is not periodic by itself
-            offsets += np.einsum(
-                "kpab,pba->k", outer, source.hessian * factors[self.maps.indices[:, 0]]
-            )
+            linear = source.hessian * factors[self.maps.indices[:, 0]]
+            offsets += np.einsum("kpab,pba->k", outer, linear)
         return seeds, weights, offsets
 
     def _power(self, degree: int, offsets: Fields) -> tuple[Fields, Fields]:

@@ -52,7 +52,7 @@ class Bridge(Recorder):
 
     @property
     def annealing(self) -> Annealing:
-        windows = self.windows if np.isfinite(self.windows.period).any() else None
+        windows = self.windows if np.isfinite(np.asarray(self.windows.period)).any() else None
         return Annealing(self.mixture, windows, self.schedule, bool(self.schedule.num_steps))
 
     def drawing(self, setup: Setup) -> Setup:

@@ -41,7 +41,8 @@ def compare(chains: PilotChains, draws: Evaluation) -> Verdict:
     In a large model the observables and the phase take the place of the coordinates. Its chains may
     drift along a symmetry for long, and no mean depends on that.
     """
-    space, columns = chains.model.space, [draws.position]
+    space = chains.model.space
+    columns: list[np.ndarray] = [draws.position]
     if chains.model.size > SMALL:
         columns = [*observables_at(chains, draws), np.exp(1j * draws.action.imag)[..., None]]
     elif space.is_angle.any():

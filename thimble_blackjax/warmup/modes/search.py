@@ -30,7 +30,7 @@ def _dips(chains: PilotChains, center: Reals, widths: Reals) -> list[Positions]:
     model, is_lattice = chains.model, chains.is_lattice
     is_angle = is_finite = model.space.is_angle
     if model.bounds is not None:
-        is_finite = is_angle | np.isfinite(model.bounds.high - model.bounds.low)
+        is_finite = is_angle | np.isfinite(np.asarray(model.bounds.high - model.bounds.low))
 
     def offsets(shares: Reals) -> Positions:
         """To these shares of the way across each finite range."""

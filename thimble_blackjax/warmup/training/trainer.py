@@ -125,7 +125,8 @@ def _within(walls: Sequence[Wall], newton: Newton, weights: Reals) -> Newton:
 
 def log_gain_between(before: Complexes, after: Complexes, step: Reals) -> float:
     """The rise of log(average phase) over a step, by the trapezoid rule."""
-    return float(sum(np.nanmean(slopes.real, axis=(0, 1)) for slopes in (before, after)) @ step / 2)
+    first, last = (np.nanmean(slopes.real, axis=(0, 1)) for slopes in (before, after))
+    return float((first + last) @ step / 2)
 
 
 def moved(
